@@ -1,0 +1,1 @@
+"""The `team-games` command, and the parts that `delac` shares with it."""

@@ -1,0 +1,1 @@
+"""Batched dynamics, and the PettingZoo envs made from them."""

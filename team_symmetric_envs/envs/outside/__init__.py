@@ -1,0 +1,1 @@
+"""Working with ParallelEnvs that other people wrote."""

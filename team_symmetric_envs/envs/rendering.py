@@ -1,0 +1,66 @@
+"""Text and pictures of a state and the last step's counts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from team_symmetric_envs.games.counts import Floats, Ints
+from team_symmetric_envs.games.roster import Roster
+
+TEAM_COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_WIDTH, _LINE, _BAR_LEFT, _BAR_RIGHT = 480, 24, 140, 390
+
+
+@dataclass(frozen=True)
+class Frame:
+    title: str
+    gauges: dict[str, tuple[int, int]]
+    roster: Roster
+    last: tuple[list[Ints], Floats] | None  # The last step's counts and rewards.
+
+    def sections(self) -> list[tuple[str, str, dict[str, tuple[int, int]]]]:
+        """Headings, each with a colour and its bars as (value, highest value)."""
+        sections = [(self.title, "#444444", self.gauges)]
+        for i, (team, size) in enumerate(zip(self.roster.team_names, self.roster.team_sizes)):
+            heading = f"{team}: reward {self.last[1][i]:+.3g}" if self.last else team
+            bars = {
+                action: (int(self.last[0][i][a]) if self.last else 0, size)
+                for a, action in enumerate(self.roster.action_names[i])
+            }
+            sections.append((heading, TEAM_COLOURS[i % len(TEAM_COLOURS)], bars))
+        return sections
+
+
+def as_text(frame: Frame) -> str:
+    lines = []
+    for heading, _, bars in frame.sections():
+        lines.append(heading)
+        for name, (value, top) in bars.items():
+            bar = "#" * round(20 * value / max(top, 1))
+            lines.append(f"  {name:<12} {bar:.<20} {value}/{top}")
+    return "\n".join(lines)
+
+
+def as_image(frame: Frame) -> NDArray[np.uint8]:
+    from PIL import Image, ImageDraw, ImageFont
+
+    sections = frame.sections()
+    height = sum(_LINE * (len(bars) + 1) + 12 for _, _, bars in sections) + 12
+    image = Image.new("RGB", (_WIDTH, height), "white")
+    pen, y = ImageDraw.Draw(image), 12
+    for heading, colour, bars in sections:
+        pen.text((16, y), heading, colour, ImageFont.load_default(17))
+        for name, (value, top) in bars.items():
+            y += _LINE
+            font, filled = ImageFont.load_default(14), value / max(top, 1)
+            pen.text((28, y), name, "black", font)
+            pen.rectangle((_BAR_LEFT, y + 2, _BAR_RIGHT, y + 16), "#E8E8E8")
+            if value:
+                end = _BAR_LEFT + filled * (_BAR_RIGHT - _BAR_LEFT)
+                pen.rectangle((_BAR_LEFT, y + 2, end, y + 16), colour)
+            pen.text((_BAR_RIGHT + 10, y), f"{value}/{top}", "black", font)
+        y += _LINE + 12
+    return np.array(image)

@@ -1,0 +1,1 @@
+"""The paper's five applications, as stylised stochastic games."""

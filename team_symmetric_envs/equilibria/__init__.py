@@ -1,0 +1,1 @@
+"""Deviation payoffs, regret and solvers."""

@@ -1,0 +1,99 @@
+"""The bridge from arrays in Python to the compiled kernels. Inputs here are trusted."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+
+from team_symmetric_envs.equilibria.kernels.layout import layout
+from team_symmetric_envs.equilibria.kernels.search import METHODS, solve_games
+from team_symmetric_envs.errors import GameError
+from team_symmetric_envs.games.counts import Floats, Strategies
+from team_symmetric_envs.games.tables import TeamGame
+
+TOLERANCE = 1e-9
+RESTARTS = 40
+MAX_STEPS = 20_000
+MAX_UNKNOWNS = 6_000
+
+_NO_MOVES = np.zeros((0, 0, 0))
+_NO_PROFILES = np.zeros((0, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """A team-symmetric equilibrium and its certificate.
+
+    `strategies` has one array per team, and `values` one entry per team. `regret` is the largest
+    team's, in payoff units. `method` says what found it. From `solve_batch`, every field has a
+    leading batch axis.
+    """
+
+    strategies: Strategies
+    values: Floats
+    regret: Any
+    method: Any
+
+
+def run(
+    team_sizes: tuple[int, ...],
+    num_actions: tuple[int, ...],
+    rewards: Floats,
+    near: Sequence[Floats] | None,
+    moves: Floats = _NO_MOVES,
+    discount: float = 0.0,
+    effort: tuple[int, int] | None = None,
+) -> tuple[Floats, Floats, Floats]:
+    """`solve_games` on rewards of shape (B, S, m, cells). `effort` is (restarts, path steps)."""
+    unknowns = rewards.shape[1] * sum(num_actions)
+    if unknowns > MAX_UNKNOWNS:
+        raise GameError(
+            f"The game has {unknowns:,} probabilities to solve for, over all states and teams. "
+            f"The solver's size limit is {MAX_UNKNOWNS:,}. Use fewer states or actions."
+        )
+    starts = _NO_PROFILES if near is None else np.concatenate(near, axis=-1).reshape(-1, unknowns)
+    return solve_games(
+        *layout(team_sizes, num_actions),
+        _read_only(rewards),
+        _read_only(moves),
+        discount,
+        np.ascontiguousarray(starts, dtype=np.float64),
+        *(effort or (RESTARTS, MAX_STEPS)),
+    )
+
+
+def attempt_batch(
+    team_sizes: tuple[int, ...],
+    num_actions: tuple[int, ...],
+    tables: Floats,
+    near: Sequence[Floats] | None,
+) -> tuple[Equilibrium, np.ndarray]:
+    """The best profile for each one-shot game in `tables` (B, m, ...), and which are certified."""
+    rewards = tables.reshape(len(tables), 1, len(team_sizes), -1 if len(tables) else 0)
+    profiles, payoffs, report = run(team_sizes, num_actions, rewards, near)
+    methods = np.array(METHODS)[report[:, 2].astype(int)]
+    found = Equilibrium(split(profiles, num_actions), payoffs, report[:, 1], methods)
+    return found, report[:, 0] <= TOLERANCE
+
+
+def newton_from(game: TeamGame, starts: Floats) -> tuple[Floats, Floats]:
+    """Newton's method alone from each flat profile: the ends, and their regrets over the spread."""
+    rewards = game.payoffs.reshape(1, 1, game.num_teams, -1)
+    ends, _, report = run(game.team_sizes, game.num_actions, rewards, [starts], effort=(-1, 0))
+    return ends, report[:, 0]
+
+
+def split(profiles: Floats, num_actions: Sequence[int]) -> Strategies:
+    """Flat profiles (..., sum of A_i) as one array per team."""
+    return tuple(profiles[..., a:b] for a, b in pairwise(accumulate(num_actions, initial=0)))
+
+
+def _read_only(array: Floats) -> Floats:
+    """Numba compiles once per array type, and writability is part of the type."""
+    view = np.ascontiguousarray(array, dtype=np.float64).view()
+    view.setflags(write=False)
+    return view

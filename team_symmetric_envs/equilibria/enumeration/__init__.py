@@ -1,0 +1,1 @@
+"""All team-symmetric equilibria of a small one-shot game."""

@@ -1,0 +1,50 @@
+"""Expected payoffs by the paper's multinomial sum, in plain NumPy.
+
+Tables here have a leading batch axis (states, or games), then (C_1, ..., C_m), then any others.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from team_symmetric_envs.games.counts import Floats, count_probabilities, one_more
+
+
+def own_count_means(
+    table: Floats, team_sizes: Sequence[int], strategies: Sequence[Floats], team: int
+) -> Floats:
+    """Average over every other team's counts. Shape (B, C_1, ..., C_m, ...) -> (B, C_team, K)."""
+    batch, kept = len(table), 1
+    for other, (players, strategy) in enumerate(zip(team_sizes, strategies)):
+        counts = math.comb(players + strategy.shape[-1] - 1, players)
+        if other == team:
+            kept = counts
+        else:
+            chances = count_probabilities(players, strategy)
+            table = chances[:, None, None, :] @ table.reshape(batch, kept, counts, -1)
+    return table.reshape(batch, kept, -1)
+
+
+def deviation_means(
+    table: Floats, team_sizes: Sequence[int], strategies: Sequence[Floats], team: int
+) -> Floats:
+    """The table's mean when one player of `team` plays each action. Shape (B, A_team, K)."""
+    mates, strategy = team_sizes[team] - 1, strategies[team]
+    by_count = own_count_means(table, team_sizes, strategies, team)
+    joined = by_count[:, one_more(mates, strategy.shape[-1])]
+    return np.einsum("bc,bcak->bak", count_probabilities(mates, strategy), joined)
+
+
+def stage_regret(tables: Floats, team_sizes: Sequence[int], strategies: Sequence[Floats]) -> Floats:
+    """Each team's regret in a batch of one-shot games (B, m, ...). Shape (B, m)."""
+    regrets = []
+    for team, strategy in enumerate(strategies):
+        own = tables[:, team]
+        # Centring first keeps a large constant in the payoffs from rounding their differences.
+        centred = own - (own.min() / 2 + own.max() / 2)
+        payoffs = deviation_means(centred, team_sizes, strategies, team)[..., 0]
+        regrets.append((strategy * (payoffs.max(axis=1, keepdims=True) - payoffs)).sum(axis=1))
+    return np.stack(regrets, axis=1)

@@ -1,0 +1,1 @@
+"""Game files: JSON, CSV and Gambit's .nfg."""

@@ -1,0 +1,48 @@
+"""Loading and saving games, in the format that the file's suffix names."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from team_symmetric_envs.errors import GameError
+from team_symmetric_envs.formats import csv_format, json_format, nfg_format
+from team_symmetric_envs.formats.disk import read_text, write_text
+from team_symmetric_envs.games.tables import Game, TeamGame, check_game
+
+SUFFIXES = (".json", ".csv", ".nfg")
+_READERS = dict(zip(SUFFIXES, (json_format.loads, csv_format.loads, nfg_format.loads)))
+
+
+def load_game(path: str | os.PathLike[str], encoding: str | None = None) -> Game:
+    """Read a .json, .csv or .nfg game. Loading never runs code from the file.
+
+    Unicode encodings are detected. Other files are read as Windows-1252 unless `encoding` is given.
+    """
+    reader = _READERS[_suffix(path)]
+    try:
+        return reader(read_text(Path(path), encoding))
+    except GameError as error:
+        raise GameError(f"{path}: {error}") from None
+
+
+def save_game(game: Game, path: str | os.PathLike[str], outcomes: bool = False) -> None:
+    """Write a .json, .csv or .nfg file atomically. `outcomes` picks .nfg's outcome form."""
+    check_game(game, "save_game")
+    suffix = _suffix(path)
+    if outcomes and suffix != ".nfg":
+        raise GameError(f"Only .nfg files have an outcome form, and {path} is not one.")
+    if suffix == ".json":
+        text = json_format.dumps(game)
+    elif not isinstance(game, TeamGame):
+        raise GameError(f"A {suffix} file holds one-shot games. Save a stochastic game as .json.")
+    else:
+        text = csv_format.dumps(game) if suffix == ".csv" else nfg_format.dumps(game, outcomes)
+    write_text(path, text)
+
+
+def _suffix(path: str | os.PathLike[str]) -> str:
+    suffix = Path(path).suffix.lower()
+    if suffix not in SUFFIXES:
+        raise GameError(f"{path}: A game file's name must end in {', '.join(SUFFIXES)}.")
+    return suffix

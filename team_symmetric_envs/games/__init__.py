@@ -1,0 +1,1 @@
+"""Games, stored as tables over count vectors."""

@@ -1,0 +1,70 @@
+"""Between a team game and its normal form, which has one axis of actions per player."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from team_symmetric_envs.errors import GameError
+from team_symmetric_envs.games.counts import Floats, Ints, count_index, count_vectors
+from team_symmetric_envs.games.roster import MAX_ENTRIES
+from team_symmetric_envs.games.tables import TeamGame
+
+MAX_PLAYERS = 60
+
+
+def check_normal_form_size(players: int, log10_profiles: float) -> None:
+    digits = math.log10(players) + log10_profiles
+    if players > MAX_PLAYERS or digits > math.log10(MAX_ENTRIES):
+        raise GameError(
+            f"The normal form is too large: {players:,} players and about 10^{digits:.1f} payoffs. "
+            f"The size limit is {MAX_PLAYERS} players and {MAX_ENTRIES:,} payoffs. "
+            "A .json or .csv file holds a team game in far less."
+        )
+
+
+def cells_of_profiles(game: TeamGame) -> Ints:
+    """The cell of every joint action. Axis p holds the actions of player number p."""
+    log_profiles = sum(n * math.log10(a) for n, a in zip(game.team_sizes, game.num_actions))
+    check_normal_form_size(sum(game.team_sizes), log_profiles)
+    cells = np.zeros((), dtype=np.int64)
+    for players, actions, counts in zip(game.team_sizes, game.num_actions, game.table_shape):
+        vectors = np.zeros(actions, dtype=np.int16)
+        for _ in range(players):
+            vectors = vectors[..., None, :] + np.eye(actions, dtype=np.int16)
+        cells = np.add.outer(cells * counts, count_index(vectors, players))  # type: ignore[arg-type]
+    return cells.transpose(np.argsort(np.concatenate(game.players)))
+
+
+def find_teams(payoffs: Floats, labels: Sequence[object]) -> list[list[int]]:
+    """Group the players who share payoffs and whose actions can be swapped unnoticed.
+
+    `payoffs` has shape (n, A_1, ..., A_n). Players with different `labels` are kept apart.
+    """
+    teams: list[list[int]] = []
+    for player in range(len(payoffs)):
+        for team in teams:
+            if (
+                labels[player] == labels[team[0]]
+                and np.array_equal(payoffs[player], payoffs[team[0]])
+                and np.array_equal(payoffs, payoffs.swapaxes(1 + player, 1 + team[0]))
+            ):
+                team.append(player)
+                break
+        else:
+            teams.append([player])
+    return teams
+
+
+def count_table(payoffs: Floats, teams: Sequence[Sequence[int]]) -> Floats:
+    """The (m, C_1, ..., C_m) table of a normal form that is symmetric within these teams."""
+    index: dict[int, Ints] = {}
+    for axis, team in enumerate(teams):
+        running = count_vectors(len(team), payoffs.shape[1 + team[0]]).cumsum(axis=1)
+        shape = [-1 if other == axis else 1 for other in range(len(teams))]
+        for seat, player in enumerate(team):
+            index[player] = (running <= seat).sum(axis=1).reshape(shape)
+    profile = tuple(index[player] for player in range(len(payoffs)))
+    return np.stack([payoffs[team[0]][profile] for team in teams])

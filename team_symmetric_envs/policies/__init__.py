@@ -1,0 +1,1 @@
+"""Scoring any policy exactly, and running trained ones without Ray."""

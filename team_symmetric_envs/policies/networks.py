@@ -1,0 +1,59 @@
+"""A team's trained policy as NumPy arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, softmax
+
+from team_symmetric_envs.games.counts import Floats
+
+ACTIVATIONS: dict[str, Callable[[Any], Any]] = {
+    "Tanh": np.tanh,
+    "ReLU": lambda x: np.maximum(x, 0),
+    "SiLU": lambda x: x * expit(x),
+    "ELU": lambda x: np.where(x > 0, x, np.expm1(np.minimum(x, 0))),
+}
+
+
+@dataclass(frozen=True)
+class Network:
+    """`head` is how outputs become a strategy: "softmax", "greedy", or "lookup" in a table.
+
+    `layers` lists "Linear" and activation names. Linear layer k has the arrays `weight{k}` and
+    `bias{k}`. A lookup table has the arrays `keys` and `strategies` instead.
+    """
+
+    head: str
+    layers: list[str]
+    arrays: Mapping[str, np.ndarray]
+    masked: bool
+
+    def strategies(self, features: np.ndarray) -> Floats:
+        """Shape (B, d) -> (B, A). If `masked`, the last A features are the action mask."""
+        if self.head == "lookup":
+            scores = np.log(_look_up(features, **self.arrays) + 1e-300)
+        else:
+            scores = features
+            for k, layer in enumerate(self.layers):
+                if layer == "Linear":
+                    scores = scores @ self.arrays[f"weight{k}"].T + self.arrays[f"bias{k}"]
+                else:
+                    scores = ACTIVATIONS[layer](scores)
+        scores = scores.astype(np.float64)
+        if self.masked:
+            scores = np.where(features[:, -scores.shape[1] :] > 0, scores, -np.inf)
+        if self.head == "greedy":
+            return np.eye(scores.shape[1])[scores.argmax(axis=1)]
+        return softmax(scores, axis=1)
+
+
+def _look_up(features: np.ndarray, keys: np.ndarray, strategies: np.ndarray) -> Floats:
+    """The mean strategy of the nearest keys."""
+    keys = keys.astype(np.float64)
+    distances = (keys**2).sum(axis=1) - 2 * features @ keys.T
+    nearest = distances <= distances.min(axis=1, keepdims=True) + 1e-9
+    return nearest @ strategies / nearest.sum(axis=1, keepdims=True)

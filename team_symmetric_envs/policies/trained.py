@@ -1,0 +1,106 @@
+"""A trained policy for all teams, and its file: a NumPy archive with no pickle in it."""
+
+from __future__ import annotations
+
+import json
+import os
+import zipfile
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from team_symmetric_envs.envs.dynamics import draw
+from team_symmetric_envs.envs.outside.observations import find_mask, flatten, with_mask
+from team_symmetric_envs.errors import GameError, unknown_name
+from team_symmetric_envs.formats.disk import MAX_FILE_BYTES, atomic_file
+from team_symmetric_envs.formats.versions import check_version
+from team_symmetric_envs.games.counts import Floats
+from team_symmetric_envs.policies.networks import Network
+
+FILE_NAME = "policy.npz"
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class TeamPolicy:
+    name: str
+    agents: list[Any]
+    num_actions: int
+    first_action: int
+    recipe: dict[str, Any]
+    network: Network
+
+
+class Policy:
+    """Acts for every agent of the env that it was trained on. It needs only NumPy and SciPy."""
+
+    def __init__(self, teams: Sequence[TeamPolicy]) -> None:
+        self._teams = list(teams)
+        self._team_of = {str(agent): team for team in teams for agent in team.agents}
+        self._rng = np.random.default_rng()
+
+    def __call__(self, observation: Any, agent: Any, info: Any = None) -> Floats:
+        """The agent's action probabilities. `info` matters only if it holds the action mask."""
+        if str(agent) not in self._team_of:
+            raise GameError(unknown_name("agent", agent, self._team_of))
+        team = self._team_of[str(agent)]
+        features = flatten(team.recipe, observation)
+        if team.network.masked:
+            features = with_mask(features, find_mask(observation, info), team.num_actions)
+        return team.network.strategies(features[None])[0]
+
+    def act(
+        self,
+        observations: Mapping[Any, Any],
+        infos: Mapping[Any, Any] | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> dict[Any, int]:
+        """One sampled action per agent, ready for `env.step`."""
+        actions = {}
+        for agent, seen in observations.items():
+            chosen = draw(self(seen, agent, (infos or {}).get(agent)), rng or self._rng)
+            actions[agent] = int(chosen) + self._team_of[str(agent)].first_action
+        return actions
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        teams, arrays = [], {}
+        for index, team in enumerate(self._teams):
+            network = {**vars(team.network), "arrays": list(team.network.arrays)}
+            teams.append({**vars(team), "agents": list(map(str, team.agents)), "network": network})
+            arrays |= {f"{index}.{name}": array for name, array in team.network.arrays.items()}
+        header = json.dumps({"format": "team-policy", "version": VERSION, "teams": teams})
+        with atomic_file(path) as file:
+            np.savez(file, allow_pickle=False, header=np.array(header), **arrays)
+
+
+def load_policy(path: str | os.PathLike[str]) -> Policy:
+    """Read a policy file, or the one in a run or checkpoint folder. It never runs code."""
+    file = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+    try:
+        with zipfile.ZipFile(file) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > MAX_FILE_BYTES:
+                raise GameError(f"{file} unpacks past the size limit of {MAX_FILE_BYTES:,} bytes.")
+        with np.load(file, allow_pickle=False) as stored:
+            header = json.loads(str(stored["header"]))
+            check_version(header["version"], VERSION, f"policy file {file}")
+            teams = []
+            for index, team in enumerate(header["teams"]):
+                arrays = {name: stored[f"{index}.{name}"] for name in team["network"]["arrays"]}
+                network = Network(**{**team["network"], "arrays": arrays})
+                teams.append(TeamPolicy(**{**team, "network": network}))
+    except GameError:
+        raise
+    except (
+        OSError,
+        ValueError,
+        KeyError,
+        TypeError,
+        EOFError,
+        RuntimeError,
+        zipfile.error,
+    ) as error:
+        raise GameError(f"{file} is missing, damaged or not a policy file: {error}") from None
+    return Policy(teams)
