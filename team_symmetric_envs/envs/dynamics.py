@@ -26,6 +26,8 @@ class Dynamics(ABC):
     discount: float
     observations: NDArray[np.float32]  # (S, d): what every agent sees in each state.
     initial: Floats  # (S,)
+    one_shot = False
+    tabulated = True  # Whether `exact_game` returns a game.
 
     @abstractmethod
     def step(
@@ -38,7 +40,8 @@ class Dynamics(ABC):
         """The same rules as a table, or None where that would be too large."""
 
     def reset(self, games: int, rng: np.random.Generator) -> Ints:
-        return rng.choice(len(self.initial), games, p=self.initial)
+        running = self.initial.cumsum()
+        return running.searchsorted(rng.random(games) * running[-1], side="right")
 
     def gauges(self, state: int) -> dict[str, tuple[int, int]]:
         """What a picture of this state shows: each variable's level and its highest level."""
@@ -58,7 +61,7 @@ class TableDynamics(Dynamics):
         self.roster = self._game = game
         if isinstance(game, TeamGame):
             self.discount, self.initial, self._terminal = 0.0, np.ones(1), np.ones(1, dtype=bool)
-            rewards = game.payoffs
+            self.one_shot, rewards = True, game.payoffs
         else:
             self.discount, self.initial, self._terminal = game.discount, game.initial, game.terminal
             rewards = game.rewards

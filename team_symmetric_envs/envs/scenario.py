@@ -77,6 +77,7 @@ class Scenario(Dynamics):
         if not self._shape or states > MAX_STATES:
             raise GameError(f"levels needs at least one variable, and at most {MAX_STATES} states.")
         self.initial = np.full(states, 1 / states)
+        self.tabulated = self.roster.table_entries(states) <= MAX_TABULATED
 
     @cached_property
     def observations(self) -> NDArray[np.float32]:  # type: ignore[override]
@@ -99,7 +100,7 @@ class Scenario(Dynamics):
 
     def exact_game(self) -> StochasticTeamGame | None:
         roster, states = self.roster, len(self.initial)
-        if roster.table_entries(states) > MAX_TABULATED:
+        if not self.tabulated:
             return None
         counts = cell_counts(np.arange(roster.num_cells), roster.team_sizes, roster.num_actions)
         rewards = np.empty((states, roster.num_teams, roster.num_cells))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,9 @@ class Network:
     layers: list[str]
     arrays: Mapping[str, np.ndarray]
     masked: bool
+
+    def copy(self) -> Network:
+        return replace(self, arrays={name: array.copy() for name, array in self.arrays.items()})
 
     def strategies(self, features: np.ndarray) -> Floats:
         """Shape (B, d) -> (B, A). If `masked`, the last A features are the action mask."""

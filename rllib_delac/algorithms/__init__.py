@@ -1,0 +1,1 @@
+"""DelAC and the nine baselines."""

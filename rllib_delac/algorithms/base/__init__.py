@@ -1,0 +1,1 @@
+"""What all ten algorithms share."""

@@ -1,0 +1,208 @@
+"""The RLlib Algorithm that all ten extend: sample, update, score."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from ray.rllib.algorithms.algorithm import Algorithm
+from ray.rllib.core import COMPONENT_RL_MODULE
+from ray.rllib.utils import metrics as keys
+from ray.rllib.utils.metrics.metrics_logger import MetricsLogger
+
+from rllib_delac.algorithms.base.config import TeamConfig
+from rllib_delac.errors import TrainingError
+from rllib_delac.evaluation.scorer import Scorer
+from rllib_delac.runtime import private_api
+from rllib_delac.runtime.cluster import require_resources, start_ray
+from rllib_delac.sampling.array_runner import ArrayEnvRunner
+from rllib_delac.sampling.exploration import Exploration
+from rllib_delac.sampling.stock_runner import stock_transitions
+from rllib_delac.sampling.transitions import Transitions, concatenate
+from team_symmetric_envs.formats.versions import check_version
+from team_symmetric_envs.policies.networks import Network
+from team_symmetric_envs.policies.trained import Policy, TeamPolicy
+
+CHECKPOINT_VERSION = 1
+# Metrics that add up over an iteration. The others are means.
+_SUMS = ("equilibrium_switches", "unsolved_stage_games", "solver_seconds")
+_MAX_EMPTY_SAMPLES = 10
+
+
+class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
+    CONFIG: ClassVar[type[TeamConfig]]
+
+    def __init__(self, config: Any = None, env: Any = None, **kwargs: Any) -> None:
+        config = self._bind(config, env)
+        start_ray()
+        runner = {"CPU": config.num_cpus_per_env_runner, "GPU": config.num_gpus_per_env_runner}
+        gpus, cpus = config.num_gpus_per_learner, config.num_cpus_per_learner
+        learner = {"CPU": int(not gpus) if cpus == "auto" else cpus, "GPU": gpus}
+        bundles = [runner | config.custom_resources_per_env_runner] * config.num_env_runners
+        bundles += [learner] * config.num_learners or [{"GPU": gpus}]
+        require_resources(bundles, "the EnvRunners and the Learner")
+        super().__init__(config=config, **kwargs)
+
+    @classmethod
+    def get_default_config(cls) -> TeamConfig:
+        return cls.CONFIG()
+
+    @classmethod
+    def _bind(cls, config: Any, env: Any = None) -> TeamConfig:
+        if not isinstance(config, cls.CONFIG):
+            values = config.to_dict() if hasattr(config, "to_dict") else config or {}
+            saved = "class" in values
+            config = (
+                cls.CONFIG.from_state(values) if saved else cls.CONFIG().update_from_dict(values)
+            )
+        return (config if env is None else config.copy(False).environment(env)).bound()
+
+    def setup(self, config: Any) -> None:
+        with _one_thread():
+            super().setup(config)
+        self.steps_sampled = 0
+        self.scorer = Scorer(self.config.env_info)
+        learner = private_api.local_learner(self)
+        self._shares_modules = learner is not None
+        if self._shares_modules:
+            # The local runner acts with the Learner's own modules, so no weights are copied.
+            for module in self.config.env_info.module_ids:
+                self.env_runner.module.add_module(module, learner.module[module], override=True)
+
+    def reset_config(self, new_config: Any) -> bool:
+        """Start afresh in this process, which lets Tune reuse actors."""
+        self.cleanup()
+        self.config = self._bind(new_config)
+        self.config.validate()
+        self.config.freeze()
+        self.metrics = MetricsLogger(root=True, stats_cls_lookup=self.config.stats_cls_lookup)
+        self.setup(self.config)
+        return True
+
+    def training_step(self) -> None:
+        batch = self._sample()
+        results = self.learner_group.update(
+            batch=batch.to_batch(self.config.env_info.module_ids),
+            timesteps={keys.NUM_ENV_STEPS_SAMPLED_LIFETIME: self.steps_sampled},
+            return_state=not self._shares_modules,
+        )[0]
+        if not self._shares_modules:
+            self.env_runner.module.set_state(results["weights"])
+        self.steps_sampled += len(batch)
+        self._learned.append(results["metrics"])
+        self._returns.append(batch.returns[batch.done])
+        sampled = (keys.ENV_RUNNER_RESULTS, keys.NUM_ENV_STEPS_SAMPLED_LIFETIME)
+        self.metrics.log_value(sampled, len(batch), reduce="lifetime_sum")
+
+    def step(self) -> dict[str, Any]:
+        self._learned: list[dict[tuple[str, ...], float]] = []
+        self._returns: list[np.ndarray] = []
+        with _one_thread():
+            result = super().step()
+        result[keys.NUM_ENV_STEPS_SAMPLED_LIFETIME] = self.steps_sampled
+        result["equilibrium"] = self.scorer.score(self.networks())
+        for module, name in self._learned[-1]:
+            logged = [update[module, name] for update in self._learned if (module, name) in update]
+            value = sum(logged) / (1 if name in _SUMS else len(logged))
+            if name == "regret_estimate":
+                result["equilibrium"][name] = value
+            else:
+                result.setdefault(keys.LEARNER_RESULTS, {}).setdefault(module, {})[name] = value
+        if len(returns := np.concatenate(self._returns)):
+            means, runners = returns.mean(axis=0), result[keys.ENV_RUNNER_RESULTS]
+            runners["team_return_mean"] = self.scorer.by_team(means)
+            runners[keys.EPISODE_RETURN_MEAN] = float(means @ self.scorer.roster.team_sizes)
+        return result
+
+    def evaluate(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        """Exact scores, and mean returns from episodes played without exploration."""
+        networks = self.networks()
+        returns = self.scorer.by_team(self.scorer.play(networks))
+        return {"equilibrium": self.scorer.score(networks), "team_return_mean": returns}
+
+    def networks(self) -> list[Network]:
+        return [self.env_runner.module[m].network() for m in self.config.env_info.module_ids]
+
+    def strategies(self) -> tuple[np.ndarray, ...]:
+        """The trained policy in every state of the exact model, or else at the first observation."""
+        return self.scorer.strategies(self.networks())
+
+    def export_policy(self) -> Policy:
+        """A copy of the policy that acts without Ray or torch. Its `save` writes no pickle."""
+        info, teams = self.config.env_info, []
+        for i, network in enumerate(self.networks()):
+            name, actions = info.roster.team_names[i], info.roster.num_actions[i]
+            first, recipe = info.first_actions[i], info.recipes[i]
+            teams.append(TeamPolicy(name, info.agents[i], actions, first, recipe, network.copy()))
+        return Policy(teams)
+
+    def get_metadata(self) -> dict[str, Any]:
+        return {**super().get_metadata(), "team_checkpoint_version": CHECKPOINT_VERSION}
+
+    def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        own = {"version": CHECKPOINT_VERSION, "steps": self.steps_sampled}
+        return {**super().get_state(*args, **kwargs), "team_algorithm": own}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        if own := state.get("team_algorithm"):
+            check_version(own["version"], CHECKPOINT_VERSION, "checkpoint")
+            self.steps_sampled = own["steps"]
+        super().set_state(state)
+
+    def _sample(self) -> Transitions:
+        size, steps = self.config.total_train_batch_size, self.steps_sampled
+        exploration = self.config.exploration_at(steps)
+        if self.config.num_env_runners == 0:
+            batch = _transitions(size, exploration, steps, None, self.env_runner)
+        else:
+            batch = self._sample_remotely(size, exploration)
+        for name, rewards in zip(self.config.env_info.roster.team_names, batch.rewards):
+            if not np.isfinite(rewards).all():
+                raise TrainingError(
+                    f"The env paid team {name!r} a NaN or infinite reward after {steps:,} steps. "
+                    "Every reward must be a finite number."
+                )
+        return batch
+
+    def _sample_remotely(self, size: int, exploration: Exploration) -> Transitions:
+        """Weights travel with the request, so a replaced runner is never out of date."""
+        group, weights = self.env_runner_group, self.env_runner.module.get_state()
+        for _ in range(_MAX_EMPTY_SAMPLES):
+            share = -(-size // max(1, group.num_healthy_remote_workers()))
+            request = partial(_transitions, share, exploration, self.steps_sampled, weights)
+            timeout = self.config.sample_timeout_s
+            replies = group.foreach_env_runner(
+                request, local_env_runner=False, timeout_seconds=timeout
+            )
+            if replies:
+                return concatenate(replies)
+            self.restore_env_runners(group)
+        raise TrainingError(
+            f"No EnvRunner answered in {_MAX_EMPTY_SAMPLES} tries. Run with num_env_runners=0 to "
+            "see whether the env raises an error, or raise sample_timeout_s if it is slow."
+        )
+
+
+def _transitions(
+    count: int, exploration: Exploration, steps: int, weights: Any, runner: Any
+) -> Transitions:
+    if weights is not None:
+        runner.set_state({COMPONENT_RL_MODULE: weights})
+    if isinstance(runner, ArrayEnvRunner):
+        return runner.transitions(count, exploration, steps)
+    return stock_transitions(runner, count, exploration, steps)
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """Threads only slow networks this small, and their number would change the results."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)

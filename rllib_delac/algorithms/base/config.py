@@ -1,0 +1,252 @@
+"""The config that all ten algorithms extend. It derives the multi-agent set-up from the env."""
+
+from __future__ import annotations
+
+import math
+import secrets
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
+from ray.rllib.core.rl_module.multi_rl_module import MultiRLModuleSpec
+from ray.rllib.core.rl_module.rl_module import RLModuleSpec
+from ray.rllib.utils.from_config import NotProvided
+from ray.util import log_once
+
+from rllib_delac.algorithms.base import settings as kinds
+from rllib_delac.algorithms.base.settings import Setting, listed, one_of, optional, real, whole
+from rllib_delac.errors import SetupError
+from rllib_delac.runtime import private_api
+from rllib_delac.sampling.array_runner import ArrayEnvRunner
+from rllib_delac.sampling.env_info import EnvInfo, PolicyMapping, describe
+from rllib_delac.sampling.exploration import Exploration
+from rllib_delac.sampling.source import EnvSource
+from rllib_delac.sampling.stock_env import INFO_KEY, TeamMultiAgentEnv
+from rllib_delac.sampling.stock_runner import make_connector
+from team_symmetric_envs.envs.registry import is_game_file
+from team_symmetric_envs.errors import unknown_name
+from team_symmetric_envs.games import checks
+
+PRESETS = ("default", "paper")
+MAX_BATCH = 2**20
+
+
+class TeamConfig(AlgorithmConfig):
+    """Subclasses extend SETTINGS, override defaults in DEFAULTS, and list their PAPER preset."""
+
+    # Filled by `algorithms.registry`, so that a refusal can name the algorithms that do fit.
+    FAMILY: ClassVar[dict[str, type[TeamConfig]]] = {}
+    SETTINGS: ClassVar[dict[str, Setting]] = {
+        "lr": Setting(3e-3, kinds.schedule(real())),
+        "lr_decay": Setting(0.01, real(0, 1)),
+        "schedule_steps": Setting(50_000, whole()),
+        "gamma": Setting(None, optional(real(0, 1))),
+        "train_batch_size": Setting(256, whole(1, MAX_BATCH)),
+        "num_epochs": Setting(4, whole()),
+        "grad_clip": Setting(None, optional(real())),
+        "standardise": Setting(True, kinds.flag),
+        "hidden_layers": Setting((64, 64), listed(whole(1, 8192))),
+        "initial_strategies": Setting(None, optional(listed(listed(real(0, 1))))),
+        "sampler": Setting("array", one_of("array", "stock")),
+        "num_envs_per_env_runner": Setting(None, optional(whole(1, MAX_BATCH))),
+        "num_env_runners": Setting(0, whole(0)),
+        "num_learners": Setting(0, whole(0)),
+        "num_cpus_per_env_runner": Setting(1, real()),
+        "num_gpus_per_learner": Setting(0, real()),
+        "min_sample_timesteps_per_iteration": Setting(1024, whole(0)),
+    }
+    DEFAULTS: ClassVar[dict[str, Any]] = {}
+    PAPER: ClassVar[dict[str, Any]] = {
+        "lr_decay": 1.0,
+        "grad_clip": 0.5,
+        "standardise": False,
+        "num_envs_per_env_runner": 4,
+    }
+    MODULE: ClassVar[type]
+    LEARNER: ClassVar[type]
+    PARALLEL_GAMES: ClassVar[int] = 256
+
+    def __init__(self, algo_class: type | None = None) -> None:
+        super().__init__(algo_class=algo_class)
+        self.exploration_config: dict[str, Any] = {}
+        self.stream_seed: int | None = None
+        self.minibatch_size = None
+        self.disable_env_checking = True  # `describe` checks more, and only once.
+        self.log_sys_usage = False
+        defaults = {name: setting.default for name, setting in self._merged("SETTINGS").items()}
+        vars(self).update(defaults | self._merged("DEFAULTS"))
+
+    @classmethod
+    def _merged(cls, table: str) -> dict[str, Any]:
+        return {k: v for base in cls.__mro__[::-1] for k, v in vars(base).get(table, {}).items()}
+
+    def preset(self, name: str | None) -> Self:
+        """Apply "paper", the published settings. None and "default" change nothing."""
+        if name is not None and name not in PRESETS:
+            raise SetupError(unknown_name("preset", name, PRESETS))
+        return self.settings(self._merged("PAPER") if name == "paper" else {})
+
+    def settings(self, values: Mapping[str, Any]) -> Self:
+        """Check and apply any of this algorithm's documented settings, by name."""
+        known = self._merged("SETTINGS")
+        for name, value in values.items():
+            if name not in known:
+                raise SetupError(unknown_name("setting", name, sorted(known)))
+            if name == "initial_strategies" and isinstance(value, list | tuple | np.ndarray):
+                value = [np.asarray(strategy).tolist() for strategy in value]
+            known[name].check(name, value)
+            setattr(self, name, value)
+        return self
+
+    def training(self, *, preset: str | None = None, **kwargs: Any) -> Self:
+        """RLlib's `training`, which also takes `preset` and this algorithm's settings."""
+        known = self.preset(preset)._merged("SETTINGS")
+        self.settings({k: v for k, v in kwargs.items() if k in known and v is not NotProvided})
+        return super().training(**{k: v for k, v in kwargs.items() if k not in known})
+
+    def environment(self, env: Any = NotProvided, **kwargs: Any) -> Self:
+        """`env` is anything that `parallel_env` takes, or a function that makes an outside env."""
+        named = isinstance(env, str) and not is_game_file(env)
+        if not (env is NotProvided or env is None or named):
+            env = EnvSource.of(env)
+        return super().environment(env, **kwargs)
+
+    def update_from_dict(self, config_dict: Mapping[str, Any]) -> Self:
+        self.preset(config_dict.get("preset"))
+        return super().update_from_dict({k: v for k, v in config_dict.items() if k != "preset"})
+
+    @classmethod
+    def misfit(cls, info: EnvInfo) -> str | None:
+        """Why this algorithm cannot train on the env, or None if it can."""
+        return None
+
+    def check_fit(self, info: EnvInfo) -> None:
+        if reason := self.misfit(info):
+            fitting = ", ".join(name for name, cls in self.FAMILY.items() if not cls.misfit(info))
+            name = type(self).__name__.removesuffix("Config")
+            raise SetupError(f"{name} does not fit this env: {reason}. These do: {fitting}.")
+
+    def bound(self) -> Self:
+        """A checked copy, with the teams, spaces and discount that the env implies."""
+        config = self.copy(copy_frozen=False)
+        config.check_settings()
+        params = dict(config.env_config)
+        info = params.pop(INFO_KEY, None)
+        if config.env is None:
+            raise SetupError("The config has no env. Call .environment(...) on it.")
+        if config.env is not TeamMultiAgentEnv:
+            info = describe(EnvSource.of(config.env), params)
+        elif repr(params) != repr(info.params):
+            info = describe(info.source, params)
+        config.check_fit(info)
+        if config.initial_strategies is not None:
+            actions = info.roster.num_actions
+            checks.profile(config.initial_strategies, actions, name="initial_strategies")
+        config.env, config.env_config = TeamMultiAgentEnv, {**params, INFO_KEY: info}
+        config.gamma = info.discount if config.gamma is None else config.gamma
+        if config.seed is not None or config.stream_seed is None:
+            config.stream_seed = secrets.randbits(63) if config.seed is None else config.seed
+        stock = config.sampler == "stock"
+        config.num_envs_per_env_runner = config.num_envs_per_env_runner or (
+            4 if stock else self.PARALLEL_GAMES
+        )
+        config.env_runner_cls = None if stock else ArrayEnvRunner
+        config.create_local_env_runner = True
+        if stock:
+            config.env_runners(module_to_env_connector=partial(make_connector, info))
+        return config.multi_agent(
+            policies=set(info.module_ids), policy_mapping_fn=PolicyMapping(info)
+        )
+
+    def check_settings(self) -> None:
+        for name, setting in self._merged("SETTINGS").items():
+            setting.check(name, getattr(self, name))
+        optional(whole(0, 2**31 - 1))("seed", self.seed)
+        if self.num_learners > 1:
+            raise SetupError(
+                "num_learners must be 0 or 1. Several Learners would each hold part of the replay "
+                "and could select different equilibria, whose average is not one. "
+                "Scale with num_env_runners, or run more trials at once."
+            )
+        if (self.minibatch_size or MAX_BATCH) < self.total_train_batch_size:
+            raise SetupError("Each epoch is one update on the whole batch: unset minibatch_size.")
+
+    def validate(self) -> None:
+        # Tune validates a config before it meets its env, when some settings are still unset.
+        if INFO_KEY in self.env_config:
+            log_once(f"{self.algo_class.__name__}_on_new_api_stack")  # We have no other stack.
+            super().validate()
+        else:
+            self.check_settings()
+
+    @property
+    def env_info(self) -> EnvInfo:
+        return self.env_config[INFO_KEY]
+
+    def progress(self, steps: int) -> float:
+        return min(1.0, steps / self.schedule_steps)
+
+    def rate_at(self, rate: Any, steps: int) -> float:
+        """A learning rate, which falls along a half cosine to `lr_decay` times its start."""
+        if (explicit := kinds.scheduled(rate, steps)) is not None:
+            return explicit
+        left = (1 + math.cos(math.pi * self.progress(steps))) / 2
+        return rate * (self.lr_decay + (1 - self.lr_decay) * left)
+
+    def exploration_at(self, steps: int) -> Exploration:
+        return Exploration()
+
+    def team_model_config(self, team: int) -> dict[str, Any]:
+        chosen = self.model_config
+        return {
+            "fcnet_hiddens": list(chosen.get("fcnet_hiddens", self.hidden_layers)),
+            "fcnet_activation": chosen.get("fcnet_activation", "tanh"),
+            "masked": self.env_info.masked[team],
+            "initial_strategy": self.initial_strategies and self.initial_strategies[team],
+        }
+
+    def learner_only_specs(self) -> dict[str, RLModuleSpec]:
+        return {}
+
+    def get_default_rl_module_spec(self) -> RLModuleSpec:
+        return RLModuleSpec(module_class=self.MODULE)
+
+    def get_default_learner_class(self) -> type:
+        return self.LEARNER
+
+    def get_multi_rl_module_spec(
+        self, *, inference_only: bool = False, **kwargs: Any
+    ) -> MultiRLModuleSpec:
+        specs = {}
+        for team, module in enumerate(self.env_info.module_ids):
+            observations, actions = self.env_info.spaces(team)
+            specs[module] = RLModuleSpec(
+                self.MODULE, observations, actions, model_config=self.team_model_config(team)
+            )
+        extra = {} if inference_only else self.learner_only_specs()
+        return MultiRLModuleSpec(rl_module_specs=specs | extra)
+
+    def build_learner_group(self, **kwargs: Any) -> Any:
+        with private_api.without_process_group():
+            return super().build_learner_group(**kwargs)
+
+
+class OffPolicyConfig(TeamConfig):
+    """For algorithms that may explore, because they learn from any behaviour."""
+
+    SETTINGS = {
+        "explore_by": Setting("agent", one_of("agent", "team")),
+        "epsilon_start": Setting(0.99, real(0, 1)),
+        "epsilon": Setting(0.05, kinds.schedule(real(0, 1))),
+        "replay_capacity": Setting(50_000, whole(0, 10**7)),
+    }
+
+    def exploration_at(self, steps: int) -> Exploration:
+        """Epsilon falls in a straight line over the first half of the schedule."""
+        rate = kinds.scheduled(self.epsilon, steps)
+        if rate is None:
+            fallen = min(1.0, 2 * self.progress(steps))
+            rate = self.epsilon_start + fallen * (self.epsilon - self.epsilon_start)
+        return Exploration(rate if self.explore else 0.0, self.explore_by == "team")

@@ -1,0 +1,146 @@
+"""The RLlib Learner that all ten algorithms extend."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from ray.rllib.core.learner.torch.torch_learner import TorchLearner
+from ray.rllib.utils.metrics import NUM_ENV_STEPS_SAMPLED_LIFETIME
+from ray.rllib.utils.metrics.metrics_logger import MetricsLogger
+from torch import Tensor, nn
+
+from rllib_delac.algorithms.base.optimiser import FlatAdam
+from rllib_delac.errors import TrainingError
+from rllib_delac.sampling.transitions import Transitions
+
+_OWN_STATE = "team_learner"
+
+
+class Group(NamedTuple):
+    """Parameters that share an optimiser. `rate` names the setting with its learning rate."""
+
+    module: str
+    name: str
+    parameters: Sequence[nn.Parameter]
+    rate: str
+    betas: tuple[float, float] = (0.9, 0.999)
+
+
+class LatestValues(MetricsLogger):
+    """Keeps the last value of each metric. RLlib's reductions would cost more than an update."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.latest: dict[tuple[str, ...], Any] = {}
+
+    def log_value(self, key: Any, value: Any, **kwargs: Any) -> None:
+        self.latest[(key,) if isinstance(key, str) else tuple(key)] = value
+
+    def log_dict(self, value_dict: Mapping[str, Any], *, key: Any = None, **kwargs: Any) -> None:
+        for name, value in value_dict.items():
+            self.log_value((key, name) if key else name, value)
+
+
+class TeamLearner(TorchLearner):
+    """Subclasses write `learn`, and list in SAVED the attributes that a checkpoint must keep."""
+
+    SAVED: ClassVar[tuple[str, ...]] = ("rng", "updates")
+
+    def build(self) -> None:
+        self.info = self.config.env_info
+        self.rng = np.random.default_rng([self.config.stream_seed, 1])
+        self.steps = self.updates = 0
+        super().build()
+        self.metrics = LatestValues()
+        self.team_modules = [self.module[module] for module in self.info.module_ids]
+
+    def learn(self, batch: Transitions) -> None:
+        """Update the modules from fresh steps, and log to `self.metrics`."""
+        raise NotImplementedError
+
+    def parameter_groups(self) -> Iterable[Group]:
+        raise NotImplementedError
+
+    def configure_optimizers(self) -> None:
+        self._groups: list[tuple[Group, FlatAdam]] = []
+        for group in self.parameter_groups():
+            optimiser = FlatAdam(group.parameters, group.betas)
+            self._groups.append((group, optimiser))
+            self.register_optimizer(
+                module_id=group.module,
+                optimizer_name=group.name,
+                optimizer=optimiser,
+                params=list(group.parameters),
+            )
+
+    def update(
+        self,
+        batch: Any = None,
+        *,
+        training_data: Any = None,
+        timesteps: Mapping[str, int] | None = None,
+        return_state: bool = False,
+        **kwargs: Any,
+    ) -> dict[str, Any]:
+        """RLlib's minibatch iterator and per-minibatch logging are skipped: they dominate."""
+        batch = training_data.batch if batch is None else batch
+        self.steps = (timesteps or {}).get(NUM_ENV_STEPS_SAMPLED_LIFETIME, self.steps)
+        self.updates += 1
+        for group, optimiser in self._groups:
+            rate = getattr(self.config, group.rate)
+            optimiser.param_groups[0]["lr"] = self.config.rate_at(rate, self.steps)
+        self.metrics.latest.clear()
+        self.learn(Transitions.from_batch(batch, self.info.module_ids))
+        numbers = {
+            key: value.item() if isinstance(value, Tensor) else value
+            for key, value in self.metrics.latest.items()
+            if getattr(value, "ndim", 0) == 0
+        }
+        if not return_state:
+            return {"metrics": numbers}
+        weights = {module: self.module[module].get_state() for module in self.info.module_ids}
+        return {"metrics": numbers, "weights": weights}
+
+    def descend(self, losses: Mapping[str, Tensor]) -> None:
+        """One optimiser step for the modules named in `losses`."""
+        first, *others = losses.values()
+        total = sum(others, first)
+        if not math.isfinite(total.item()):
+            broken = ", ".join(name for name, loss in losses.items() if not loss.isfinite())
+            raise TrainingError(
+                f"The loss of {broken} became NaN or infinite after {self.steps:,} steps. "
+                "Lower the learning rate, or rescale the rewards and observations."
+            )
+        active = [optimiser for group, optimiser in self._groups if group.module in losses]
+        gradients = iter(torch.autograd.grad(total, [p for o in active for p in o.parameters]))
+        for optimiser in active:
+            optimiser.descend(
+                [next(gradients) for _ in optimiser.parameters], self.config.grad_clip
+            )
+
+    def tensor(self, array: np.ndarray) -> Tensor:
+        """On the Learner's device, as float32, int64 or bool."""
+        kind = {"f": np.float32, "b": np.bool_}.get(array.dtype.kind, np.int64)
+        return torch.from_numpy(np.require(array, kind, "CW")).to(self.device)
+
+    @property
+    def tracking_rate(self) -> float:
+        """How fast target statistics follow noisy batches: a plain mean first, then a moving one."""
+        return max(1 / self.updates, 0.02)
+
+    def get_state(
+        self, components: Any = None, *, not_components: Any = None, **kwargs: Any
+    ) -> dict[str, Any]:
+        state = super().get_state(components, not_components=not_components, **kwargs)
+        if self._check_component(_OWN_STATE, components, not_components):
+            state[_OWN_STATE] = copy.deepcopy({name: getattr(self, name) for name in self.SAVED})
+        return state
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        super().set_state(state)
+        vars(self).update(copy.deepcopy(state.get(_OWN_STATE, {})))

@@ -1,0 +1,131 @@
+"""What every team's RLModule can do, and the building blocks of networks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from ray.rllib.core.columns import Columns
+from ray.rllib.core.distribution.torch.torch_distribution import TorchCategorical
+from ray.rllib.core.rl_module.torch import TorchRLModule
+from ray.rllib.models.utils import get_activation_fn
+from torch import Tensor, nn
+
+from team_symmetric_envs.policies.networks import Network
+
+FORBIDDEN = -1e9
+
+
+def mlp(inputs: int, hidden: Sequence[int], activation: str = "tanh") -> nn.Sequential:
+    """Hidden layers only. The caller adds its own output layer."""
+    unit = get_activation_fn(activation, framework="torch")
+    pairs = pairwise([inputs, *hidden])
+    return nn.Sequential(*(layer for a, b in pairs for layer in (nn.Linear(a, b), unit())))
+
+
+def zeroed(layer: nn.Linear) -> nn.Linear:
+    nn.init.zeros_(layer.weight)
+    nn.init.zeros_(layer.bias)
+    return layer
+
+
+def leaves(*parts: nn.Module) -> list[nn.Module]:
+    """The layers of some MLPs, in order."""
+    return [layer for part in parts for layer in part.modules() if not list(layer.children())]
+
+
+def run_layers(layers: Sequence[nn.Module], x: Tensor) -> Tensor:
+    # At these sizes, nested `Module.__call__`s cost as much as the arithmetic.
+    for layer in layers:
+        x = layer.forward(x)
+    return x
+
+
+class TeamModule(TorchRLModule):
+    """One team's policy. Sampling, scoring and export all act through `network`."""
+
+    HEAD = "softmax"
+
+    def policy_parts(self) -> Sequence[nn.Module]:
+        """The MLPs that lead from an observation to one score per action."""
+        raise NotImplementedError
+
+    @cached_property
+    def policy_layers(self) -> list[nn.Module]:
+        return leaves(*self.policy_parts())
+
+    def start_policy(self) -> None:
+        """Play the configured `initial_strategy`, or else uniformly, whatever is seen."""
+        output, initial = self.policy_layers[-1], self.model_config["initial_strategy"]
+        assert isinstance(output, nn.Linear)
+        zeroed(output)
+        if initial:
+            logs = torch.tensor(initial, dtype=torch.float32).clamp(min=1e-6).log()
+            output.bias.data.copy_(logs - logs.mean())
+
+    def masked(self, scores: Tensor, obs: Tensor) -> Tensor:
+        if not self.model_config["masked"]:
+            return scores
+        return scores.masked_fill(obs[..., -scores.shape[-1] :] == 0, FORBIDDEN)
+
+    def scores(self, obs: Tensor) -> Tensor:
+        """Logits or Q-values. Shape (..., d) -> (..., A)."""
+        return self.masked(run_layers(self.policy_layers, obs), obs)
+
+    def network(self) -> Network:
+        """The policy in NumPy. On the CPU it shares this module's memory."""
+        arrays = {}
+        for k, layer in enumerate(self.policy_layers):
+            if isinstance(layer, nn.Linear):
+                arrays[f"weight{k}"] = layer.weight.numpy(force=True)
+                arrays[f"bias{k}"] = layer.bias.numpy(force=True)
+        names = [type(layer).__name__ for layer in self.policy_layers]
+        return Network(self.HEAD, names, arrays, self.model_config["masked"])
+
+    def _forward_inference(self, batch: dict[str, Any], **kwargs: Any) -> dict[str, Tensor]:
+        obs = batch[Columns.OBS]
+        logs = np.log(self.network().strategies(obs.numpy(force=True)) + 1e-300)
+        return {Columns.ACTION_DIST_INPUTS: torch.as_tensor(logs, dtype=obs.dtype).to(obs.device)}
+
+    def _forward_exploration(self, batch: dict[str, Any], **kwargs: Any) -> dict[str, Tensor]:
+        return self._forward_inference(batch)
+
+    def get_inference_action_dist_cls(self) -> type:
+        return TorchCategorical
+
+    get_exploration_action_dist_cls = get_train_action_dist_cls = get_inference_action_dist_cls
+
+
+class TargetScale(nn.Module):
+    """A value is `mean + deviation * output`, so that networks fit targets of about unit size."""
+
+    mean: Tensor
+    deviation: Tensor
+
+    def __init__(self, size: int = 1) -> None:
+        super().__init__()
+        self.register_buffer("mean", torch.zeros(size))
+        self.register_buffer("deviation", torch.ones(size))
+
+    def track(self, mean: Any, deviation: Any, rate: float) -> None:
+        """Move a fraction `rate` of the way to new statistics."""
+        old_mean, old_deviation = self.numbers()
+        # Equal targets say nothing of the scale.
+        deviation = np.where(deviation > 1e-12 * np.abs(mean) + 1e-30, deviation, old_deviation)
+        self.mean.copy_(torch.from_numpy(old_mean + rate * (mean - old_mean)))
+        self.deviation.copy_(torch.from_numpy(old_deviation + rate * (deviation - old_deviation)))
+
+    def numbers(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array(self.mean.tolist()), np.array(self.deviation.tolist())
+
+    def to_values(self, outputs: np.ndarray) -> np.ndarray:
+        mean, deviation = self.numbers()
+        return mean + deviation * outputs
+
+    def to_outputs(self, values: np.ndarray) -> np.ndarray:
+        mean, deviation = self.numbers()
+        return (values - mean) / deviation

@@ -1,0 +1,46 @@
+"""Adam for very small networks, where the cost is per tensor and not per number."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+class FlatAdam(torch.optim.Optimizer):
+    """The same updates as `torch.optim.Adam`. The parameters become views of one flat tensor."""
+
+    def __init__(self, parameters: Sequence[nn.Parameter], betas: tuple[float, float]) -> None:
+        self.parameters = list(parameters)
+        self._flat = nn.utils.parameters_to_vector(self.parameters).detach()
+        nn.utils.vector_to_parameters(self._flat, self.parameters)
+        super().__init__([self._flat], {"lr": 0.0, "betas": betas, "eps": 1e-8})
+        zeros = torch.zeros_like(self._flat)
+        self.state[self._flat] = {"step": 0, "mean": zeros, "square": zeros.clone()}
+
+    def descend(self, gradients: Sequence[Tensor], clip: float | None = None) -> None:
+        """One step along these gradients, one per parameter, with their norm held to `clip`."""
+        gradient = torch.cat([g.reshape(-1) for g in gradients])
+        if clip is not None:
+            gradient *= (clip / (gradient.norm() + 1e-6)).clamp(max=1)
+        group, state = self.param_groups[0], self.state[self._flat]
+        first, second = group["betas"]
+        step = state["step"] = int(state["step"]) + 1
+        state["mean"].lerp_(gradient, 1 - first)
+        state["square"].lerp_(gradient.square_(), 1 - second)
+        unbias = math.sqrt(1 - second**step)
+        size = state["square"].sqrt().add_(group["eps"] * unbias)
+        self._flat.addcdiv_(state["mean"], size, value=-group["lr"] * unbias / (1 - first**step))
+
+    def step(self, closure: Any = None) -> None:  # type: ignore[override]
+        self.descend([torch.zeros_like(p) if p.grad is None else p.grad for p in self.parameters])
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Only the moments. The config owns the rest, which RLlib's checkpoints would round."""
+        saved, state = state_dict["state"][0], self.state[self._flat]
+        state["step"] = int(saved["step"])
+        state["mean"].copy_(saved["mean"])
+        state["square"].copy_(saved["square"])

@@ -1,0 +1,66 @@
+"""The one replay training step: store, update on minibatches, copy the target networks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import torch
+from ray.rllib.core.rl_module.apis import TargetNetworkAPI
+from torch import Tensor
+
+from rllib_delac.algorithms.base.config import OffPolicyConfig
+from rllib_delac.algorithms.base.learner import TeamLearner
+from rllib_delac.algorithms.base.settings import Setting, whole
+from rllib_delac.sampling.transitions import Transitions
+
+
+class ReplayConfig(OffPolicyConfig):
+    SETTINGS = {
+        "replay_capacity": Setting(50_000, whole(1, 10**7)),
+        "target_network_update_freq": Setting(256, whole()),
+    }
+    # The paper gives no settings for value-based methods. These are ours.
+    PAPER = {
+        "lr": 3e-3,
+        "explore_by": "agent",
+        "epsilon_start": 0.99,
+        "epsilon": 0.05,
+        "replay_capacity": 50_000,
+        "target_network_update_freq": 1024,
+    }
+
+
+class ReplayLearner(TeamLearner):
+    SAVED = (*TeamLearner.SAVED, "replay", "since_copy")
+
+    def build(self) -> None:
+        super().build()
+        self.since_copy = 0
+
+    def learn(self, batch: Transitions) -> None:
+        self.remember(batch)
+        for minibatch in self.minibatches():
+            self.descend(self.losses(minibatch))
+        self.since_copy += len(batch)
+        if self.since_copy >= self.config.target_network_update_freq:
+            self.since_copy = 0
+            self._copy_targets()
+
+    def remember(self, batch: Transitions) -> None:
+        raise NotImplementedError
+
+    def minibatches(self) -> Iterable[Any]:
+        """One item for each of the `num_epochs` updates."""
+        raise NotImplementedError
+
+    def losses(self, minibatch: Any) -> Mapping[str, Tensor]:
+        raise NotImplementedError
+
+    @torch.no_grad()
+    def _copy_targets(self) -> None:
+        for module in self.module.values():
+            if isinstance(module, TargetNetworkAPI):
+                for online, target in module.get_target_network_pairs():
+                    for source, copy in zip(online.parameters(), target.parameters()):
+                        copy.lerp_(source, getattr(self.config, "tau", 1.0))

@@ -1,0 +1,1 @@
+"""Algorithms on RLlib's PPO: IPPO, IA2C, MAPPO and CA2C."""

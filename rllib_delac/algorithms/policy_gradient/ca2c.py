@@ -1,0 +1,81 @@
+"""CA2C: Lyu et al., "On centralized critics in multi-agent reinforcement learning" (2023).
+
+A2C whose critic sees the state and the joint action. An agent's advantage is Q(s, a) minus its mean
+over that agent's own actions. The joint action is given as action shares where teammates are
+interchangeable, and otherwise as every agent's action, one-hot.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from torch import Tensor
+
+from rllib_delac.algorithms.base.rows import Rows
+from rllib_delac.algorithms.policy_gradient.ippo import IA2C, IA2CConfig
+from rllib_delac.algorithms.policy_gradient.mappo import MAPPOLearner
+from rllib_delac.sampling.env_info import EnvInfo
+from rllib_delac.sampling.transitions import Transitions, count_actions
+from team_symmetric_envs.envs.dynamics import draw
+
+
+def _action_widths(info: EnvInfo) -> list[int]:
+    return [a * (n if info.asymmetry else 1) for n, a in zip(*info.shape)]
+
+
+class CA2CLearner(MAPPOLearner):
+    def critic_input(self, team: int, batch: Transitions) -> np.ndarray:
+        return self._joint(batch.state, batch.actions)
+
+    def next_critic_input(self, team: int, batch: Transitions) -> np.ndarray:
+        """The next state, with a joint action drawn from the policies."""
+        actions = []
+        for module, obs, played in zip(self.team_modules, batch.new_obs, batch.actions):
+            flat = module.network().strategies(obs.reshape(-1, obs.shape[-1]))
+            chances = flat.reshape(*obs.shape[:2], -1)
+            actions.append(draw(np.broadcast_to(chances, (*played.shape, flat.shape[1])), self.rng))
+        return self._joint(batch.new_state, actions)
+
+    def advantages(
+        self, team: int, batch: Transitions, seen: Rows, logits: Tensor, returns: np.ndarray
+    ) -> np.ndarray:
+        played, actions = batch.actions[team], self.info.roster.num_actions[team]
+        joint, agents = self.critic_input(team, batch), played.shape[1]
+        first = self.info.state_width + sum(_action_widths(self.info)[:team])
+        own, steps = np.eye(actions, dtype=np.float32), np.arange(len(batch))[:, None]
+        # Entry [b, j, a] is the joint action of step b with j switched to a. By shares, j is an
+        # action that was played. Otherwise it is an agent.
+        switched = np.tile(
+            joint[:, :, None], (1, agents if self.info.asymmetry else actions, actions, 1)
+        )
+        if self.info.asymmetry:
+            for agent in range(agents):
+                switched[:, agent, :, first + agent * actions :][..., :actions] = own
+            q = self.values(team, switched)
+        else:
+            switched[..., first : first + actions] += (own - own[:, None]) / agents
+            q = self.values(team, switched)[steps, played]
+        policy = logits.softmax(dim=1).numpy(force=True).reshape(q.shape)
+        return q[steps, np.arange(agents), played] - (policy * q).sum(axis=2)
+
+    def _joint(self, state: np.ndarray, actions: list[np.ndarray]) -> np.ndarray:
+        parts = [
+            np.eye(count)[played].reshape(len(state), -1)
+            if self.info.asymmetry
+            else count_actions(played, count) / played.shape[1]
+            for played, count in zip(actions, self.info.roster.num_actions)
+        ]
+        return np.hstack([state, *parts], dtype=np.float32)[:, None]
+
+
+class CA2CConfig(IA2CConfig):
+    LEARNER = CA2CLearner
+
+    def __init__(self, algo_class: type | None = None) -> None:
+        super().__init__(algo_class or CA2C)
+
+    def critic_width(self) -> int:
+        return self.env_info.state_width + sum(_action_widths(self.env_info))
+
+
+class CA2C(IA2C):
+    CONFIG = CA2CConfig

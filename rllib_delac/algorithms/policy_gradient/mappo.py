@@ -1,0 +1,36 @@
+"""MAPPO: Yu et al., "The surprising effectiveness of PPO in cooperative multi-agent games" (2022).
+
+PPO whose value function sees the global state, and predicts the team's mean reward.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rllib_delac.algorithms.policy_gradient.ippo import IPPO, IPPOConfig, OnPolicyLearner
+from rllib_delac.sampling.transitions import Transitions
+
+
+class MAPPOLearner(OnPolicyLearner):
+    def critic_input(self, team: int, batch: Transitions) -> np.ndarray:
+        return batch.state[:, None]
+
+    def next_critic_input(self, team: int, batch: Transitions) -> np.ndarray:
+        return batch.new_state[:, None]
+
+    def rewards(self, team: int, batch: Transitions) -> np.ndarray:
+        return batch.rewards[team].mean(axis=1, keepdims=True)
+
+
+class MAPPOConfig(IPPOConfig):
+    LEARNER = MAPPOLearner
+
+    def __init__(self, algo_class: type | None = None) -> None:
+        super().__init__(algo_class or MAPPO)
+
+    def critic_width(self) -> int:
+        return self.env_info.state_width
+
+
+class MAPPO(IPPO):
+    CONFIG = MAPPOConfig

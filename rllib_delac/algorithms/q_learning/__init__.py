@@ -1,0 +1,1 @@
+"""Algorithms on RLlib's DQN: IQL, QMIX and NWQMIX."""

@@ -1,0 +1,137 @@
+"""IQL: independent Q-learning, on RLlib's DQN module and loss (Mnih et al., 2013)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from ray.rllib.algorithms.dqn import DQN, DQNConfig
+from ray.rllib.algorithms.dqn.dqn_learner import QF_NEXT_PREDS, QF_PREDS, QF_TARGET_NEXT_PREDS
+from ray.rllib.algorithms.dqn.torch.default_dqn_torch_rl_module import DefaultDQNTorchRLModule
+from ray.rllib.algorithms.dqn.torch.dqn_torch_learner import DQNTorchLearner
+from ray.rllib.core.columns import Columns
+from torch import Tensor, nn
+
+from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
+from rllib_delac.algorithms.base.learner import Group
+from rllib_delac.algorithms.base.modules import TargetScale, TeamModule, leaves, run_layers
+from rllib_delac.algorithms.base.replay_learner import ReplayConfig, ReplayLearner
+from rllib_delac.algorithms.base.rows import Rows
+from rllib_delac.algorithms.base.settings import Setting, flag, one_of
+from rllib_delac.errors import SetupError
+from rllib_delac.sampling.replay import ReplayBuffer
+from rllib_delac.sampling.transitions import Transitions
+
+
+class TeamQModule(TeamModule, DefaultDQNTorchRLModule):
+    HEAD = "greedy"
+
+    def setup(self) -> None:
+        DefaultDQNTorchRLModule.setup(self)
+        self.scale = TargetScale()
+        self.start_policy()
+
+    def policy_parts(self) -> Sequence[nn.Module]:
+        return [self.encoder, self.af]
+
+    @cached_property
+    def _target_layers(self) -> list[nn.Module]:
+        return leaves(*(target for _, target in self.get_target_network_pairs()))
+
+    def target_scores(self, obs: Tensor) -> Tensor:
+        return self.masked(run_layers(self._target_layers, obs), obs)
+
+
+class IQLLearner(ReplayLearner, DQNTorchLearner):
+    def build(self) -> None:
+        super().build()
+        self.replay = ReplayBuffer(self.config.replay_capacity)
+
+    def parameter_groups(self) -> Iterable[Group]:
+        for name, module in self.module.items():
+            yield Group(name, "q", list(module.parameters()), "lr")
+
+    def remember(self, batch: Transitions) -> None:
+        self.replay.add(batch.with_actions(self.rng))
+        if self.config.standardise:
+            horizon = 1 / max(1 - self.config.gamma * (1 - batch.terminated.mean()), 1e-3)
+            for module, rewards in zip(self.team_modules, batch.rewards):
+                # A plain running mean, because the network holds values in these units.
+                spread = rewards.std() * np.sqrt(horizon)
+                module.scale.track(rewards.mean() * horizon, spread, 1 / self.updates)
+
+    def minibatches(self) -> Iterable[Transitions]:
+        for _ in range(self.config.num_epochs):
+            yield self.replay.sample(self.config.total_train_batch_size, self.rng)
+
+    def losses(self, minibatch: Transitions) -> Mapping[str, Tensor]:
+        losses = {}
+        for team, name in enumerate(self.info.module_ids):
+            actions = minibatch.actions[team]
+            rewards = self.scaled_rewards(team, minibatch.rewards[team], minibatch.terminated)
+            columns = {
+                Columns.ACTIONS: self.tensor(actions.ravel()),
+                Columns.REWARDS: self.tensor(np.broadcast_to(rewards, actions.shape).ravel()),
+                Columns.TERMINATEDS: self.tensor(minibatch.terminated.repeat(actions.shape[1])),
+                "n_step": 1,
+                "weights": 1.0,
+            }
+            losses[name] = self.compute_loss_for_module(
+                module_id=name,
+                config=self.config,
+                batch=columns,
+                fwd_out=self.q_values(team, minibatch),
+            )
+        return losses
+
+    def q_values(self, team: int, batch: Transitions) -> dict[str, Tensor]:
+        """What DQN's forward pass returns, with one row per agent and step."""
+        module, agents = self.team_modules[team], self.info.roster.team_sizes[team]
+        q_tm1 = Rows(batch.obs[team], agents, self.tensor).apply(module.scores)
+        with torch.no_grad():
+            if batch.terminated.all():
+                q_t = target_t = torch.zeros_like(q_tm1)
+            else:
+                following = Rows(batch.new_obs[team], agents, self.tensor)
+                q_t, target_t = (
+                    following.apply(module.scores),
+                    following.apply(module.target_scores),
+                )
+        return {QF_PREDS: q_tm1, QF_NEXT_PREDS: q_t, QF_TARGET_NEXT_PREDS: target_t}
+
+    def scaled_rewards(self, team: int, r_t: np.ndarray, terminated: np.ndarray) -> np.ndarray:
+        """The rewards (B, k) under which standardised Q-values obey the same Bellman equation."""
+        scale = self.team_modules[team].scale
+        return scale.to_outputs(r_t + self.config.gamma * ~terminated[:, None] * scale.numbers()[0])
+
+
+class IQLConfig(ReplayConfig, DQNConfig):
+    MODULE, LEARNER = TeamQModule, IQLLearner
+    SETTINGS = {
+        "double_q": Setting(True, flag),
+        # Huber's loss estimates something between the mean and the median of mixed play.
+        "td_error_loss_fn": Setting("mse", one_of("mse", "huber")),
+    }
+    DEFAULTS = {"dueling": False}
+
+    def __init__(self, algo_class: type | None = None) -> None:
+        super().__init__(algo_class or IQL)
+        self.replay_buffer_config = {"type": "EpisodeReplayBuffer", "no_local_replay_buffer": True}
+
+    def check_settings(self) -> None:
+        super().check_settings()
+        if self.dueling or self.noisy or self.n_step != 1 or self.num_atoms != 1:
+            raise SetupError(
+                "DQN's dueling, noisy, n_step and num_atoms options are not supported."
+            )
+
+    def team_model_config(self, team: int) -> dict[str, Any]:
+        plain = {"dueling": False, "num_atoms": 1, "epsilon": 0.0, "head_fcnet_hiddens": []}
+        return super().team_model_config(team) | plain | {"double_q": self.double_q}
+
+
+class IQL(TeamAlgorithm, DQN):
+    CONFIG = IQLConfig

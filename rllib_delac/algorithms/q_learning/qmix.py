@@ -1,0 +1,137 @@
+"""QMIX (Rashid et al., 2018): each team's value is a monotonic mix of its agents' Q-values.
+
+NWQMIX mixes every agent's Q-value, with non-positive first-layer weights for opponents. The DelAC
+paper does not define it and its source was not available, so this is our reading.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from ray.rllib.algorithms.dqn.dqn_learner import QF_NEXT_PREDS, QF_PREDS, QF_TARGET_NEXT_PREDS
+from ray.rllib.core.learner.utils import make_target_network
+from ray.rllib.core.rl_module.apis import TargetNetworkAPI
+from ray.rllib.core.rl_module.rl_module import RLModuleSpec
+from ray.rllib.core.rl_module.torch import TorchRLModule
+from torch import Tensor, nn
+from torch.nn import functional
+
+from rllib_delac.algorithms.base.rows import Rows
+from rllib_delac.algorithms.base.settings import Setting, whole
+from rllib_delac.algorithms.q_learning.iql import IQL, IQLConfig, IQLLearner
+from rllib_delac.sampling.transitions import Transitions
+
+
+def mixer_id(module: str) -> str:
+    return f"{module}-mixer"
+
+
+class Mixer(TorchRLModule, TargetNetworkAPI):
+    """A two-layer mixing network, whose weights a hypernetwork makes from the state."""
+
+    def setup(self) -> None:
+        signs, self.width = self.model_config["signs"], self.model_config["mixer_width"]
+        # Dividing by the team's size keeps a large team's mix on the scale of one agent's value.
+        self.register_buffer("signs", torch.tensor(signs, dtype=torch.float32) / len(signs))
+        self.sizes = [len(signs) * self.width, self.width, self.width, 1]
+        inputs = self.observation_space.shape[0]
+        self.hyper = nn.Sequential(nn.Linear(inputs, 64), nn.ReLU(), nn.Linear(64, sum(self.sizes)))
+
+    def mix(self, q: Tensor, weights: Tensor) -> Tensor:
+        """Q-values (B, agents) and the hypernetwork's output -> the team's value (B,)."""
+        first, first_bias, second, second_bias = weights.split(self.sizes, dim=1)
+        first = first.abs().view(*q.shape, self.width)
+        hidden = functional.elu(((q * self.signs)[:, :, None] * first).sum(dim=1) + first_bias)
+        return (hidden * second.abs()).sum(dim=1) + second_bias[:, 0]
+
+    def _forward(self, batch: dict[str, Tensor], **kwargs: Any) -> dict[str, Tensor]:
+        return {"value": self.mix(batch["q"], self.hyper(batch["state"]))}
+
+    def forward_target(self, batch: dict[str, Tensor]) -> dict[str, Tensor]:
+        return {"value": self.mix(batch["q"], self.target_hyper(batch["state"]))}
+
+    def make_target_networks(self) -> None:
+        self.target_hyper = make_target_network(self.hyper)
+
+    def get_target_network_pairs(self) -> list[tuple[nn.Module, nn.Module]]:
+        return [(self.hyper, self.target_hyper)]
+
+
+class QMIXLearner(IQLLearner):
+    def losses(self, minibatch: Transitions) -> Mapping[str, Tensor]:
+        q_tm1, q_t = zip(*(self._chosen(team, minibatch) for team in range(len(self.team_modules))))
+        state = Rows(minibatch.state[:, None], 1, self.tensor)
+        discount_t = self.tensor(self.config.gamma * ~minibatch.terminated * 1.0)
+        ended = minibatch.terminated.all()
+        following = state if ended else Rows(minibatch.new_state[:, None], 1, self.tensor)
+        error = (
+            functional.huber_loss
+            if self.config.td_error_loss_fn == "huber"
+            else functional.mse_loss
+        )
+        losses = {}
+        for team, name in enumerate(self.info.module_ids):
+            mixer, teams = self.module[mixer_id(name)], self.config.mixed_teams(team)
+            r_t = minibatch.rewards[team].mean(axis=1, keepdims=True)
+            target = self.tensor(self.scaled_rewards(team, r_t, minibatch.terminated)[:, 0])
+            if not ended:
+                best = torch.hstack([q_t[other] for other in teams])
+                target = target + discount_t * mixer.mix(best, following.apply(mixer.target_hyper))
+            # A team's reward trains its own agents only.
+            q = torch.hstack([q_tm1[t] if t == team else q_tm1[t].detach() for t in teams])
+            loss = error(mixer.mix(q, state.apply(mixer.hyper)), target)
+            losses[name] = losses[mixer_id(name)] = loss / 2
+            self.metrics.log_value((name, "qf_loss"), loss)
+        return losses
+
+    def _chosen(self, team: int, batch: Transitions) -> tuple[Tensor, Tensor]:
+        """Each agent's Q-value for its action, and its target value one step on. Shape (B, n)."""
+        q, actions = self.q_values(team, batch), self.tensor(batch.actions[team])
+        greedy = q[QF_NEXT_PREDS if self.config.double_q else QF_TARGET_NEXT_PREDS].argmax(dim=1)
+        q_tm1 = q[QF_PREDS].gather(1, actions.view(-1, 1))
+        q_t = q[QF_TARGET_NEXT_PREDS].gather(1, greedy[:, None])
+        return q_tm1.view(actions.shape), q_t.view(actions.shape)
+
+
+class QMIXConfig(IQLConfig):
+    LEARNER = QMIXLearner
+    SETTINGS = {"mixer_width": Setting(32, whole(1, 1024))}
+    MIXES_OPPONENTS: ClassVar[bool] = False
+
+    def __init__(self, algo_class: type | None = None) -> None:
+        super().__init__(algo_class or QMIX)
+
+    def mixed_teams(self, team: int) -> list[int]:
+        """The teams whose Q-values enter this team's mixer, in order."""
+        return list(range(self.env_info.roster.num_teams)) if self.MIXES_OPPONENTS else [team]
+
+    def learner_only_specs(self) -> dict[str, RLModuleSpec]:
+        info, specs = self.env_info, {}
+        states = spaces.Box(-np.inf, np.inf, (info.state_width,), np.float32)
+        for team, name in enumerate(info.module_ids):
+            agents = [other for other in self.mixed_teams(team) for _ in info.agents[other]]
+            signs = [1 if other == team else -1 for other in agents]
+            settings = {"signs": signs, "mixer_width": self.mixer_width}
+            specs[mixer_id(name)] = RLModuleSpec(
+                Mixer, states, learner_only=True, model_config=settings
+            )
+        return specs
+
+
+class QMIX(IQL):
+    CONFIG = QMIXConfig
+
+
+class NWQMIXConfig(QMIXConfig):
+    MIXES_OPPONENTS = True
+
+    def __init__(self, algo_class: type | None = None) -> None:
+        super().__init__(algo_class or NWQMIX)
+
+
+class NWQMIX(QMIX):
+    CONFIG = NWQMIXConfig

@@ -1,0 +1,1 @@
+"""Algorithms that solve a critic's stage games: DelAC, NashQ and FFQ."""

@@ -1,0 +1,76 @@
+"""The settings and limits of algorithms with a critic over counts."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from ray.rllib.core.rl_module.rl_module import RLModuleSpec
+
+from rllib_delac.algorithms.base.config import OffPolicyConfig
+from rllib_delac.algorithms.base.settings import Setting, flag, one_of, real, schedule
+from rllib_delac.algorithms.stage.critics import FORMS, default_form
+from rllib_delac.errors import SetupError
+from rllib_delac.sampling.env_info import CRITIC, EnvInfo
+from team_symmetric_envs.games.roster import Roster
+
+MAX_STAGE_ENTRIES = 10**7
+# Past this, a critic that outputs or enumerates whole tables would need gigabytes.
+MAX_EXPLICIT_ENTRIES = 600_000
+MAX_TEAM_COUNTS = 200_000
+
+
+class StageConfig(OffPolicyConfig):
+    SETTINGS = {
+        "critic": Setting("auto", one_of("auto", *FORMS)),
+        "critic_lr": Setting(1e-2, schedule(real())),
+        "steady_selection": Setting(True, flag),
+        "check_symmetry": Setting(True, flag),
+    }
+    DEFAULTS = {
+        "explore_by": "team",
+        "epsilon_start": 1.0,
+        "epsilon": 0.5,
+        "replay_capacity": 100_000,
+    }
+
+    @classmethod
+    def misfit(cls, info: EnvInfo) -> str | None:
+        if info.asymmetry:
+            return (
+                f"it assumes that only action counts matter, but the env fails the symmetry "
+                f"check, since {info.asymmetry}"
+            )
+        roster = info.roster
+        if roster.table_entries() > MAX_STAGE_ENTRIES or max(roster.table_shape) > MAX_TEAM_COUNTS:
+            return (
+                f"its stage game is past the size limit of {MAX_STAGE_ENTRIES:,} payoffs and "
+                f"{MAX_TEAM_COUNTS:,} count vectors a team"
+            )
+        return None
+
+    def check_fit(self, info: EnvInfo) -> None:
+        super().check_fit(info if self.check_symmetry else replace(info, asymmetry=None))
+        form = self.critic_form(info.roster)
+        if form != "smooth" and info.roster.table_entries() > MAX_EXPLICIT_ENTRIES:
+            raise SetupError(
+                f"The stage game is past the {form!r} critic's size limit of "
+                f"{MAX_EXPLICIT_ENTRIES:,} payoffs. Set critic to 'smooth'."
+            )
+
+    def critic_form(self, roster: Roster) -> str:
+        return default_form(roster) if self.critic == "auto" else self.critic
+
+    def learner_only_specs(self) -> dict[str, RLModuleSpec]:
+        info = self.env_info
+        shape: dict[str, Any] = dict(zip(("team_sizes", "num_actions"), info.shape))
+        return {
+            CRITIC: RLModuleSpec(
+                FORMS[self.critic_form(info.roster)],
+                spaces.Box(-np.inf, np.inf, (info.state_width,), np.float32),
+                learner_only=True,
+                model_config=self.team_model_config(0) | shape,
+            )
+        }

@@ -1,0 +1,178 @@
+"""Fitting the critic and solving its stage games: the part that DelAC, NashQ and FFQ share."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from rllib_delac.algorithms.base.learner import Group, TeamLearner
+from rllib_delac.algorithms.base.targets import weighted_moments
+from rllib_delac.algorithms.stage.solutions import Concept, Selection, Solutions, nash, solve_masked
+from rllib_delac.errors import TrainingError
+from rllib_delac.sampling.env_info import CRITIC
+from rllib_delac.sampling.experience import Experience, Situations
+from rllib_delac.sampling.transitions import Transitions
+from team_symmetric_envs.equilibria.engine import split
+from team_symmetric_envs.equilibria.payoffs import stage_regret
+
+logger = logging.getLogger(__name__)
+
+CRITIC_BETAS = (0.9, 0.99)
+SATURATION = 10.0
+
+
+class CriticBatch(NamedTuple):
+    inputs: list[Tensor]
+    targets: Tensor  # (K, m), standardised.
+    weights: Tensor  # (K, 1), summing to 1.
+
+
+def cell_targets(
+    experience: Experience, v_t: np.ndarray, known: np.ndarray, discount: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean of r + discount * v in each (situation, cell): its first row, target and visits.
+
+    `v_t` (U, m) holds each situation's value. Steps into one whose value is not `known` are skipped.
+    """
+    visits, totals = experience.visits, experience.rewards
+    if discount > 0:
+        # Successor -1, the end of the game, reads the zeros appended here.
+        future = np.vstack([v_t * known[:, None], np.zeros(v_t.shape[1])])
+        totals = totals + (discount * visits)[:, None] * future.take(experience.successor, axis=0)
+    if not known.all():
+        usable = np.append(known, True)[experience.successor]
+        visits, totals = visits * usable, totals * usable[:, None]
+    origin, cell = experience.origin, experience.cell
+    first = np.flatnonzero(np.append(True, (origin[1:] != origin[:-1]) | (cell[1:] != cell[:-1])))
+    if len(first) < len(origin):
+        visits, totals = np.add.reduceat(visits, first), np.add.reduceat(totals, first)
+    return first, totals / np.maximum(visits, 1)[:, None], visits
+
+
+class StageLearner(TeamLearner):
+    CONCEPT: Concept = staticmethod(nash)
+
+    def build(self) -> None:
+        super().build()
+        self.critic = self.module[CRITIC]
+        self.selection = Selection()
+        self._warned = False
+
+    def parameter_groups(self) -> Iterable[Group]:
+        parameters = list(self.module[CRITIC].net.parameters())
+        betas = CRITIC_BETAS if self.config.standardise else (0.9, 0.999)
+        yield Group(CRITIC, "critic", parameters, "critic_lr", betas)
+
+    def check_common_payoffs(self, batch: Transitions) -> None:
+        """The probe before training can miss a rare state."""
+        for name, r in zip(self.info.roster.team_names, batch.rewards):
+            if self.config.check_symmetry and r.shape[1] > 1 and not np.allclose(r, r[:, :1]):
+                raise TrainingError(
+                    f"Teammates in {name!r} got different rewards after {self.steps:,} steps, so "
+                    "the env is not team-symmetric. Use an algorithm with no critic over counts, "
+                    "or set check_symmetry=False to learn from their mean."
+                )
+
+    def critic_batch(
+        self, experience: Experience, merged: bool, target: bool = False
+    ) -> CriticBatch:
+        """Targets that bootstrap from the next stage game's value, wherever the game goes on."""
+        situations, discount = experience.situations, self.config.gamma
+        v_t = np.zeros((len(situations), self.info.roster.num_teams))
+        known = np.ones(len(situations), dtype=bool)
+        if discount > 0 and experience.successor.max() >= 0:
+            _, v_t, known = self.solve(situations, target)
+        else:
+            discount = 0
+        rows, targets, visits = cell_targets(experience, v_t, known, discount)
+        # A tally holds the whole run. Unless visits saturate, the cells at the equilibrium would
+        # drown the deviations that define it.
+        weights = visits / (visits + SATURATION) if merged else visits
+        weights = weights / max(weights.sum(), 1e-30)
+        if self.config.standardise and weights.any():
+            rate = 1.0 if merged else self.tracking_rate
+            self.critic.scale.track(*weighted_moments(targets, weights), rate)
+        if len(rows) > self.critic.MAX_ROWS:
+            steps = (np.arange(self.critic.MAX_ROWS) + self.rng.random()) / self.critic.MAX_ROWS
+            picked = weights.cumsum().searchsorted(steps).clip(max=len(rows) - 1)
+            rows, targets = rows[picked], targets[picked]
+            weights = np.full(len(picked), weights.sum() / len(picked))
+        inputs = self.critic.encode(
+            situations.states, experience.origin[rows], experience.cell[rows]
+        )
+        outputs = self.critic.scale.to_outputs(targets)
+        return CriticBatch(
+            list(map(self.tensor, inputs)), self.tensor(outputs), self.tensor(weights[:, None])
+        )
+
+    def critic_loss(self, batch: CriticBatch) -> dict[str, Tensor]:
+        loss = self.compute_loss_for_module(batch=batch, fwd_out=self.critic.predict(*batch.inputs))
+        self.metrics.log_value((CRITIC, "critic_error"), loss)
+        return {CRITIC: loss}
+
+    def compute_loss_for_module(
+        self, *, batch: CriticBatch, fwd_out: Tensor, **_: object
+    ) -> Tensor:
+        """The critic's weighted squared error, summed over teams."""
+        errors = fwd_out - batch.targets
+        return (batch.weights * errors * errors).sum()
+
+    def solve(self, situations: Situations, target: bool = False) -> Solutions:
+        """Solve the critic's stage game in each situation."""
+        started = time.perf_counter()
+        tables = self.critic.stage_games(self.tensor(situations.states), target)
+        if not np.isfinite(tables).all():
+            raise TrainingError(
+                f"The critic's values became NaN or infinite after {self.steps:,} steps. "
+                "Check the env's state for NaN, or lower critic_lr."
+            )
+        shape, near = (self.critic.stage_sizes, self.info.roster.num_actions), None
+        if self.config.steady_selection:
+            last = self.selection.recall(situations.states, lambda: self._policy(situations))
+            near = split(last, shape[1])
+        if any(self.info.masked):
+            found = solve_masked(self.CONCEPT, *shape, tables, near, self._allowed(situations))
+        else:
+            found = self.CONCEPT(*shape, tables, near)
+        switches = 0 if target else self.selection.record(situations.states, found)
+        unsolved = len(situations) - int(found.solved.sum())
+        if unsolved and not self._warned:
+            self._warned = True
+            logger.warning(
+                "%d stage games could not be solved after %d steps. Their targets are skipped, "
+                "and the metric unsolved_stage_games counts all such games.",
+                *(unsolved, self.steps),
+            )
+        self._add("equilibrium_switches", switches)
+        self._add("unsolved_stage_games", unsolved)
+        self._add("solver_seconds", time.perf_counter() - started)
+        return found
+
+    def estimate_regret(self, situations: Situations) -> None:
+        """The policy's mean one-step regret in the critic's stage games, for the worst team."""
+        if self.info.tabulated:
+            return
+        tables = self.critic.stage_games(self.tensor(situations.states))
+        sizes, num_actions = self.critic.stage_sizes, self.info.roster.num_actions
+        allowed = split(self._allowed(situations), num_actions)
+        regrets = stage_regret(tables, sizes, split(self._policy(situations), num_actions), allowed)
+        # One player of a smaller stage game carries the weight of several real ones.
+        per_team = regrets.mean(axis=0) * sizes / self.info.roster.team_sizes
+        self.metrics.log_value((CRITIC, "regret_estimate"), float(per_team.max()))
+
+    def _policy(self, situations: Situations) -> np.ndarray:
+        teams = zip(self.team_modules, situations.obs)
+        return np.hstack([module.network().strategies(obs[:, 0]) for module, obs in teams])
+
+    def _allowed(self, situations: Situations) -> np.ndarray:
+        masks = [self.info.masks(team, obs[:, 0]) for team, obs in enumerate(situations.obs)]
+        shapes = [(len(situations), actions) for actions in self.info.roster.num_actions]
+        return np.hstack([np.ones(s) if m is None else m for s, m in zip(shapes, masks)]) > 0
+
+    def _add(self, name: str, amount: float) -> None:
+        self.metrics.log_value((CRITIC, name), self.metrics.latest.get((CRITIC, name), 0) + amount)

@@ -1,0 +1,99 @@
+"""NashQ: Hu and Wellman, "Nash Q-learning for general-sum stochastic games" (2003).
+
+Q is a critic over state and counts. Teams back up and play its stage equilibrium, with no actor.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
+from rllib_delac.algorithms.base.modules import TeamModule
+from rllib_delac.algorithms.base.replay_learner import ReplayConfig, ReplayLearner
+from rllib_delac.algorithms.base.settings import Setting, flag
+from rllib_delac.algorithms.stage.config import StageConfig
+from rllib_delac.algorithms.stage.learner import CriticBatch, StageLearner
+from rllib_delac.sampling.env_info import EnvInfo
+from rllib_delac.sampling.experience import Memory
+from rllib_delac.sampling.transitions import Transitions
+from team_symmetric_envs.policies.networks import Network
+
+
+class StageTable(TeamModule):
+    """A team's part of the stage solutions, by observation. A new one borrows the nearest's."""
+
+    def setup(self) -> None:
+        actions = int(self.action_space.n)
+        self.table = {
+            "keys": np.zeros((1, *self.observation_space.shape), dtype=np.float32),
+            "strategies": np.array(
+                [self.model_config["initial_strategy"] or [1 / actions] * actions]
+            ),
+        }
+
+    def network(self) -> Network:
+        return Network("lookup", [], self.table, self.model_config["masked"])
+
+    def get_state(self, *args: Any, **kwargs: Any) -> dict[str, np.ndarray]:
+        return dict(self.table)
+
+    def set_state(self, state: Mapping[str, np.ndarray]) -> None:
+        self.table = dict(state)
+
+
+class NashQLearner(StageLearner, ReplayLearner):
+    SAVED = (*ReplayLearner.SAVED, "selection")
+
+    def build(self) -> None:
+        super().build()
+        self.critic.make_target_networks()
+        self.replay = Memory(
+            self.info.roster, self.config.replay_capacity, self.config.merge_replay
+        )
+
+    def learn(self, batch: Transitions) -> None:
+        super().learn(batch)
+        situations = self._situations
+        found = self.solve(situations)
+        if found.solved.any():
+            for module, obs, x in zip(self.team_modules, situations.obs, found.strategies):
+                module.set_state({"keys": obs[found.solved, 0], "strategies": x[found.solved]})
+        self.estimate_regret(situations)
+
+    def remember(self, batch: Transitions) -> None:
+        self.check_common_payoffs(batch)
+        self.replay.add(batch, self.rng)
+
+    def minibatches(self) -> Iterable[CriticBatch]:
+        merged = self.replay.merged
+        for epoch in range(self.config.num_epochs):
+            if epoch == 0 or not merged:  # A tally gives the same rows every time.
+                experience = self.replay.sample(self.config.total_train_batch_size, self.rng)
+                self._situations = experience.situations
+                minibatch = self.critic_batch(experience, merged, target=True)
+            yield minibatch
+
+    def losses(self, minibatch: CriticBatch) -> Mapping[str, Tensor]:
+        return self.critic_loss(minibatch)
+
+
+class NashQConfig(StageConfig, ReplayConfig):
+    MODULE, LEARNER = StageTable, NashQLearner
+    SETTINGS = {"merge_replay": Setting(True, flag)}
+    PAPER = {"critic_lr": 3e-3, "merge_replay": False}
+
+    def __init__(self, algo_class: type | None = None) -> None:
+        super().__init__(algo_class or NashQ)
+
+    @classmethod
+    def misfit(cls, info: EnvInfo) -> str | None:
+        unshared = "it has no actor, so teammates must all see the state, and here they differ"
+        return super().misfit(info) or (None if info.shared_sight else unshared)
+
+
+class NashQ(TeamAlgorithm):
+    CONFIG = NashQConfig

@@ -1,0 +1,63 @@
+"""An env's exact game, with what each team sees in each of its states."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rllib_delac.errors import SetupError
+from rllib_delac.sampling.env_info import EnvInfo
+from team_symmetric_envs import TeamGame
+from team_symmetric_envs.games.counts import Strategies
+from team_symmetric_envs.games.tables import Game, state_axis
+from team_symmetric_envs.policies.networks import Network
+
+
+@dataclass(frozen=True)
+class Model:
+    """With no `game`, `observations` holds each team's agents' first observations instead."""
+
+    game: Game | None
+    observations: list[np.ndarray]  # (S, d_i) per team.
+    state_labels: list[str] | None = None
+
+    def strategies(self, networks: Sequence[Network]) -> Strategies:
+        played = [network.strategies(seen) for network, seen in zip(networks, self.observations)]
+        by_state = self.game is not None and state_axis(self.game)
+        return tuple(x if by_state else x.mean(axis=0) for x in played)
+
+
+def find_model(info: EnvInfo) -> Model:
+    env = info.make_env()
+    try:
+        game, observations = getattr(env, "game", None), info.start.observations
+        if game is None:
+            return Model(None, observations)
+        if not isinstance(game, Game) or (game.team_sizes, game.num_actions) != info.shape:
+            raise SetupError(
+                f"The env's .game, {game!r}, does not match its teams: sizes {info.shape[0]} with "
+                f"{info.shape[1]} actions. Correct it, or set it to None."
+            )
+        if isinstance(game, TeamGame):
+            return Model(game, [team[:1] if info.shared_sight else team for team in observations])
+        seen = _state_observations(env, info, game.num_states)
+        if seen is None:
+            return Model(None, observations)
+        labels = env.dynamics.state_labels() if info.batched else None
+        return Model(game, [seen] * game.num_teams, labels)
+    finally:
+        env.close()
+
+
+def _state_observations(env: Any, info: EnvInfo, states: int) -> np.ndarray | None:
+    """The env's own list, or else one-hot states if that is what its observations look like."""
+    seen = getattr(env, "state_observations", None)
+    start = [team[0] for team in info.start.observations]
+    if seen is None and all((row != 0).sum() == row.sum() == 1 for row in start):
+        seen = np.eye(states)
+    if seen is None or any(np.shape(seen) != (states, width) for width in info.widths):
+        return None
+    return np.asarray(seen, dtype=np.float32)

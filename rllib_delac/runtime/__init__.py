@@ -1,0 +1,1 @@
+"""Starting Ray, and the little that we need of its private API."""

@@ -1,0 +1,147 @@
+"""Starting Ray on loopback, or joining a cluster, without ever hanging."""
+
+from __future__ import annotations
+
+import atexit
+import logging
+import os
+import secrets
+import shutil
+import socket
+import subprocess
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import ray
+
+from rllib_delac.errors import SetupError
+from rllib_delac.runtime import private_api
+
+CONNECT_SECONDS = 20
+RESOURCE_SECONDS = 30
+_LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0"}
+_QUIET = {"logging_level": logging.ERROR, "log_to_driver": False}
+_own_addresses: set[str] = set()
+
+
+def start_ray(address: str | None = None, num_cpus: int | None = None) -> None:
+    """Make sure that Ray is running. It stays up until the process exits.
+
+    With `address` or RAY_ADDRESS, join that cluster. Otherwise start a private Ray that listens and
+    connects on loopback only. If Ray is running already, leave it as it is.
+    """
+    if ray.is_initialized():
+        if address not in (None, "local") and _is_own():
+            raise SetupError(
+                f"This process already runs a local Ray, so it cannot join {address}. "
+                "Give the address before any training, or call ray.shutdown() first."
+            )
+        return
+    address = address or os.environ.get("RAY_ADDRESS") or "local"
+    if address != "local":
+        _join(address)
+        return
+    with loopback_environment():
+        ray.init("local", num_cpus=num_cpus, include_dashboard=False, **_QUIET)
+    _own_addresses.add(ray.get_runtime_context().gcs_address)
+
+
+@contextmanager
+def loopback_environment() -> Iterator[None]:
+    """Ray processes started in here stay on loopback, and share a new authentication token.
+
+    The head asks cloud metadata addresses which provider it runs on, unless its HOME holds a
+    bootstrap config. So Ray gets a stand-in HOME, and the user's own is never written.
+    """
+    home = Path(tempfile.mkdtemp(prefix="delac-ray-"))
+    atexit.register(shutil.rmtree, home, ignore_errors=True)
+    (home / "ray_bootstrap_config.yaml").write_text("{}\n")
+    (home / ".ray").mkdir(mode=0o700)
+    (home / ".ray" / "auth_token").touch(mode=0o600)
+    (home / ".ray" / "auth_token").write_text(secrets.token_hex(32))
+    # Workers must still find the user's caches and `pip install --user` packages.
+    defaults = {
+        "XDG_CACHE_HOME": ".cache",
+        "XDG_CONFIG_HOME": ".config",
+        "PYTHONUSERBASE": ".local",
+    }
+    changes = {name: os.environ.get(name, str(Path.home() / d)) for name, d in defaults.items()}
+    changes |= {**_LOOPBACK, "HOME": str(home)}
+    before = {name: os.environ.get(name) for name in changes}
+    os.environ.update(changes)
+    private_api.use_loopback_address()
+    private_api.forget_token()
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+def require_resources(bundles: Sequence[Mapping[str, float]], purpose: str) -> None:
+    """Raise unless the cluster can place these bundles. An autoscaler gets time to add nodes."""
+    wanted = [needs for b in bundles if (needs := {k: v for k, v in b.items() if v > 0})]
+    if not wanted or ray.util.get_current_placement_group() is not None:
+        return
+    total = {name: sum(b.get(name, 0) for b in wanted) for bundle in wanted for name in bundle}
+    present = {name: ray.cluster_resources().get(name, 0) for name in total}
+    seconds = float(os.environ.get("DELAC_RESOURCE_SECONDS", RESOURCE_SECONDS))
+    if _is_own() and any(total[name] > present[name] for name in total):
+        seconds = 0
+    else:
+        group = ray.util.placement_group(wanted)
+        try:
+            if group.wait(seconds):
+                return
+        finally:
+            ray.util.remove_placement_group(group)
+    raise SetupError(
+        f"The cluster cannot supply the resources for {purpose}: {total} were not free within "
+        f"{seconds:g} s, and it has {present} in all. Ask for less, add nodes, or give an "
+        "autoscaler longer with DELAC_RESOURCE_SECONDS."
+    )
+
+
+def _is_own() -> bool:
+    return ray.get_runtime_context().gcs_address in _own_addresses
+
+
+def _join(address: str) -> None:
+    problem = f"Cannot reach a Ray cluster at {address}"
+    if "://" in address:
+        raise SetupError(
+            f"{problem}: give the head's HOST:PORT, and run on one of the cluster's nodes, "
+            "for example through `ray job submit`."
+        )
+    if address != "auto":
+        try:
+            _probe(address)
+        except (OSError, ValueError) as error:
+            raise SetupError(f"{problem}: {error}. Check the address and the head.") from None
+    try:
+        ray.init(address, **_QUIET)
+    except (ConnectionError, RuntimeError, ray.exceptions.RayError) as error:
+        raise SetupError(f"{problem}: {error}") from None
+
+
+def _probe(address: str) -> None:
+    """Ray retries a dead address for many minutes and cannot be cancelled, so a child asks."""
+    parts = urlsplit(f"//{address}")
+    if not parts.hostname or not parts.port:
+        raise ValueError("it is not of the form HOST:PORT")
+    socket.create_connection((parts.hostname, parts.port), CONNECT_SECONDS / 2).close()
+    try:
+        ping = private_api.ping_command(address)
+        answer = subprocess.run(ping, capture_output=True, text=True, timeout=CONNECT_SECONDS)
+    except subprocess.TimeoutExpired:
+        raise TimeoutError(f"no Ray head answered within {CONNECT_SECONDS} s") from None
+    if answer.returncode:
+        raise ConnectionError(answer.stderr.strip().rpartition("\n")[2][:300])
+    if set(answer.stdout.split()) == {"127.0.0.1"}:
+        private_api.use_loopback_address()

@@ -1,0 +1,71 @@
+"""Every use of Ray's and RLlib's private API. Check this file when Ray's version changes."""
+
+from __future__ import annotations
+
+import shutil
+import sys
+import tempfile
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from ray._private import ray_constants
+from ray._raylet import AuthenticationTokenLoader
+from ray.rllib.core.learner import learner_group
+from ray.train.backend import BackendConfig
+from ray.tune.registry import ENV_CREATOR, _global_registry
+
+
+def use_loopback_address() -> None:
+    """Ray reads RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER on import, which may have happened already."""
+    ray_constants.ENABLE_RAY_CLUSTER = False
+
+
+def forget_token() -> None:
+    AuthenticationTokenLoader.instance().reset_cache()
+
+
+def ping_command(address: str) -> list[str]:
+    """A command that prints the addresses of a cluster's nodes, and fails if no head answers."""
+    code = (
+        "import sys; from ray._raylet import GcsClient; "
+        "nodes = GcsClient(address=sys.argv[1]).get_all_node_info().values(); "
+        "print(*(node.node_manager_address for node in nodes))"
+    )
+    return [sys.executable, "-P", "-c", code, address]
+
+
+def registered_env(name: str) -> Callable[[Any], Any] | None:
+    """The creator that a user gave to `ray.tune.register_env`."""
+    known = _global_registry.contains(ENV_CREATOR, name)
+    return _global_registry.get(ENV_CREATOR, name) if known else None
+
+
+def local_learner(algorithm: Any) -> Any:
+    """The Learner in this process, or None if it is remote."""
+    return algorithm.learner_group._learner
+
+
+@contextmanager
+def without_process_group() -> Iterator[None]:
+    """A lone remote Learner needs no torch process group, whose store listens on the network."""
+    original = learner_group._get_backend_config
+    learner_group._get_backend_config = lambda learner_class: BackendConfig()
+    try:
+        yield
+    finally:
+        learner_group._get_backend_config = original
+
+
+class TemporaryLogdir:
+    """Outside Tune, an Algorithm would leave an empty folder in ~/ray_results on every build."""
+
+    _storage: Any
+
+    def _setup_logdir(self) -> None:
+        if self._storage:
+            super()._setup_logdir()  # type: ignore[misc]
+        else:
+            self._logdir = tempfile.mkdtemp(prefix="delac-log-")
+            weakref.finalize(self, shutil.rmtree, self._logdir, ignore_errors=True)

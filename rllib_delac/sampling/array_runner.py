@@ -1,0 +1,85 @@
+"""The default EnvRunner. It returns arrays, and builds no episode objects."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import ray
+from ray.rllib.core import COMPONENT_RL_MODULE
+from ray.rllib.env.env_runner import EnvRunner
+from ray.rllib.policy.sample_batch import MultiAgentBatch
+from ray.rllib.utils.checkpoints import Checkpointable
+from ray.rllib.utils.metrics import NUM_ENV_STEPS_SAMPLED_LIFETIME
+
+from rllib_delac.sampling.exploration import Exploration, stream
+from rllib_delac.sampling.rollouts import Rollouts, make_rollouts
+from rllib_delac.sampling.transitions import Transitions
+
+
+class ArrayEnvRunner(EnvRunner, Checkpointable):
+    num_env_steps_sampled_lifetime: int
+
+    def __init__(self, *, config: Any, **kwargs: Any) -> None:
+        super().__init__(config=config, **kwargs)
+        self._info = self.config.env_info
+        self.module = self.config.get_multi_rl_module_spec(inference_only=True).build()
+
+    @cached_property
+    def _rollouts(self) -> Rollouts:
+        games, batch = self.config.num_envs_per_env_runner, self.config.total_train_batch_size
+        return make_rollouts(self._info, games, batch)
+
+    def sample(
+        self, *, num_timesteps: int | None = None, explore: bool = True, **kwargs: Any
+    ) -> MultiAgentBatch:
+        steps = self.num_env_steps_sampled_lifetime
+        exploration = self.config.exploration_at(steps) if explore else Exploration()
+        count = num_timesteps or self.config.total_train_batch_size
+        return self.transitions(count, exploration, steps).to_batch(self._info.module_ids)
+
+    def transitions(self, count: int, exploration: Exploration, steps: int) -> Transitions:
+        """`count` more steps, when the whole run has taken `steps`."""
+        networks = [self.module[module].network() for module in self._info.module_ids]
+        rng = stream(self.config.stream_seed, self.worker_index or 0, steps)
+        whole = self.config.batch_mode == "complete_episodes"
+        batch = self._rollouts.sample(networks, count, exploration, rng, whole)
+        self.num_env_steps_sampled_lifetime = steps + len(batch)
+        return batch
+
+    def get_spaces(self) -> dict[str, Any]:
+        return {module: self._info.spaces(i) for i, module in enumerate(self._info.module_ids)}
+
+    def get_metrics(self) -> dict[str, Any]:
+        return self.metrics.reduce()
+
+    def assert_healthy(self) -> None:
+        assert self._rollouts.games > 0
+
+    def get_state(
+        self, components: Any = None, *, not_components: Any = None, **kwargs: Any
+    ) -> dict[str, Any]:
+        state: dict[str, Any] = {
+            NUM_ENV_STEPS_SAMPLED_LIFETIME: self.num_env_steps_sampled_lifetime
+        }
+        if self._check_component(COMPONENT_RL_MODULE, components, not_components):
+            state[COMPONENT_RL_MODULE] = self.module.get_state()
+        if self.config.num_env_runners == 0:
+            state["rollouts"] = self._rollouts.get_state()
+        return state
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        if weights := state.get(COMPONENT_RL_MODULE):
+            self.module.set_state(weights if isinstance(weights, dict) else ray.get(weights))
+        if "rollouts" in state and self.config.num_env_runners == 0:
+            vars(self._rollouts).update({k: v.copy() for k, v in state["rollouts"].items()})
+        self.num_env_steps_sampled_lifetime = state.get(
+            NUM_ENV_STEPS_SAMPLED_LIFETIME, self.num_env_steps_sampled_lifetime
+        )
+
+    def get_ctor_args_and_kwargs(self) -> tuple[tuple, dict[str, Any]]:
+        return (), {"config": self.config}
+
+    def stop(self) -> None:
+        if "_rollouts" in vars(self):
+            self._rollouts.close()

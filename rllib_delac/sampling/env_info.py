@@ -1,0 +1,136 @@
+"""What training needs to know about an env, found once before it starts."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from rllib_delac.sampling.source import EnvSource, ship_with_pickles
+from team_symmetric_envs import check_symmetry
+from team_symmetric_envs.envs.outside.symmetry import random_actions
+from team_symmetric_envs.envs.outside.view import Features, Sight, TeamView
+from team_symmetric_envs.envs.parallel import TeamEnv
+from team_symmetric_envs.games.roster import Roster
+
+CRITIC = "critic"
+DEFAULT_DISCOUNT = 0.99
+_PROBE_STEPS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class EnvInfo:
+    source: EnvSource
+    params: dict[str, Any]
+    roster: Roster
+    agents: list[list[Any]]
+    first_actions: list[int]
+    recipes: list[dict[str, Any]]
+    widths: list[int]  # Of each team's flat observation, its mask included.
+    masked: list[bool]
+    start: Sight
+    batched: bool  # Whether the env is ours and unchanged, so that its dynamics can stand for it.
+    tabulated: bool  # Whether it is also small enough to have an exact model.
+    shared_sight: bool  # Whether teammates see the same thing.
+    asymmetry: str | None  # A counterexample to team symmetry.
+    discount: float
+
+    def __deepcopy__(self, memo: object) -> EnvInfo:
+        return self
+
+    def make_env(self) -> Any:
+        return self.source.make(self.params)
+
+    @property
+    def module_ids(self) -> tuple[str, ...]:
+        """One RLModule per team. The ids name folders in checkpoints, so odd names are numbered."""
+        names = self.roster.team_names
+        safe = all(re.fullmatch(r"[A-Za-z0-9_]{1,40}", name) for name in names)
+        taken = {name.lower() for name in names} - {CRITIC, "default_policy"}
+        return names if safe and len(taken) == len(names) else Roster(*self.shape).team_names
+
+    @property
+    def shape(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return self.roster.team_sizes, self.roster.num_actions
+
+    @property
+    def state_width(self) -> int:
+        return len(self.critic_state(self.start))
+
+    def spaces(self, team: int) -> tuple[spaces.Box, spaces.Discrete]:
+        observations = spaces.Box(-np.inf, np.inf, (self.widths[team],), np.float32)
+        return observations, spaces.Discrete(self.roster.num_actions[team])
+
+    def critic_state(self, sight: Sight) -> Features:
+        """The env's state and the teams' masks. With no state, the observations side by side."""
+        if sight.state.size:
+            teams = zip(sight.observations, self.roster.num_actions, self.masked)
+            return np.concatenate([sight.state, *(seen[0, -a:] for seen, a, m in teams if m)])
+        observers = 1 if self.shared_sight else None
+        return np.concatenate([seen[:observers].ravel() for seen in sight.observations])
+
+    def masks(self, team: int, observations: Features) -> Features | None:
+        """The mask that ends each observation, or None if the team has no masks."""
+        return observations[..., -self.roster.num_actions[team] :] if self.masked[team] else None
+
+
+class PolicyMapping:
+    """RLlib's `policy_mapping_fn`: every agent acts through its team's module."""
+
+    def __init__(self, info: EnvInfo) -> None:
+        self._module_of = {a: m for m, team in zip(info.module_ids, info.agents) for a in team}
+
+    def __call__(self, agent_id: Any, episode: Any = None, **kwargs: Any) -> str:
+        return self._module_of[agent_id]
+
+    def __deepcopy__(self, memo: object) -> PolicyMapping:
+        return self
+
+
+def describe(source: EnvSource, params: Mapping[str, Any]) -> EnvInfo:
+    env = source.make(params)
+    ship_with_pickles(type(getattr(env, "unwrapped", env)))
+    view = TeamView(env)
+    batched = type(env) is TeamEnv and not {"step", "reset"} & vars(env).keys()
+    batched = batched and tuple(map(len, view.teams.values())) == env.dynamics.roster.team_sizes
+    if batched:
+        rules, shared, fault = env.dynamics.roster, True, None
+        discount = env.dynamics.discount
+    else:
+        rules, shared = getattr(env, "game", None), _teammates_see_alike(view)
+        fault = check_symmetry(env).counterexample
+        discount = getattr(rules, "discount", DEFAULT_DISCOUNT)
+    named = list(getattr(rules, "num_actions", ())) == view.num_actions
+    sizes, names = [len(team) for team in view.teams.values()], list(view.teams)
+    info = EnvInfo(
+        source=source,
+        params=dict(params),
+        roster=Roster(sizes, view.num_actions, names, rules.action_names if named else None),
+        agents=list(view.teams.values()),
+        first_actions=view.first_actions,
+        recipes=view.recipes,
+        widths=view.widths,
+        masked=view.masked,
+        start=view.reset(0),
+        batched=batched,
+        tabulated=batched and env.dynamics.tabulated and vars(env).get("game", True) is not None,
+        shared_sight=shared,
+        asymmetry=None if fault is None else str(fault),
+        discount=discount,
+    )
+    env.close()
+    return info
+
+
+def _teammates_see_alike(view: TeamView) -> bool:
+    rng, sight = np.random.default_rng(0), view.reset(0)
+    for probe in range(_PROBE_STEPS):
+        if not sight.shared():
+            return False
+        step = view.step(random_actions(view, sight, rng))
+        sight = view.reset(probe + 1) if step.terminated or step.truncated else step.sight
+    return True

@@ -1,0 +1,147 @@
+"""Steps reduced to what a critic over counts needs, with repeated steps merged."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rllib_delac.sampling.replay import ReplayBuffer
+from rllib_delac.sampling.transitions import Transitions
+from team_symmetric_envs.games.counts import cell_index
+from team_symmetric_envs.games.roster import Roster
+
+MAX_SITUATIONS = 512
+
+
+@dataclass
+class Situations:
+    """U distinct moments: the critic's state (U, d), and each team's observations (U, k, d_i)."""
+
+    states: np.ndarray
+    obs: list[np.ndarray]
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def __getitem__(self, rows: np.ndarray) -> Situations:
+        return Situations(self.states[rows], [team[rows] for team in self.obs])
+
+    def __add__(self, other: Situations) -> Situations:
+        obs = [np.concatenate(pair) for pair in zip(self.obs, other.obs)]
+        return Situations(np.concatenate([self.states, other.states]), obs)
+
+    def keys(self) -> list[bytes]:
+        flat = np.hstack([self.states, *(team.reshape(len(self), -1) for team in self.obs)])
+        return flat.view(f"V{flat[0].nbytes}").ravel().tolist()
+
+
+@dataclass
+class Experience:
+    """R kinds of step, sorted by origin and cell.
+
+    Row r left situation `origin[r]` by the counts numbered `cell[r]`, `visits[r]` times. It led to
+    `successor[r]`, which is -1 if the game ended, and paid `rewards[r]` in all.
+    """
+
+    situations: Situations
+    origin: np.ndarray
+    cell: np.ndarray
+    successor: np.ndarray
+    visits: np.ndarray
+    rewards: np.ndarray  # (R, m)
+
+
+class Tally:
+    """Every step so far, as one row per (situation, cell, successor)."""
+
+    def __init__(self, roster: Roster, max_situations: int) -> None:
+        self._sizes, self._cells, self._base = (
+            roster.team_sizes,
+            roster.num_cells,
+            max_situations + 1,
+        )
+        self._numbers: dict[bytes, int] = {}
+        self._situations: Situations | None = None
+        self._keys = np.zeros(0, dtype=np.int64)
+        self._sums = np.zeros((0, 1 + roster.num_teams))  # Visits, then rewards.
+
+    def add(self, batch: Transitions) -> bool:
+        """False, with nothing added, if the batch has too many new situations."""
+        going = ~batch.terminated
+        moments = Situations(batch.state, batch.obs)
+        if going.any():
+            moments += Situations(batch.new_state, batch.new_obs)[going]
+        names = moments.keys()
+        new = {name: row for row, name in enumerate(names) if name not in self._numbers}
+        if len(self._numbers) + len(new) >= self._base:
+            return False
+        if new:
+            self._numbers |= {name: n for n, name in enumerate(new, len(self._numbers))}
+            added = moments[np.array(list(new.values()))]
+            self._situations = added if self._situations is None else self._situations + added
+        numbers = np.array(list(map(self._numbers.__getitem__, names)))
+        cells = cell_index(batch.counts, self._sizes)
+        keys = (numbers[: len(batch)] * self._cells + cells) * self._base
+        keys[going] += numbers[len(batch) :] + 1
+
+        rows = self._keys.searchsorted(keys)
+        unseen = keys[self._keys.take(rows, mode="clip") != keys] if len(self._keys) else keys
+        if len(unseen):
+            unseen = np.unique(unseen)
+            at = self._keys.searchsorted(unseen)
+            self._keys = np.insert(self._keys, at, unseen)
+            self._sums = np.insert(self._sums, at, 0, axis=0)
+            rows = self._keys.searchsorted(keys)
+        np.add.at(self._sums, rows, np.column_stack([np.ones(len(batch)), batch.team_rewards]))
+        return True
+
+    def trim(self, capacity: int, rng: np.random.Generator) -> None:
+        """Past `capacity` rows, forget whole cells at random, the least visited first."""
+        if len(self._keys) > capacity:
+            _, group = np.unique(self._keys // self._base, return_inverse=True)
+            visits = np.bincount(group, self._sums[:, 0])
+            score = (visits + rng.random(len(visits)))[group]
+            keep = score >= np.quantile(score, 1 - 0.9 * capacity / len(score))
+            self._keys, self._sums = self._keys[keep], self._sums[keep]
+
+    def experience(self) -> Experience:
+        assert self._situations is not None
+        pair = self._keys // self._base
+        origin = pair // self._cells
+        cell, successor = pair - origin * self._cells, self._keys - pair * self._base - 1
+        visits, rewards = self._sums[:, 0], self._sums[:, 1:]
+        return Experience(self._situations, origin, cell, successor, visits, rewards)
+
+
+def merge(batch: Transitions, roster: Roster) -> Experience:
+    """One batch alone."""
+    tally = Tally(roster, 2 * len(batch))
+    tally.add(batch)
+    return tally.experience()
+
+
+class Memory:
+    """At most `capacity` rows: a tally while situations repeat, or else the latest steps."""
+
+    def __init__(self, roster: Roster, capacity: int, merged: bool = True) -> None:
+        self._roster, self._capacity = Roster(roster.team_sizes, roster.num_actions), capacity
+        self._tally = Tally(roster, MAX_SITUATIONS) if merged else None
+        self._replay = ReplayBuffer(capacity)
+
+    @property
+    def merged(self) -> bool:
+        return self._tally is not None
+
+    def add(self, batch: Transitions, rng: np.random.Generator) -> None:
+        if self._tally is not None and self._tally.add(batch):
+            self._tally.trim(self._capacity, rng)
+        else:
+            self._tally = None
+            self._replay.add(batch)
+
+    def sample(self, steps: int, rng: np.random.Generator) -> Experience:
+        """The whole tally, or a sample of this many steps."""
+        if self._tally is not None:
+            return self._tally.experience()
+        return merge(self._replay.sample(steps, rng), self._roster)

@@ -1,0 +1,186 @@
+"""Stepping many games at once: as arrays for our envs, and one by one for any other."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from rllib_delac.sampling.env_info import EnvInfo
+from rllib_delac.sampling.exploration import Exploration
+from rllib_delac.sampling.transitions import Transitions, concatenate, count_actions
+from team_symmetric_envs.envs.dynamics import draw
+from team_symmetric_envs.envs.outside.view import Sight, TeamView
+from team_symmetric_envs.policies.networks import Network
+
+MAX_OUTSIDE_ENVS = 16
+
+
+class Rollouts(ABC):
+    def __init__(self, info: EnvInfo, games: int) -> None:
+        self.info, self.games = info, games
+        self.returns = np.zeros((games, info.roster.num_teams))
+
+    def sample(
+        self,
+        networks: Sequence[Network],
+        steps: int,
+        exploration: Exploration,
+        rng: np.random.Generator,
+        whole_episodes: bool = False,
+    ) -> Transitions:
+        """`steps` steps. With `whole_episodes`, more: every episode that has begun is finished."""
+        self._prepare(networks, rng)
+        rounds, played, taken = [], [], 0
+        games = np.arange(min(self.games, steps))
+        while len(games):
+            step = self._step(games, exploration, rng)
+            step.returns = self.returns[games] + step.team_rewards
+            self.returns[games] = step.returns * ~step.done[:, None]
+            rounds.append(step)
+            played.append(games)
+            taken += len(games)
+            if whole_episodes:
+                games = games if taken < steps else games[~step.done]
+            else:
+                games = games[: steps - taken]
+        batch, game = concatenate(rounds), np.concatenate(played)
+        if len(rounds) > 1:
+            order = np.argsort(game, kind="stable")
+            batch, game = batch[order], game[order]
+        batch.last = batch.done | np.append(game[1:] != game[:-1], True)
+        return batch
+
+    @abstractmethod
+    def _prepare(self, networks: Sequence[Network], rng: np.random.Generator) -> None:
+        """Take up the policy, and start the games if they have not begun."""
+
+    @abstractmethod
+    def _step(
+        self, games: np.ndarray, exploration: Exploration, rng: np.random.Generator
+    ) -> Transitions:
+        """One step of these games, restarting those that end. The caller fills in the rest."""
+
+    @abstractmethod
+    def get_state(self) -> dict[str, Any]:
+        """The attributes that let a resumed run go on in mid-episode."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+
+class ArrayRollouts(Rollouts):
+    """Draws each team's counts directly, so no work is done per agent."""
+
+    def __init__(self, info: EnvInfo, games: int, batch: int) -> None:
+        self._env = info.make_env()
+        one_step = self._env.max_cycles == 1 or self._env.dynamics.one_shot
+        super().__init__(info, batch if one_step else games)
+        self.states = np.zeros(0, dtype=np.int64)
+        self.cycles = np.zeros(self.games, dtype=np.int64)
+
+    def _prepare(self, networks: Sequence[Network], rng: np.random.Generator) -> None:
+        self._strategies = [net.strategies(self._env.dynamics.observations) for net in networks]
+        if len(self.states) == 0:
+            self.states = self._env.dynamics.reset(self.games, rng)
+
+    def _step(
+        self, games: np.ndarray, exploration: Exploration, rng: np.random.Generator
+    ) -> Transitions:
+        env, states = self._env, self.states[games]
+        counts = [
+            rng.multinomial(size, exploration.behaviour(table[states, None], None, rng)[:, 0])
+            for size, table in zip(self.info.roster.team_sizes, self._strategies)
+        ]
+        rewards, following, terminated = env.step_batch(states, counts, rng)
+        before, after = env.dynamics.observations[states], env.dynamics.observations[following]
+        self.states[games] = following
+        self.cycles[games] += 1
+        done = terminated | (self.cycles[games] >= env.max_cycles)
+        if done.any():
+            self.states[games[done]] = env.dynamics.reset(int(done.sum()), rng)
+            self.cycles[games[done]] = 0
+        teams = range(len(counts))
+        return Transitions(
+            state=before,
+            new_state=after,
+            terminated=terminated,
+            done=done,
+            last=done,
+            returns=rewards,
+            obs=[before[:, None] for _ in teams],
+            new_obs=[after[:, None] for _ in teams],
+            counts=counts,
+            actions=[team[:, :0] for team in counts],
+            rewards=[rewards[:, team, None] for team in teams],
+        )
+
+    def get_state(self) -> dict[str, Any]:
+        return {name: getattr(self, name).copy() for name in ("states", "cycles", "returns")}
+
+    def close(self) -> None:
+        self._env.close()
+
+
+class EnvRollouts(Rollouts):
+    """Calls an outside env's own `step`, and skips RLlib's episode objects."""
+
+    def __init__(self, info: EnvInfo, games: int) -> None:
+        super().__init__(info, min(games, MAX_OUTSIDE_ENVS))
+        self._views = [TeamView(info.make_env()) for _ in range(self.games)]
+        self._sights: list[Sight] = []
+
+    def _prepare(self, networks: Sequence[Network], rng: np.random.Generator) -> None:
+        self._networks = networks
+        self._sights = self._sights or [view.reset(episode_seed(rng)) for view in self._views]
+
+    def _step(
+        self, games: np.ndarray, exploration: Exploration, rng: np.random.Generator
+    ) -> Transitions:
+        before = [self._sights[game] for game in games]
+        obs, actions = _by_team([sight.observations for sight in before]), []
+        for team, (network, seen) in enumerate(zip(self._networks, obs)):
+            flat = network.strategies(seen.reshape(-1, seen.shape[-1]))
+            strategies = flat.reshape(*seen.shape[:2], -1)
+            behaviour = exploration.behaviour(strategies, self.info.masks(team, seen), rng)
+            actions.append(draw(behaviour, rng))
+        steps = [
+            self._views[g].step([team[row] for team in actions]) for row, g in enumerate(games)
+        ]
+        done = np.array([step.terminated or step.truncated for step in steps])
+        for game, step, over in zip(games, steps, done):
+            self._sights[game] = self._views[game].reset(episode_seed(rng)) if over else step.sight
+        return Transitions(
+            state=np.array([self.info.critic_state(sight) for sight in before]),
+            new_state=np.array([self.info.critic_state(step.sight) for step in steps]),
+            terminated=np.array([step.terminated for step in steps]),
+            done=done,
+            last=done,
+            returns=self.returns[games],
+            obs=obs,
+            new_obs=_by_team([step.sight.observations for step in steps]),
+            counts=list(map(count_actions, actions, self.info.roster.num_actions)),
+            actions=actions,
+            rewards=_by_team([step.rewards for step in steps]),
+        )
+
+    def get_state(self) -> dict[str, Any]:
+        return {}  # An outside env need not pickle, so a resumed run starts new episodes.
+
+    def close(self) -> None:
+        for view in self._views:
+            view.env.close()
+
+
+def make_rollouts(info: EnvInfo, games: int, batch: int) -> Rollouts:
+    return ArrayRollouts(info, games, batch) if info.batched else EnvRollouts(info, games)
+
+
+def episode_seed(rng: np.random.Generator) -> int:
+    return int(rng.integers(2**31))
+
+
+def _by_team(games: Sequence[Sequence[np.ndarray]]) -> list[np.ndarray]:
+    return [np.array(team) for team in zip(*games)]
