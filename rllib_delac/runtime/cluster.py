@@ -69,11 +69,17 @@ def loopback_environment() -> Iterator[None]:
         "PYTHONUSERBASE": ".local",
     }
     changes = {name: os.environ.get(name, str(Path.home() / d)) for name, d in defaults.items()}
-    changes |= {**_LOOPBACK, "HOME": str(home)}
+    with environment({**changes, **_LOOPBACK, "HOME": str(home)}):
+        private_api.use_loopback_address()
+        private_api.forget_token()
+        yield
+
+
+@contextmanager
+def environment(changes: Mapping[str, str]) -> Iterator[None]:
+    """Set environment variables for a while."""
     before = {name: os.environ.get(name) for name in changes}
     os.environ.update(changes)
-    private_api.use_loopback_address()
-    private_api.forget_token()
     try:
         yield
     finally:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from rich import box
@@ -53,7 +53,7 @@ def strategy_table(
     return table
 
 
-def per_team(roster: Roster, numbers: Floats, form: str = ".6g") -> Text:
+def per_team(roster: Roster, numbers: Iterable[float], form: str = ".6g") -> Text:
     return plain(", ".join(f"{team} {x:{form}}" for team, x in zip(roster.team_names, numbers)))
 
 

@@ -42,6 +42,10 @@ class Policy:
         self._team_of = {str(agent): team for team in teams for agent in team.agents}
         self._rng = np.random.default_rng()
 
+    @property
+    def networks(self) -> list[Network]:
+        return [team.network for team in self._teams]
+
     def __call__(self, observation: Any, agent: Any, info: Any = None) -> Floats:
         """The agent's action probabilities. `info` matters only if it holds the action mask."""
         if str(agent) not in self._team_of:

@@ -1,0 +1,82 @@
+"""What each `delac` command does and prints."""
+
+from __future__ import annotations
+
+import json
+import sys
+from argparse import Namespace
+from contextlib import redirect_stdout
+from typing import Any
+
+from rllib_delac.evaluation.metrics import NearestEquilibrium
+from rllib_delac.runs.folder import read_run
+from rllib_delac.runs.records import plain
+from rllib_delac.runs.result import Result, evaluate
+from rllib_delac.runs.storage import open_storage
+from rllib_delac.runs.training import train
+from rllib_delac.study.report import write_report
+from rllib_delac.study.runner import run_study
+from team_symmetric_envs import TeamGame
+from team_symmetric_envs.cli.arguments import FAILED, parse_pairs
+from team_symmetric_envs.cli.tables import console, per_team, strategy_table
+
+_JSON_FIELDS = ("steps", "strategies", "values", "regret", "regret_estimate", "returns")
+
+
+def run_train(args: Namespace) -> None:
+    options: dict[str, Any] = {"env_config": {}, "settings": {}}
+    if args.resume and args.out:  # Whatever is left out is taken from the stored run.
+        with open_storage(args.out) as storage:
+            if stored := read_run(storage.path):
+                options = {key: stored[key] for key in ("algo", "steps", "seed", "preset")}
+                options |= {"env_config": stored["params"], "settings": stored["settings"]}
+    for key in ("algo", "steps", "seed", "preset", "checkpoint_every", "out", "address"):
+        if getattr(args, key) is not None:
+            options[key] = getattr(args, key)
+    options["env_config"] |= parse_pairs(args.param)
+    options["settings"] |= parse_pairs(args.set)
+    with redirect_stdout(sys.stderr):
+        result = train(args.source, resume=args.resume, progress=True, **options)
+    _show(result, args.json)
+    if args.out and not args.json:
+        console().print(f"Checkpoints, metrics and the learning curve are in {args.out}")
+
+
+def run_eval(args: Namespace) -> None:
+    _show(evaluate(args.folder), args.json)
+
+
+def run_study_file(args: Namespace) -> int:
+    outcome = run_study(args.file, args.out, args.address, args.parallel)
+    out = console()
+    out.print(f"{outcome.finished} trials finished, {outcome.ran} of them now. Results: {args.out}")
+    if outcome.failed:
+        out.print(f"{outcome.failed} trials failed: see results.csv. Run again to retry them.")
+    return FAILED if outcome.failed else 0
+
+
+def run_report(args: Namespace) -> None:
+    for line in write_report(args.folder):
+        console().print(line, soft_wrap=True)
+
+
+def _show(result: Result, as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(plain({name: getattr(result, name) for name in _JSON_FIELDS})))
+        return
+    out, game, roster = console(), result._model.game, result._roster
+    columns = {"learned" if game else "learned, at the first observation": result.strategies}
+    if game and (nearest := NearestEquilibrium(game)(result.strategies)):
+        columns["nearest equilibrium"] = nearest.strategies
+    out.print(strategy_table(roster, columns, result._model.state_labels))
+    if game is not None and result.values is not None:
+        start = result.values if isinstance(game, TeamGame) else game.initial @ result.values
+        out.print("values:", per_team(roster, start))
+        untrained = f"untrained: {result.history[0]['regret']:.3g}"
+        out.print(f"exact regret after {result.steps:,} steps: {result.regret:.3g} ({untrained})")
+        return
+    out.print(f"After {result.steps:,} steps. The env has no exact model, so no exact regret.")
+    if result.returns and None not in result.returns.values():
+        out.print("mean returns:", per_team(roster, list(result.returns.values())))
+    if result.regret_estimate is not None:
+        out.print(f"the critic's estimate of one-step regret: {result.regret_estimate:.3g}")

@@ -1,0 +1,97 @@
+"""The report's figures. An algorithm has one colour everywhere, and its variants differ by dashes."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping
+from itertools import cycle
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
+
+from rllib_delac.algorithms.registry import ALGORITHMS
+from rllib_delac.study.statistics import UNTRAINED, Cells, interquartile_mean
+
+FLOOR = 1e-10
+_PALETTE = ["#000000", *(colormaps["tab10"](k) for k in (0, 1, 2, 3, 4, 5, 6, 8, 9))]
+COLOURS = dict(zip(ALGORITHMS, cycle(_PALETTE)))
+_DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)))
+_UNTRAINED_STYLE: dict[str, Any] = {"color": "#888888", "linestyle": ":", "linewidth": 2.2}
+_TITLES = {"mse": "mean squared payoff error", "regret": "mean exact regret"}
+
+
+class Picture(NamedTuple):
+    name: str
+    section: str
+    caption: str
+    figure: Figure
+
+
+def make_figures(study: Mapping[str, Any], cells: Cells) -> Iterator[Picture]:
+    for kind, section in (
+        ("mse", "Payoff error"),
+        ("regret", "Regret"),
+        ("iqm", "Interquartile means"),
+    ):
+        for index, games in enumerate(study["games"], 1):
+            label = games["label"]
+            if not cells[label, UNTRAINED].finals["regret" if kind == "iqm" else kind]:
+                continue
+            name = f"{kind}_{index}_" + re.sub(r"[^a-z0-9]+", "_", label.lower()).strip("_")[:40]
+            figure = Figure(figsize=(6.6, 3.9), layout="constrained")
+            if kind == "iqm":
+                _intervals(figure, study, cells, label)
+            else:
+                _curves(figure, study, cells, label, kind)
+            figure.axes[0].set_title(_text(label))
+            figure.axes[0].grid(alpha=0.25)
+            yield Picture(name, section, f"{section}: {label}", figure)
+
+
+def _text(name: str) -> str:
+    """Matplotlib would read a pair of dollar signs as mathematics."""
+    return " ".join(name.split())[:80].replace("$", r"\$")
+
+
+def _named(label: str, cells: Cells, games: str) -> str:
+    shortfall = cells[games, label].shortfall
+    return _text(label) + (f" ({shortfall})" if shortfall else "")
+
+
+def _curves(
+    figure: Figure, study: Mapping[str, Any], cells: Cells, games: str, metric: str
+) -> None:
+    axes, lines, names, used = figure.subplots(), [], [], []
+    for entry in study["algorithms"]:
+        dashes = _DASHES[used.count(entry["algo"]) % len(_DASHES)]
+        used.append(entry["algo"])
+        cell = cells[games, entry["label"]]
+        steps, means = cell.mean_curve(metric) if cell.curves[metric] else ([], [])
+        style = {"color": COLOURS[entry["algo"]], "linestyle": dashes, "linewidth": 1.4}
+        lines += axes.plot(steps, np.maximum(means, FLOOR), **style)
+        names.append(_named(entry["label"], cells, games))
+    untrained = float(np.mean(cells[games, UNTRAINED].finals[metric]))
+    lines.append(axes.axhline(max(untrained, FLOOR), **_UNTRAINED_STYLE))
+    axes.set(xlabel="steps", ylabel=_TITLES[metric], yscale="log")
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    figure.legend(
+        lines, [*names, "untrained"], loc="outside right center", frameon=False, fontsize=8
+    )
+
+
+def _intervals(figure: Figure, study: Mapping[str, Any], cells: Cells, games: str) -> None:
+    axes, entries = figure.subplots(), study["algorithms"]
+    for row, entry in enumerate(entries):
+        if scores := cells[games, entry["label"]].finals["regret"]:
+            middle, low, high = np.maximum(interquartile_mean(scores), FLOOR)
+            axes.plot([low, high], [row, row], color=COLOURS[entry["algo"]], linewidth=2.5)
+            axes.plot(middle, row, "o", color=COLOURS[entry["algo"]])
+    untrained = max(interquartile_mean(cells[games, UNTRAINED].finals["regret"])[0], FLOOR)
+    axes.axvline(untrained, **_UNTRAINED_STYLE)
+    axes.plot(untrained, len(entries), "o", color=_UNTRAINED_STYLE["color"])
+    names = [_named(entry["label"], cells, games) for entry in entries]
+    axes.set_yticks(range(len(names) + 1), [*names, "untrained"], fontsize=8)
+    axes.set(xscale="log", xlabel="final exact regret", ylim=(len(names) + 0.6, -0.6))

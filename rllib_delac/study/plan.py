@@ -1,0 +1,194 @@
+"""From a study file to its checked list of trials."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from rllib_delac.algorithms.registry import config_class, display_name
+from rllib_delac.errors import SetupError
+from rllib_delac.runs.folder import source_identity
+from rllib_delac.runs.records import plain
+from rllib_delac.runs.training import make_config
+from rllib_delac.sampling.env_info import EnvInfo, describe
+from rllib_delac.sampling.source import EnvSource
+from rllib_delac.study.published import PUBLISHED_KL
+from rllib_delac.study.spec import MAX_TRIALS, Algorithm, Games, Study
+from team_symmetric_envs import GameError
+from team_symmetric_envs.envs.registry import is_game_file, short_name
+from team_symmetric_envs.errors import unknown_name
+
+SEARCH, SCORE = "search", "score"
+
+
+@dataclass(frozen=True)
+class Trial:
+    """`facts` is everything that decides the result, as plain JSON, and `id` is its hash."""
+
+    facts: dict[str, Any]
+    source: EnvSource
+
+    @property
+    def id(self) -> str:
+        return _hash(self.facts)
+
+
+@dataclass(frozen=True)
+class Plan:
+    name: str
+    games: list[dict[str, Any]]  # Each with its label, and its column in the published table.
+    algorithms: list[dict[str, Any]]  # Each with its label, algo and preset.
+    trials: list[Trial]
+
+
+def make_plan(study: Study, path: Path) -> Plan:
+    """Everything that can be checked without training is checked here."""
+    labels = [_algorithm_label(entry) for entry in study.algorithms]
+    _check_distinct(labels, "algorithms")
+    _check_distinct([_games_label(games) for games in study.games], "games")
+    _check_distinct([_games_label(games) for games in study.search_games], "search_games")
+    _check_search(study)
+    searched, scored = (
+        _instances(study, g, path.parent) for g in (study.search_games, study.games)
+    )
+    tuned_on = {_game_key(facts) for facts, _, _ in searched}
+    for facts, _, _ in scored:
+        if _game_key(facts) in tuned_on:
+            raise SetupError(
+                f"games {facts['games']!r} has a game that search_games has too. Settings must be "
+                "scored on games that the search has not seen: use other game_seeds."
+            )
+    search: list[Trial] = []
+    score: list[Trial] = []
+    for entry, label in zip(study.algorithms, labels):
+        candidates = [dict(zip(entry.grid, chosen)) for chosen in product(*entry.grid.values())]
+        tried = [
+            trial
+            for candidate in (candidates if entry.grid else [])
+            for trial in _trials(study, entry, label, searched, SEARCH, candidate)
+        ]
+        # A changed search could choose other settings, so it changes the scored trials' ids too.
+        basis = {"search": _hash([trial.id for trial in tried])} if tried else {}
+        search += tried
+        score += [
+            Trial(t.facts | basis, t.source)
+            for t in _trials(study, entry, label, scored, SCORE, {})
+        ]
+    return Plan(
+        study.name or path.stem,
+        [{"label": _games_label(games), "published": games.published} for games in study.games],
+        [
+            {"label": label, "algo": entry.algo.lower(), "preset": entry.preset or "default"}
+            for entry, label in zip(study.algorithms, labels)
+        ],
+        search + score,
+    )
+
+
+Instance = tuple[dict[str, Any], Games, EnvInfo]
+
+
+def _instances(study: Study, groups: Sequence[Games], folder: Path) -> list[Instance]:
+    """One per game. A game file's path is relative to the study file."""
+    instances = []
+    for games in groups:
+        label = _games_label(games)
+        with _inside(f"games {label!r}"):
+            if games.published is not None and games.published not in PUBLISHED_KL:
+                raise SetupError(unknown_name("published column", games.published, PUBLISHED_KL))
+            file = is_game_file(games.source) and not short_name(games.source)
+            source = EnvSource.of(folder / games.source if file else games.source)
+            identity = source_identity(source.source)
+            for game_seed in games.game_seeds or [None]:
+                params = games.params | ({} if game_seed is None else {"game_seed": game_seed})
+                info = describe(source, params)
+                if not info.tabulated:
+                    raise SetupError(
+                        "A study scores exact regret, and this env has no exact model."
+                    )
+                facts = {"games": label, "source": identity, "params": params}
+                instances.append((facts | {"steps": games.steps or study.steps}, games, info))
+    return instances
+
+
+def _trials(
+    study: Study,
+    entry: Algorithm,
+    label: str,
+    instances: Sequence[Instance],
+    phase: str,
+    candidate: dict[str, Any],
+) -> Iterator[Trial]:
+    checked = None
+    for facts, games, info in instances:
+        settings = study.settings | games.settings | entry.settings | candidate
+        if games is not checked:
+            checked = games
+            with _inside(f"algorithm {label!r} on games {facts['games']!r}"):
+                config = make_config(
+                    info.source, entry.algo, facts["steps"], 0, entry.preset, info.params, settings
+                ).bound()
+                if config.num_env_runners or config.num_learners or config.num_gpus_per_learner:
+                    raise SetupError(
+                        "A study runs each trial on one CPU, and scales by running many at once. "
+                        "For remote runners, learners or GPUs, use `delac train` or tune.Tuner."
+                    )
+        chosen = {"algo": entry.algo.lower(), "preset": entry.preset or "default"}
+        chosen |= {"phase": phase, "algorithm": label}
+        for seed in games.seeds or study.seeds:
+            own = {"seed": seed, "settings": settings, "candidate": candidate}
+            yield Trial(plain(facts | chosen | own), info.source)
+
+
+def _check_search(study: Study) -> None:
+    budgets = [math.prod(map(len, entry.grid.values())) for entry in study.algorithms if entry.grid]
+    if bool(budgets) != bool(study.search_games):
+        raise SetupError("A search needs both search_games and a grid for some algorithm.")
+    if len(set(budgets)) > 1:
+        raise SetupError(f"A fair search gives every grid the same size, and these have {budgets}.")
+    searched, scored = (
+        sum(len(games.game_seeds or [0]) * len(games.seeds or study.seeds) for games in groups)
+        for groups in (study.search_games, study.games)
+    )
+    total = searched * sum(budgets) + scored * len(study.algorithms)
+    if total > MAX_TRIALS:
+        raise SetupError(f"The study has {total:,} trials, past the size limit of {MAX_TRIALS:,}.")
+
+
+def _check_distinct(labels: Sequence[str], section: str) -> None:
+    for label in labels:
+        if labels.count(label) > 1:
+            raise SetupError(f"Two entries of {section} are called {label!r}. Give each a label.")
+
+
+def _algorithm_label(entry: Algorithm) -> str:
+    config_class(entry.algo)
+    paper = " (paper)" if entry.preset == "paper" else ""
+    return entry.label or display_name(entry.algo) + paper
+
+
+def _games_label(games: Games) -> str:
+    return games.label or short_name(games.source) or Path(games.source).stem
+
+
+def _game_key(facts: dict[str, Any]) -> str:
+    return _hash([facts["source"], {"game_seed": 0} | facts["params"]])
+
+
+def _hash(value: Any) -> str:
+    return hashlib.sha256(json.dumps(plain(value), sort_keys=True).encode()).hexdigest()[:16]
+
+
+@contextmanager
+def _inside(where: str) -> Iterator[None]:
+    try:
+        yield
+    except GameError as error:
+        raise SetupError(f"In {where}: {error}") from None

@@ -1,0 +1,151 @@
+"""Running a study's unfinished trials on Ray Tune."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import tempfile
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import ray
+from ray import tune
+
+from rllib_delac.errors import SetupError
+from rllib_delac.runs.progress import progress_bar
+from rllib_delac.runs.storage import exclusive, open_storage
+from rllib_delac.runtime.cluster import environment, require_resources, start_ray
+from rllib_delac.study.plan import SCORE, SEARCH, Plan, Trial, make_plan
+from rllib_delac.study.spec import read_study
+from rllib_delac.study.store import StudyStore
+from rllib_delac.study.trial import TrialRunner
+from team_symmetric_envs.games import checks
+
+# Tune keeps an object for every trial of an experiment, so long studies run as several.
+TRIALS_PER_EXPERIMENT = 1000
+RETRIES = 3
+STALL_SECONDS = 300
+_TUNE_SETTINGS = {
+    "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
+    "TUNE_DISABLE_SIGINT_HANDLER": "1",
+    "TUNE_GLOBAL_CHECKPOINT_S": "1000000",
+    "TUNE_WARN_EXCESSIVE_EXPERIMENT_CHECKPOINT_SYNC_THRESHOLD_S": "0",
+}
+
+Report = Callable[[str, Trial, Mapping[str, Any]], None]
+
+
+class Outcome(NamedTuple):
+    finished: int
+    failed: int
+    ran: int
+
+
+def run_study(
+    file: str | Path, out: str | Path, address: str | None = None, parallel: int | None = None
+) -> Outcome:
+    """Run every trial of the study that `out` does not hold yet. Failed ones are tried again."""
+    plan = make_plan(read_study(Path(file)), Path(file))
+    if parallel is not None:
+        checks.whole_number("--parallel", parallel, 1)
+    with open_storage(out) as storage, exclusive(storage.path):
+        store = StudyStore(storage)
+        store.adopt(plan)
+        pending = {t.id: t for t in plan.trials if store.record(t.id)["status"] != "finished"}
+        try:
+            if pending:
+                start_ray(address)
+                require_resources([{"CPU": 1}] * (parallel or 1), "the study's trials")
+                _run_pending(plan, store, pending, parallel)
+        finally:
+            store.write_tables()
+        statuses = Counter(record["status"] for record in store.records())
+    return Outcome(statuses["finished"], statuses["failed"], len(pending))
+
+
+def _run_pending(
+    plan: Plan, store: StudyStore, pending: dict[str, Trial], parallel: int | None
+) -> None:
+    total, tally, began = len(plan.trials), Counter[str](), time.monotonic()
+    with progress_bar("trials", total, total - len(pending)) as update:
+
+        def report(key: str, trial: Trial, outcome: Mapping[str, Any]) -> None:
+            store.save(key, trial, outcome)
+            tally.update({outcome["status"]: 1, "steps": outcome.get("steps_sampled", 0)})
+            done = total - len(pending) + tally["finished"] + tally["failed"]
+            update(done, f"{tally['failed']} failed")
+
+        for phase in (SEARCH, SCORE):
+            chosen = _choose_settings(store) if phase == SCORE else {}
+            trials = [
+                (key, _with_settings(trial, chosen.get(trial.facts["algorithm"], {})))
+                for key, trial in pending.items()
+                if trial.facts["phase"] == phase
+            ]
+            for start in range(0, len(trials), TRIALS_PER_EXPERIMENT):
+                _tune(trials[start : start + TRIALS_PER_EXPERIMENT], parallel, report)
+    cores = parallel or ray.cluster_resources().get("CPU", 1)
+    sitting = {"seconds": time.monotonic() - began, "steps": tally["steps"], "cores": cores}
+    store.update(sittings=[*store.study["sittings"], sitting])
+
+
+def _with_settings(trial: Trial, settings: Mapping[str, Any]) -> Trial:
+    return Trial(trial.facts | {"settings": trial.facts["settings"] | settings}, trial.source)
+
+
+def _choose_settings(store: StudyStore) -> dict[str, dict[str, Any]]:
+    """Per algorithm, the candidate of least mean regret. One with a failed trial comes last.
+
+    A choice is stored and never revised, so all of an algorithm's scored trials share it.
+    """
+    regrets: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+    for record in store.records():
+        if record["phase"] == SEARCH:
+            candidate = json.dumps(record["candidate"])
+            regrets[record["algorithm"]][candidate].append(record.get("regret", math.inf))
+    best = {label: json.loads(min(r, key=lambda c: sum(r[c]))) for label, r in regrets.items()}
+    store.update(chosen=best | store.study["chosen"])
+    return store.study["chosen"]
+
+
+class _Recorder(tune.Callback):
+    def __init__(self, trials: list[tuple[str, Trial]], report: Report) -> None:
+        self._trials, self._report, self._active = trials, report, time.monotonic()
+
+    def on_trial_result(self, *, trial: Any, result: dict[str, Any], **info: Any) -> None:
+        self._report(*self._trials[trial.config["index"]], result["outcome"].pop())
+
+    def on_trial_error(self, *, trial: Any, **info: Any) -> None:
+        cause = str(trial.get_error() or "its worker kept dying").strip().rpartition("\n")[2]
+        self._report(*self._trials[trial.config["index"]], {"status": "failed", "error": cause})
+
+    def on_step_end(self, *, trials: list[Any], **info: Any) -> None:
+        if any(trial.status == "RUNNING" for trial in reversed(trials)):
+            self._active = time.monotonic()
+        elif time.monotonic() - self._active > STALL_SECONDS:
+            raise SetupError(
+                f"No trial could start for {STALL_SECONDS} s: the cluster has no free CPU left. "
+                "Add nodes, then run the same command to resume."
+            )
+
+
+def _tune(trials: list[tuple[str, Trial]], parallel: int | None, report: Report) -> None:
+    # Results come back through the driver, so workers need no shared disk.
+    with tempfile.TemporaryDirectory(prefix="delac-tune-") as scratch, environment(_TUNE_SETTINGS):
+        tune.Tuner(
+            tune.with_parameters(TrialRunner, trials=[trial for _, trial in trials]),
+            param_space={"index": tune.grid_search(list(range(len(trials))))},
+            tune_config=tune.TuneConfig(reuse_actors=True, max_concurrent_trials=parallel),
+            run_config=tune.RunConfig(
+                name=os.path.basename(scratch),
+                storage_path=scratch,
+                verbose=0,
+                callbacks=[_Recorder(trials, report)],
+                failure_config=tune.FailureConfig(max_failures=RETRIES),
+                checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
+            ),
+        ).fit()

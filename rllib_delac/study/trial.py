@@ -1,0 +1,80 @@
+"""One trial, as Tune runs it."""
+
+from __future__ import annotations
+
+import gc
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import psutil
+import ray
+from ray import tune
+
+from rllib_delac.runs.records import package_versions
+from rllib_delac.runs.training import iterate, make_config, untrained_row
+from rllib_delac.study.plan import Trial
+from team_symmetric_envs.games.tables import uniform_profile
+
+METRICS = ("regret", "kl", "mse")
+CURVE_POINTS = 50
+_TRIALS_BETWEEN_COLLECTIONS = 10
+
+
+class TrialRunner(tune.Trainable):
+    """A whole trial is one Tune step, so Tune's overhead is paid once for it."""
+
+    def setup(self, config: dict[str, Any], trials: Sequence[Trial] = ()) -> None:
+        self._trials, self._packages, self._count = trials, package_versions(), 0
+
+    def reset_config(self, new_config: dict[str, Any]) -> bool:
+        return True
+
+    def step(self) -> dict[str, Any]:
+        started = time.perf_counter()
+        try:
+            outcome = {"status": "finished", **run_trial(self._trials[self.config["index"]])}
+        except Exception as error:  # The same trial would fail again, so Tune must not retry it.
+            outcome = {"status": "failed", "error": f"{type(error).__name__}: {error}"}
+        self._count += 1
+        if self._count % _TRIALS_BETWEEN_COLLECTIONS == 0:
+            gc.collect()  # An Algorithm is full of reference cycles.
+        outcome |= {
+            "seconds": time.perf_counter() - started,
+            "node": ray.get_runtime_context().get_node_id()[:12],
+            "worker_mb": round(psutil.Process().memory_info().rss / 2**20),
+            "packages": self._packages,
+        }
+        # In a list, because Tune flattens dicts and keeps statistics for every number in them.
+        return {"done": True, "outcome": [outcome]}
+
+
+def run_trial(trial: Trial) -> dict[str, Any]:
+    facts = trial.facts
+    steps = facts["steps"]
+    config = make_config(
+        trial.source,
+        facts["algo"],
+        steps,
+        facts["seed"],
+        facts["preset"],
+        facts["params"],
+        facts["settings"],
+    )
+    algorithm = config.build_algo()
+    try:
+        rows = [untrained_row(algorithm), *iterate(algorithm, steps)]
+    finally:
+        algorithm.stop()
+    start = uniform_profile(algorithm.scorer.model.game)
+    if config.initial_strategies:
+        start = tuple(np.broadcast_to(x, u.shape) for x, u in zip(config.initial_strategies, start))
+    untrained = algorithm.scorer.score_profile(start)
+    kept = np.unique(np.linspace(0, len(rows) - 1, CURVE_POINTS).round().astype(int))
+    return {
+        "steps_sampled": rows[-1]["steps"],
+        **{metric: rows[-1].get(metric) for metric in METRICS},
+        **{f"untrained_{metric}": untrained.get(metric) for metric in METRICS},
+        "curve": {key: [rows[k].get(key) for k in kept] for key in ("steps", *METRICS)},
+    }
