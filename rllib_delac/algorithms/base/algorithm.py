@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -62,7 +63,9 @@ class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
         return (config if env is None else config.copy(False).environment(env)).bound()
 
     def setup(self, config: Any) -> None:
-        with _one_thread():
+        with _one_thread(), warnings.catch_warnings():
+            # RLlib's stock runner registers its env with Gymnasium again on every build.
+            warnings.filterwarnings("ignore", ".*Overriding environment rllib-multi-agent-env")
             super().setup(config)
         self.steps_sampled = 0
         self.scorer = Scorer(self.config.env_info)

@@ -55,7 +55,10 @@ class CA2CLearner(MAPPOLearner):
             switched[..., first : first + actions] += (own - own[:, None]) / agents
             q = self.values(team, switched)[steps, played]
         policy = logits.softmax(dim=1).numpy(force=True).reshape(q.shape)
-        return q[steps, np.arange(agents), played] - (policy * q).sum(axis=2)
+        baseline = (policy * q).sum(axis=2)
+        # These advantages hold no sampling noise and vanish at an equilibrium. Dividing by their
+        # own deviation would blow them up there, so they get the scale of sampled ones.
+        return (q[steps, np.arange(agents), played] - baseline) / ((returns - baseline).std() or 1)
 
     def _joint(self, state: np.ndarray, actions: list[np.ndarray]) -> np.ndarray:
         parts = [

@@ -106,8 +106,6 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
         logits, actions = obs.apply(module.scores), self.tensor(batch.actions[team].ravel())
         returns = np.broadcast_to(returns, (len(batch), agents))
         advantages = self.advantages(team, batch, seen, logits, returns)
-        deviation = advantages.std()
-        advantages = (advantages - advantages.mean()) / (deviation if deviation > 0 else 1)
         columns = {
             Columns.ACTIONS: actions,
             Columns.ACTION_DIST_INPUTS: logits,
@@ -136,10 +134,11 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
     def advantages(
         self, team: int, batch: Transitions, seen: Rows, logits: Tensor, returns: np.ndarray
     ) -> np.ndarray:
-        """Generalised advantage estimates. Shape (B, n)."""
+        """Generalised advantage estimates, standardised as RLlib does. Shape (B, n)."""
         module = self.team_modules[team]
         outputs = seen.apply(module.outputs).numpy(force=True).reshape(returns.shape)
-        return returns - module.scale.to_values(outputs)
+        advantages = returns - module.scale.to_values(outputs)
+        return (advantages - advantages.mean()) / (advantages.std() or 1)
 
     def parameter_groups(self) -> Iterable[Group]:
         for name in self.info.module_ids:
@@ -184,7 +183,8 @@ class IPPO(TeamAlgorithm, PPO):
 class IA2CConfig(IPPOConfig):
     """Advantage actor-critic: one unclipped pass of PPO's loss over each batch."""
 
-    DEFAULTS = {"lr": 3e-3, "critic_lr": 1e-2, "num_epochs": 1, "clip_param": NO_CLIP}
+    DEFAULTS = {"lr": 3e-3, "critic_lr": 1e-2, "entropy_coeff": 0.05}
+    DEFAULTS |= {"num_epochs": 1, "clip_param": NO_CLIP}
 
     def __init__(self, algo_class: type | None = None) -> None:
         super().__init__(algo_class or IA2C)

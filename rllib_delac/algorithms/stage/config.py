@@ -26,13 +26,14 @@ class StageConfig(OffPolicyConfig):
     SETTINGS = {
         "critic": Setting("auto", one_of("auto", *FORMS)),
         "critic_lr": Setting(1e-2, schedule(real())),
+        "pool_targets": Setting(True, flag),
         "steady_selection": Setting(True, flag),
         "check_symmetry": Setting(True, flag),
     }
     DEFAULTS = {
         "explore_by": "team",
         "epsilon_start": 1.0,
-        "epsilon": 0.5,
+        "epsilon": 0.6,
         "replay_capacity": 100_000,
     }
 

@@ -21,6 +21,7 @@ from team_symmetric_envs.games.roster import Roster
 MAX_TABLE_OUTPUTS = 10_000
 MAX_DEGREE = 12
 MAX_COEFFICIENTS = 512
+DAMPING = 0.15
 _CHUNK = 65_536
 
 
@@ -171,7 +172,6 @@ def _basis(players: int, degree: int, actions: int) -> tuple[np.ndarray, np.ndar
     return (chances @ payoffs).astype(np.float32), payoffs
 
 
-DAMPING = 0.15
 FORMS = {"table": TableCritic, "smooth": SmoothCritic, "counts": CountsCritic}
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from rllib_delac.algorithms.base.learner import Group, TeamLearner
 from rllib_delac.algorithms.base.targets import weighted_moments
+from rllib_delac.algorithms.stage.backups import cell_targets
 from rllib_delac.algorithms.stage.solutions import Concept, Selection, Solutions, nash, solve_masked
 from rllib_delac.errors import TrainingError
 from rllib_delac.sampling.env_info import CRITIC
@@ -23,35 +24,13 @@ from team_symmetric_envs.equilibria.payoffs import stage_regret
 logger = logging.getLogger(__name__)
 
 CRITIC_BETAS = (0.9, 0.99)
-SATURATION = 10.0
+SATURATION = 50.0
 
 
 class CriticBatch(NamedTuple):
     inputs: list[Tensor]
     targets: Tensor  # (K, m), standardised.
     weights: Tensor  # (K, 1), summing to 1.
-
-
-def cell_targets(
-    experience: Experience, v_t: np.ndarray, known: np.ndarray, discount: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean of r + discount * v in each (situation, cell): its first row, target and visits.
-
-    `v_t` (U, m) holds each situation's value. Steps into one whose value is not `known` are skipped.
-    """
-    visits, totals = experience.visits, experience.rewards
-    if discount > 0:
-        # Successor -1, the end of the game, reads the zeros appended here.
-        future = np.vstack([v_t * known[:, None], np.zeros(v_t.shape[1])])
-        totals = totals + (discount * visits)[:, None] * future.take(experience.successor, axis=0)
-    if not known.all():
-        usable = np.append(known, True)[experience.successor]
-        visits, totals = visits * usable, totals * usable[:, None]
-    origin, cell = experience.origin, experience.cell
-    first = np.flatnonzero(np.append(True, (origin[1:] != origin[:-1]) | (cell[1:] != cell[:-1])))
-    if len(first) < len(origin):
-        visits, totals = np.add.reduceat(visits, first), np.add.reduceat(totals, first)
-    return first, totals / np.maximum(visits, 1)[:, None], visits
 
 
 class StageLearner(TeamLearner):
@@ -89,7 +68,8 @@ class StageLearner(TeamLearner):
             _, v_t, known = self.solve(situations, target)
         else:
             discount = 0
-        rows, targets, visits = cell_targets(experience, v_t, known, discount)
+        pool_over = self.info.roster if merged and self.config.pool_targets else None
+        origin, cell, targets, visits = cell_targets(experience, v_t, known, discount, pool_over)
         # A tally holds the whole run. Unless visits saturate, the cells at the equilibrium would
         # drown the deviations that define it.
         weights = visits / (visits + SATURATION) if merged else visits
@@ -97,14 +77,12 @@ class StageLearner(TeamLearner):
         if self.config.standardise and weights.any():
             rate = 1.0 if merged else self.tracking_rate
             self.critic.scale.track(*weighted_moments(targets, weights), rate)
-        if len(rows) > self.critic.MAX_ROWS:
+        if len(cell) > self.critic.MAX_ROWS:
             steps = (np.arange(self.critic.MAX_ROWS) + self.rng.random()) / self.critic.MAX_ROWS
-            picked = weights.cumsum().searchsorted(steps).clip(max=len(rows) - 1)
-            rows, targets = rows[picked], targets[picked]
+            picked = weights.cumsum().searchsorted(steps).clip(max=len(cell) - 1)
+            origin, cell, targets = origin[picked], cell[picked], targets[picked]
             weights = np.full(len(picked), weights.sum() / len(picked))
-        inputs = self.critic.encode(
-            situations.states, experience.origin[rows], experience.cell[rows]
-        )
+        inputs = self.critic.encode(situations.states, origin, cell)
         outputs = self.critic.scale.to_outputs(targets)
         return CriticBatch(
             list(map(self.tensor, inputs)), self.tensor(outputs), self.tensor(weights[:, None])

@@ -88,7 +88,7 @@ def _polynomial(game: TeamGame) -> tuple[Floats, bool, bool]:
         starts = np.hstack([pairs[:, i, :a] for i, a in enumerate(game.num_actions)])
     else:
         starts, exhaustive = _spread_starts(game), False
-    starts = np.vstack([starts, np.concatenate(solve(game).strategies)])
+    starts = np.vstack([np.concatenate(solve(game).strategies), starts])
     ends, errors = newton_from(game, starts)
     solved = errors <= TOLERANCE / 2
     exhaustive &= bool(solved.all() and np.abs(ends - starts).max() < FLAT_ROOT)

@@ -1,0 +1,105 @@
+"""The pure functions behind the learners, against numbers worked out another way."""
+
+import numpy as np
+import pytest
+import torch
+from gymnasium import spaces
+from hypothesis import given
+from hypothesis import strategies as st
+
+import team_symmetric_envs as tse
+from rllib_delac.algorithms.base.optimiser import FlatAdam
+from rllib_delac.algorithms.base.targets import lambda_returns
+from rllib_delac.algorithms.stage.backups import cell_targets, pooled
+from rllib_delac.algorithms.stage.critics import SmoothCritic
+from rllib_delac.evaluation.metrics import NearestEquilibrium, kl_divergence, payoff_mse
+from rllib_delac.sampling.experience import Experience
+from tests.samples import edge_game
+
+
+@given(st.integers(1, 40), st.floats(0, 1), st.integers(0, 999))
+def test_lambda_returns_match_the_backward_loop(steps, lambda_, seed):
+    rng = np.random.default_rng(seed)
+    r, v = rng.normal(size=(2, steps, 2))
+    discount = rng.choice([0, 0.9], steps, p=[0.1, 0.9])
+    last = np.append(rng.random(steps - 1) < 0.1, True)
+    expected = np.zeros((steps, 2))
+    for t in reversed(range(steps)):
+        ahead = v[t] if last[t] else (1 - lambda_) * v[t] + lambda_ * expected[t + 1]
+        expected[t] = r[t] + discount[t] * ahead
+    assert lambda_returns(r, discount, v, last, lambda_) == pytest.approx(expected)
+
+
+def test_targets_bootstrap_except_at_the_end_and_skip_unknown_values():
+    # One cell of situation 0: once to the end, twice to situation 1, and once to situation 2.
+    zeros, rewards = np.zeros(3, dtype=int), np.array([[1.0], [4], [100]])
+    experience = Experience(
+        None, zeros, zeros, np.array([-1, 1, 2]), np.array([1.0, 2, 1]), rewards
+    )
+    found = cell_targets(
+        experience, np.array([[0.0], [10], [7]]), np.array([True, True, False]), 0.5
+    )
+    assert found.visits.tolist() == [3]
+    assert found.targets.tolist() == [[(1 + 4 + 2 * 0.5 * 10) / 3]]
+
+
+def test_pooling_removes_noise_and_keeps_real_differences():
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 60)
+    trend, visits = np.stack([x**0, x], axis=1), np.full((1, 60), 25.0)
+    noise, squares = rng.normal(0, 0.2, 60), np.full((1, 1, 60), 24.0)
+    for truth, most in ((3 + x, 0.1), (rng.normal(0, 5, 60), 0.25)):
+        estimate = pooled(visits, (truth + noise)[None, None], squares, trend)[0, 0]
+        assert np.sqrt(np.mean((estimate - truth) ** 2)) < most
+    assert np.array_equal(pooled(visits, truth[None, None], 0 * squares, trend)[0, 0], truth)
+
+
+@pytest.mark.parametrize("states", [1, 2])
+def test_the_smooth_critics_small_game_has_the_large_games_equilibria(states):
+    torch.manual_seed(0)
+    sizes, actions = (30, 9), (2, 3)
+    settings = {
+        "team_sizes": sizes,
+        "num_actions": actions,
+        "fcnet_hiddens": [8],
+        "fcnet_activation": "tanh",
+    }
+    critic = SmoothCritic(observation_space=spaces.Box(0, 1, (2,)), model_config=settings)
+    torch.nn.init.normal_(critic.net[-1].weight)
+    seen, cells = np.eye(2, dtype=np.float32)[:states], np.arange(31 * 55)
+    table = critic.predict(
+        *map(torch.as_tensor, critic.encode(seen, 0 * cells + states - 1, cells))
+    )
+    large = tse.TeamGame(sizes, actions, table.detach().numpy().T.reshape(2, 31, 55))
+    assert critic.stage_sizes == (8, 8)
+    found = tse.solve(tse.TeamGame((8, 8), actions, critic.stage_games(torch.tensor(seen))[-1]))
+    assert tse.regret(large, found.strategies).max() < 1e-5
+    assert tse.values(large, found.strategies) == pytest.approx(found.values, abs=1e-4)
+
+
+def test_flat_adam_is_torchs_adam():
+    torch.manual_seed(0)
+    ours, theirs, x = torch.nn.Linear(3, 2), torch.nn.Linear(3, 2), torch.randn(9, 3)
+    theirs.load_state_dict(ours.state_dict())
+    flat = FlatAdam(list(ours.parameters()), (0.8, 0.95))
+    flat.param_groups[0]["lr"] = 0.1
+    adam = torch.optim.Adam(theirs.parameters(), 0.1, (0.8, 0.95))
+    for _ in range(20):
+        flat.descend(torch.autograd.grad(ours(x).square().sum(), flat.parameters), clip=0.5)
+        adam.zero_grad()
+        theirs(x).square().sum().backward()
+        torch.nn.utils.clip_grad_norm_(theirs.parameters(), 0.5)
+        adam.step()
+    assert torch.allclose(ours.weight, theirs.weight, atol=1e-5)
+
+
+def test_kl_and_mse():
+    half, pure = np.array([0.5, 0.5]), np.array([1.0, 0.0])
+    assert kl_divergence([pure, half], [half, half], (1, 3)) == pytest.approx(np.log(2) / 4)
+    assert kl_divergence([half], [pure], (2,)) == pytest.approx(
+        0.5 * np.log(0.5) + 0.5 * np.log(0.5e8)
+    )
+    assert payoff_mse(tse.gmp(), tse.solve(tse.gmp()), [pure, pure]) == pytest.approx(1)
+    nearest = NearestEquilibrium(edge_game("coordination"))(
+        [np.array([0.02, 0.98]), np.array([0.45, 0.55])]
+    )
+    assert np.concatenate(nearest.strategies) == pytest.approx([0, 1, 0.5, 0.5])
