@@ -5,12 +5,12 @@ name: A fair comparison
 steps: 50_000
 
 search_games:
-  - {label: general-sum, source: random_general_sum, game_seeds: {first: 2000, count: 3}}
-  - {label: zero-sum, source: random_zero_sum, game_seeds: {first: 2000, count: 3}}
+  - {label: general-sum, source: random_general_sum, game_seeds: {first: 2000, count: 2}}
+  - {label: zero-sum, source: random_zero_sum, game_seeds: {first: 2000, count: 2}}
 
 games:
-  - {label: general-sum, source: random_general_sum, game_seeds: {first: 3000, count: 10}}
-  - {label: zero-sum, source: random_zero_sum, game_seeds: {first: 3000, count: 10}}
+  - {label: general-sum, source: random_general_sum, game_seeds: {first: 3000, count: 8}}
+  - {label: zero-sum, source: random_zero_sum, game_seeds: {first: 3000, count: 8}}
 
 algorithms:
   - {algo: delac, grid: &replay {lr: [1e-3, 3e-3, 1e-2], epsilon: [0.05, 0.5]}}

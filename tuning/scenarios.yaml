@@ -2,7 +2,7 @@
 version: 1
 name: The five scenarios
 steps: 200_000
-seeds: 2
+seeds: 1
 
 games: [swarm_logistics, network_slicing, smart_grid, botnet_defense, prefill_decode]
 algorithms: [delac, iql, nashq, ffq, qmix, nwqmix, ia2c, ippo, ca2c, mappo]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 import math
 import os
@@ -9,6 +10,7 @@ import tempfile
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -116,6 +118,10 @@ class _Recorder(tune.Callback):
     def __init__(self, trials: list[tuple[str, Trial]], report: Report) -> None:
         self._trials, self._report, self._active = trials, report, time.monotonic()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Tune pickles callbacks for its own resuming, which a study does not use."""
+        return {}
+
     def on_trial_result(self, *, trial: Any, result: dict[str, Any], **info: Any) -> None:
         self._report(*self._trials[trial.config["index"]], result["outcome"].pop())
 
@@ -135,7 +141,11 @@ class _Recorder(tune.Callback):
 
 def _tune(trials: list[tuple[str, Trial]], parallel: int | None, report: Report) -> None:
     # Results come back through the driver, so workers need no shared disk.
-    with tempfile.TemporaryDirectory(prefix="delac-tune-") as scratch, environment(_TUNE_SETTINGS):
+    with (
+        tempfile.TemporaryDirectory(prefix="delac-tune-") as scratch,
+        environment(_TUNE_SETTINGS),
+        redirect_stdout(io.StringIO()),  # Tune prints a banner even when told to be silent.
+    ):
         tune.Tuner(
             tune.with_parameters(TrialRunner, trials=[trial for _, trial in trials]),
             param_space={"index": tune.grid_search(list(range(len(trials))))},

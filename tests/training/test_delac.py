@@ -86,7 +86,7 @@ def test_a_stochastic_game_and_its_values_across_truncation(build):
     ],
 )
 def test_termination_and_the_discount(settings, action):
-    result = train(two_step_game(), steps=10_000, settings=settings)
+    result = train(two_step_game(), steps=20_000, settings=settings)
     assert min(team[0, action] for team in result.strategies) > 0.97
 
 
@@ -105,7 +105,9 @@ def test_a_scenario_too_large_to_tabulate_reports_an_estimate():
 
 @pytest.mark.parametrize("sampler", ["array", "stock"])
 def test_both_samplers_learn_the_same_policy_on_a_hand_written_env(sampler):
-    result = train(outside.HandWritten, steps=10_000, settings={"sampler": sampler})
+    result = train(
+        outside.HandWritten, steps=3072, settings={"sampler": sampler, "train_batch_size": 32}
+    )
     assert np.array(result.strategies) == pytest.approx(OFF_CENTRE, abs=0.01)
     assert result.regret is None
     assert result.regret_estimate < 0.01

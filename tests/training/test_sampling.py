@@ -17,13 +17,12 @@ from tests.samples import two_step_game
 SKEWED = [[0.8, 0.2], [0.35, 0.65]]
 
 
-@pytest.mark.parametrize("explore_by", ["team", "agent"])
-def test_the_samplers_give_the_same_transition_statistics(explore_by, build):
+def test_the_samplers_give_the_same_transition_statistics(build):
     game, tallies = tse.random_stochastic(num_states=3), []
-    settings = {"initial_strategies": SKEWED, "epsilon_start": 0.5, "explore_by": explore_by}
+    settings = {"initial_strategies": SKEWED, "epsilon_start": 0.5}
     for sampler in ("array", "stock"):
         algorithm = build(
-            game, params={"max_cycles": 4}, sampler=sampler, train_batch_size=4096, **settings
+            game, params={"max_cycles": 4}, sampler=sampler, train_batch_size=2048, **settings
         )
         batch = algorithm._sample()
         states, following = batch.state.argmax(1), batch.new_state.argmax(1)

@@ -63,7 +63,7 @@ class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
         return (config if env is None else config.copy(False).environment(env)).bound()
 
     def setup(self, config: Any) -> None:
-        with _one_thread(), warnings.catch_warnings():
+        with _small_tensors(), warnings.catch_warnings():
             # RLlib's stock runner registers its env with Gymnasium again on every build.
             warnings.filterwarnings("ignore", ".*Overriding environment rllib-multi-agent-env")
             super().setup(config)
@@ -104,7 +104,7 @@ class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
     def step(self) -> dict[str, Any]:
         self._learned: list[dict[tuple[str, ...], float]] = []
         self._returns: list[np.ndarray] = []
-        with _one_thread():
+        with _small_tensors():
             result = super().step()
         result[keys.NUM_ENV_STEPS_SAMPLED_LIFETIME] = self.steps_sampled
         result["equilibrium"] = self.scorer.score(self.networks())
@@ -201,11 +201,16 @@ def _transitions(
 
 
 @contextmanager
-def _one_thread() -> Iterator[None]:
-    """Threads only slow networks this small, and their number would change the results."""
+def _small_tensors() -> Iterator[None]:
+    """Threads only slow networks this small, and their number would change the results.
+
+    Adam's moments also decay into denormal floats, which processors handle very slowly.
+    """
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
     try:
         yield
     finally:
+        torch.set_flush_denormal(False)
         torch.set_num_threads(threads)

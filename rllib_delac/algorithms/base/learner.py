@@ -106,8 +106,8 @@ class TeamLearner(TorchLearner):
         weights = {module: self.module[module].get_state() for module in self.info.module_ids}
         return {"metrics": numbers, "weights": weights}
 
-    def descend(self, losses: Mapping[str, Tensor]) -> None:
-        """One optimiser step for the modules named in `losses`."""
+    def descend(self, losses: Mapping[str, Tensor], only: str | None = None) -> None:
+        """One optimiser step for the modules named in `losses`, or for `only` one part of each."""
         first, *others = losses.values()
         total = sum(others, first)
         if not math.isfinite(total.item()):
@@ -116,7 +116,11 @@ class TeamLearner(TorchLearner):
                 f"The loss of {broken} became NaN or infinite after {self.steps:,} steps. "
                 "Lower the learning rate, or rescale the rewards and observations."
             )
-        active = [optimiser for group, optimiser in self._groups if group.module in losses]
+        active = [
+            optimiser
+            for group, optimiser in self._groups
+            if group.module in losses and only in (None, group.name)
+        ]
         gradients = iter(torch.autograd.grad(total, [p for o in active for p in o.parameters]))
         for optimiser in active:
             optimiser.descend(

@@ -72,6 +72,8 @@ class CA2CLearner(MAPPOLearner):
 
 class CA2CConfig(IA2CConfig):
     LEARNER = CA2CLearner
+    # The actor follows the critic alone, so a critic that lags behind leads it astray.
+    DEFAULTS = {"lr": 1e-3, "extra_critic_epochs": 3, "lambda_": 0.3}
 
     def __init__(self, algo_class: type | None = None) -> None:
         super().__init__(algo_class or CA2C)

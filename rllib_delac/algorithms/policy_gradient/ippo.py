@@ -16,13 +16,14 @@ from ray.rllib.algorithms.ppo.torch.default_ppo_torch_rl_module import DefaultPP
 from ray.rllib.algorithms.ppo.torch.ppo_torch_learner import PPOTorchLearner
 from ray.rllib.core.columns import Columns
 from torch import Tensor, nn
+from torch.nn.functional import mse_loss
 
 from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
 from rllib_delac.algorithms.base.config import TeamConfig
 from rllib_delac.algorithms.base.learner import Group, TeamLearner
 from rllib_delac.algorithms.base.modules import TargetScale, TeamModule, leaves, mlp, run_layers
 from rllib_delac.algorithms.base.rows import Rows
-from rllib_delac.algorithms.base.settings import Setting, real, schedule, scheduled
+from rllib_delac.algorithms.base.settings import Setting, real, schedule, scheduled, whole
 from rllib_delac.algorithms.base.targets import lambda_returns
 from rllib_delac.sampling.transitions import Transitions
 
@@ -75,6 +76,14 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
                 self.entropy_coeff_schedulers_per_module[name].update(timestep=self.steps)
         for _ in range(self.config.num_epochs):
             self.descend({name: self.loss(name, *parts) for name, parts in prepared.items()})
+        for _ in range(self.config.extra_critic_epochs):
+            errors = {
+                name: mse_loss(
+                    seen.apply(self.module[name].outputs), columns[Columns.VALUE_TARGETS]
+                )
+                for name, (_, seen, columns) in prepared.items()
+            }
+            self.descend(errors, only="critic")
 
     def loss(self, name: str, obs: Rows, seen: Rows, columns: dict[str, Tensor]) -> Tensor:
         """RLlib's PPO loss over one row per agent and step."""
@@ -157,6 +166,7 @@ class IPPOConfig(TeamConfig, PPOConfig):
     PARALLEL_GAMES = 32
     SETTINGS = {
         "critic_lr": Setting(3e-3, schedule(real())),
+        "extra_critic_epochs": Setting(0, whole(0)),
         "lambda_": Setting(0.8, real(0, 1)),
         "clip_param": Setting(0.2, real()),
         "entropy_coeff": Setting(0.01, schedule(real())),
@@ -164,6 +174,7 @@ class IPPOConfig(TeamConfig, PPOConfig):
     # The paper has neither a KL penalty nor RLlib's clamp on the squared value error.
     DEFAULTS = {"lr": 1e-3, "use_kl_loss": False, "kl_coeff": 0.0, "vf_clip_param": float("inf")}
     PAPER = {"lr": 3e-4, "critic_lr": 3e-2, "lambda_": 0.95, "entropy_coeff": 0.0}
+    PAPER |= {"extra_critic_epochs": 0}
 
     def __init__(self, algo_class: type | None = None) -> None:
         super().__init__(algo_class or IPPO)

@@ -25,6 +25,7 @@ from rllib_delac.sampling.experience import Experience, Memory, merge
 from rllib_delac.sampling.transitions import Transitions
 
 ACTOR_BETAS = (0.8, 0.95)
+STAKE_FLOOR = 0.2
 
 
 class DelegateActor(TeamModule):
@@ -81,10 +82,16 @@ class DelACLearner(StageLearner):
         return merge(batch, self.info.roster), False
 
     def _fit_actors(self, experience: Experience, equilibria: Solutions, merged: bool) -> None:
-        """Minimise KL(equilibrium || actor). The worst state sets regret, so a tally's are equal."""
+        """Minimise KL(equilibrium || actor), averaged over the situations that were solved."""
         situations = experience.situations
         visits = np.bincount(experience.origin, experience.visits, len(situations))
-        weights = (visits > 0 if merged else visits) * equilibria.solved
+        if merged and len(situations) > 1:
+            # The worst state sets regret, however rare it is, so weight goes where the actors lose
+            # most. It also quiets states with tied actions, whose equilibria are the critic's noise.
+            regrets = self.stage_regrets(situations) / self.critic.scale.numbers()[1]
+            stakes = regrets.max(axis=1).clip(min=0) + 1e-12
+            visits = (visits > 0) * (stakes + STAKE_FLOOR * stakes.mean())
+        weights = visits * equilibria.solved
         if not weights.any():
             return
         weights = (weights / weights.sum())[:, None]

@@ -131,17 +131,20 @@ class StageLearner(TeamLearner):
         self._add("solver_seconds", time.perf_counter() - started)
         return found
 
-    def estimate_regret(self, situations: Situations) -> None:
-        """The policy's mean one-step regret in the critic's stage games, for the worst team."""
-        if self.info.tabulated:
-            return
+    def stage_regrets(self, situations: Situations) -> np.ndarray:
+        """The policy's one-step regret in each of the critic's stage games. Shape (U, m)."""
         tables = self.critic.stage_games(self.tensor(situations.states))
         sizes, num_actions = self.critic.stage_sizes, self.info.roster.num_actions
         allowed = split(self._allowed(situations), num_actions)
         regrets = stage_regret(tables, sizes, split(self._policy(situations), num_actions), allowed)
         # One player of a smaller stage game carries the weight of several real ones.
-        per_team = regrets.mean(axis=0) * sizes / self.info.roster.team_sizes
-        self.metrics.log_value((CRITIC, "regret_estimate"), float(per_team.max()))
+        return regrets * sizes / self.info.roster.team_sizes
+
+    def estimate_regret(self, situations: Situations) -> None:
+        """Where there may be no exact model, log the worst team's mean one-step regret."""
+        if not self.info.tabulated:
+            estimate = self.stage_regrets(situations).mean(axis=0).max()
+            self.metrics.log_value((CRITIC, "regret_estimate"), float(estimate))
 
     def _policy(self, situations: Situations) -> np.ndarray:
         teams = zip(self.team_modules, situations.obs)
