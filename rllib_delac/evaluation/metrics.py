@@ -44,7 +44,7 @@ def payoff_mse(game: Game, equilibrium: Equilibrium, policy: Sequence[Floats]) -
 
 
 class NearestEquilibrium:
-    """The equilibrium of least KL, among all of a small game's and the one solved near the policy."""
+    """The equilibrium of least KL: of all a small game's, and the one solved near the policy."""
 
     def __init__(self, game: Game) -> None:
         self._game = game

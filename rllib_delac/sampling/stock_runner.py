@@ -15,7 +15,7 @@ from team_symmetric_envs.envs.dynamics import draw
 
 
 class ExploreConnector(ConnectorV2):
-    """Redraws actions with exploration. A module sees agents singly, so it cannot do this by team."""
+    """Redraws actions with exploration. A module sees agents singly, and never a team."""
 
     def __init__(self, *args: Any, info: EnvInfo, **kwargs: Any) -> None:
         super().__init__(*args, info=info, **kwargs)

@@ -1,4 +1,4 @@
-"""The report's figures. An algorithm has one colour everywhere, and its variants differ by dashes."""
+"""The report's figures. An algorithm keeps one colour, and its variants differ by dashes."""
 
 from __future__ import annotations
 

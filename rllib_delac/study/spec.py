@@ -127,7 +127,9 @@ def read_study(path: Path) -> Study:
         return Study.model_validate(data)
     except ValidationError as error:
         problems = [
-            f"{'.'.join(map(str, e['loc'])) or 'top level'}: {e['msg'].removeprefix('Value error, ')}"
+            (".".join(map(str, e["loc"])) or "top level")
+            + ": "
+            + e["msg"].removeprefix("Value error, ")
             for e in error.errors()
         ]
         raise SetupError(f"{path}: " + "\n".join(problems[:10])) from None

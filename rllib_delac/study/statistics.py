@@ -31,7 +31,7 @@ class Cell:
         return ", ".join(f"{n} {why}" for why, n in self.statuses.items() if why != "finished")
 
     def mean_curve(self, metric: str) -> tuple[np.ndarray, np.ndarray]:
-        """On the first trial's steps. Whole-episode batches make each trial's a little different."""
+        """On the first trial's steps. Whole-episode batches make each trial's differ."""
         steps = self.curves[metric][0][0]
         return steps, np.mean([np.interp(steps, *curve) for curve in self.curves[metric]], axis=0)
 

@@ -7,8 +7,8 @@ from ray.rllib.env.multi_agent_env_runner import MultiAgentEnvRunner
 from scipy.stats import chi2_contingency
 
 import team_symmetric_envs as tse
-from rllib_delac.sampling.exploration import Exploration
 from rllib_delac.sampling.experience import MAX_SITUATIONS, Memory
+from rllib_delac.sampling.exploration import Exploration
 from rllib_delac.sampling.replay import ReplayBuffer
 from rllib_delac.sampling.transitions import Transitions
 from team_symmetric_envs.games.counts import cell_index

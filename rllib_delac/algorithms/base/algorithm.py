@@ -131,7 +131,7 @@ class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
         return [self.env_runner.module[m].network() for m in self.config.env_info.module_ids]
 
     def strategies(self) -> tuple[np.ndarray, ...]:
-        """The trained policy in every state of the exact model, or else at the first observation."""
+        """The policy in every state of the exact model, or else at the first observation."""
         return self.scorer.strategies(self.networks())
 
     def export_policy(self) -> Policy:

@@ -134,7 +134,7 @@ class TeamLearner(TorchLearner):
 
     @property
     def tracking_rate(self) -> float:
-        """How fast target statistics follow noisy batches: a plain mean first, then a moving one."""
+        """How fast target statistics follow noisy batches: a plain mean, then a moving one."""
         return max(1 / self.updates, 0.02)
 
     def get_state(

@@ -87,7 +87,7 @@ class DelACLearner(StageLearner):
         visits = np.bincount(experience.origin, experience.visits, len(situations))
         if merged and len(situations) > 1:
             # The worst state sets regret, however rare it is, so weight goes where the actors lose
-            # most. It also quiets states with tied actions, whose equilibria are the critic's noise.
+            # most. That also quiets states with tied actions, whose equilibria are mere noise.
             regrets = self.stage_regrets(situations) / self.critic.scale.numbers()[1]
             stakes = regrets.max(axis=1).clip(min=0) + 1e-12
             visits = (visits > 0) * (stakes + STAKE_FLOOR * stakes.mean())

@@ -13,10 +13,10 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
+from rllib_delac.algorithms.base.settings import Setting, one_of
 from rllib_delac.algorithms.stage.critics import MAX_TABLE_OUTPUTS
 from rllib_delac.algorithms.stage.nashq import NashQConfig, NashQLearner
 from rllib_delac.algorithms.stage.solutions import Shape, Solutions
-from rllib_delac.algorithms.base.settings import Setting, one_of
 from rllib_delac.sampling.env_info import EnvInfo
 from team_symmetric_envs.games.counts import count_vectors
 

@@ -1,0 +1,55 @@
+PYTHON ?= python3
+BIN := .venv/bin
+BENCHMARKS ?= solver envs accuracy speed scaling
+
+.PHONY: demo test test-slow lint format benchmarks benchmark-gambit examples check-install env-pages
+
+demo: .venv/installed
+	$(BIN)/delac train docs/examples/mixed_off_centre.csv --out runs/demo-$$(date +%Y%m%d-%H%M%S)
+
+test: .venv/installed
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
+
+test-slow: .venv/installed
+	OMP_NUM_THREADS=1 $(BIN)/pytest -m slow
+
+lint: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+format: .venv/installed
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+
+benchmarks: .venv/installed
+	for name in $(BENCHMARKS); do OMP_NUM_THREADS=1 $(BIN)/python -m tests.benchmarks.$$name || exit; done
+
+# pygambit compiles from source, which takes many minutes.
+benchmark-gambit: .venv/installed
+	$(BIN)/pip install -c constraints.txt -e ".[gambit]"
+	OMP_NUM_THREADS=1 $(BIN)/python -m tests.benchmarks.gambit
+
+examples: .venv/installed .venv-examples/installed
+	$(BIN)/python docs/examples/rllib_ppo.py
+	for name in torchrl_reinforce benchmarl_mappo sb3_ppo; do \
+		.venv-examples/bin/python docs/examples/$$name.py || exit; done
+
+check-install:
+	PYTHON=$(PYTHON) bash tests/packaging/check_install.sh
+
+env-pages: .venv/installed
+	$(BIN)/python docs/envs/make_pages.py
+
+.venv/installed: pyproject.toml constraints.txt
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
+	@echo "Compiling the solver. This happens once, and takes about a minute."
+	$(BIN)/team-games solve gmp > /dev/null
+	touch $@
+
+# RLlib and the other libraries pin different versions of what they share.
+.venv-examples/installed: pyproject.toml docs/examples/constraints.txt
+	test -x .venv-examples/bin/pip || $(PYTHON) -m venv .venv-examples
+	.venv-examples/bin/pip install --quiet -c docs/examples/constraints.txt -e ".[examples]"
+	touch $@

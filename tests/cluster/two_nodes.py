@@ -1,0 +1,114 @@
+"""Faults on a real two-node cluster on loopback. Run as a program, so that it has its own Ray."""
+
+import csv
+import importlib
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import ray
+from ray.cluster_utils import Cluster
+
+import team_symmetric_envs as tse
+from rllib_delac import ALGORITHMS, SetupError, start_ray
+from rllib_delac.runs.training import make_config
+from rllib_delac.runtime.cluster import environment, loopback_environment
+from tests.processes import BIN
+from tests.samples import ROOT
+
+
+def study_survives_a_dead_node(cluster, node, folder):
+    game, file, out = folder / "game.csv", folder / "study.yaml", folder / "out"
+    tse.save_game(tse.random_zero_sum(), game)
+    file.write_text("{games: [game.csv], algorithms: [delac], seeds: 40, steps: 8192}")
+    study = subprocess.Popen(
+        [BIN / "delac", "study", file, "--out", out, "--address", cluster.address]
+    )
+    try:
+        while not any(node.node_id[:12] in f.read_text() for f in out.glob("trials/*.json")):
+            assert study.poll() is None, "the study ended before it used the second node"
+            time.sleep(0.1)
+        game.unlink()  # The worker that replaces the dead one cannot read it either.
+        cluster.remove_node(node, allow_graceful=False)
+        assert len(list(out.glob("trials/*.json"))) < 40
+        assert study.wait(400) == 0
+    finally:
+        study.kill()
+    rows = list(csv.DictReader((out / "results.csv").read_text().splitlines()))
+    assert [(row["seed"], row["status"]) for row in rows] == [
+        (str(k), "finished") for k in range(40)
+    ]
+    assert len({row["node"] for row in rows}) == 2
+
+
+def runner_is_replaced(cluster, node, folder):
+    (folder / "own.py").write_text((ROOT / "docs/examples/own_scenario.py").read_text())
+    sys.path.insert(0, str(folder))
+    scenario = importlib.import_module("own").Fishery
+    sys.path.pop(0)
+    config = make_config(scenario, "delac", 8192, 0, settings={"num_env_runners": 2})
+    with environment({"RAY_ADDRESS": cluster.address}):
+        algorithm = config.build_algo()
+    group, halves = algorithm.env_runner_group, []
+
+    def where():
+        return group.foreach_env_runner(
+            lambda _: (os.getpid(), ray.get_runtime_context().get_node_id()), local_env_runner=False
+        )
+
+    before = where()
+    assert len({node_id for _, node_id in before}) == 2
+    halves += np.split(algorithm._sample().counts[0], 2)
+    first = algorithm.train()["equilibrium"]["regret"]
+    os.kill(before[0][0], 9)
+    deadline = time.monotonic() + 200
+    while (result := algorithm.train())["fault_tolerance"]["num_remote_worker_restarts"] == 0:
+        assert time.monotonic() < deadline
+    assert len(where()) == 2 and where()[0][0] != before[0][0]
+    halves += np.split(algorithm._sample().counts[0], 2)
+    assert len({half.tobytes() for half in halves}) == 4
+    assert result["equilibrium"]["regret"] < first
+    with (
+        environment({"DELAC_RESOURCE_SECONDS": "1"}),
+        pytest.raises(SetupError, match="cannot supply"),
+    ):
+        make_config("gmp", "delac", 256, 0, settings={"num_env_runners": 50}).build_algo()
+
+
+def remote_training(cluster, node, folder, algos=("nashq",)):
+    start_ray(cluster.address)
+    for algo in algos:
+        strategies = []
+        for learners in (0, 1):
+            settings = {"num_env_runners": 1, "num_learners": learners}
+            algorithm = make_config(
+                "random_stochastic", algo, 1024, 0, settings=settings
+            ).build_algo()
+            algorithm.train()
+            strategies.append(algorithm.strategies())
+            algorithm.save_to_path(folder / f"{algo}{learners}")
+            algorithm.train()
+            algorithm.restore_from_path(folder / f"{algo}{learners}")
+            assert np.array_equal(algorithm.strategies(), strategies[-1]), algo
+            algorithm.stop()
+        assert np.allclose(*strategies, atol=1e-4), algo
+
+
+def remote_training_of_all(cluster, node, folder):
+    remote_training(cluster, node, folder, ALGORITHMS)
+
+
+if __name__ == "__main__":
+    with loopback_environment():
+        two_nodes = Cluster(
+            initialize_head=True, head_node_args={"num_cpus": 1, "include_dashboard": False}
+        )
+        try:
+            globals()[sys.argv[1]](two_nodes, two_nodes.add_node(num_cpus=1), Path(sys.argv[2]))
+        finally:
+            ray.shutdown()
+            two_nodes.shutdown()

@@ -1,0 +1,152 @@
+import csv
+import json
+import re
+import sys
+
+import numpy as np
+import pytest
+
+import team_symmetric_envs as tse
+from rllib_delac import SetupError, train
+from rllib_delac.cli.main import main
+from rllib_delac.study.plan import make_plan
+from rllib_delac.study.runner import run_study
+from rllib_delac.study.spec import read_study
+from rllib_delac.study.statistics import interquartile_mean
+from tests.processes import run
+from tests.samples import ROOT
+
+NASTY = "=<script>alert(1)</script> & 100% $x^$ \\input{a}_b|c"
+STUDY = f"""
+steps: 1_024
+games:
+  - {{source: random_general_sum, game_seeds: 2, published: general-sum}}
+  - {{source: own.csv, label: '{NASTY}'}}
+search_games: [{{source: random_general_sum, game_seeds: [7]}}]
+algorithms:
+  - {{algo: delac, grid: {{lr: [1e-9, 3e-2]}}}}
+  - {{algo: ippo, preset: paper}}
+  - {{algo: nashq, label: broken, settings: {{critic_lr: 1e30}}}}
+"""
+
+
+def results(folder):
+    with (folder / "results.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+def write(folder, text):
+    tse.save_game(tse.random_zero_sum(), folder / "own.csv")
+    (folder / "study.yaml").write_text(text)
+    return folder / "study.yaml"
+
+
+def test_a_study_runs_resumes_grows_and_is_reported(tmp_path, local_ray, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    file, out = write(tmp_path, STUDY), tmp_path / "out"
+    assert main(["study", str(file), "--out", "out", "--parallel", "1"]) == 1
+    assert "3 trials failed" in capsys.readouterr().out
+    rows = results(out)
+    assert [row["status"] for row in rows] == ["finished"] * 8 + ["failed"] * 3
+    assert "NaN" in rows[-1]["error"] and rows[-1]["games"] == "'" + NASTY
+    assert json.loads(rows[2]["settings"]) == {"lr": 0.03}
+    assert json.loads(rows[2]["packages"])["ray"].startswith("2.")
+    alone = train(
+        "random_general_sum", steps=1024, env_config={"game_seed": 1}, settings={"lr": 0.03}
+    )
+    assert float(rows[3]["regret"]) == alone.regret
+
+    (out / "trials" / f"{rows[5]['trial']}.json").write_text('{"format": "delac-tr')
+    assert main(["report", "out"]) == 0
+    said = capsys.readouterr().out
+    assert "1 missing: IPPO (paper) on random_general_sum" in said and "2 failed: broken" in said
+    page = (out / "report.html").read_text()
+    assert "<script>" not in page and "&lt;script&gt;" in page
+    assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
+    table = (out / "tables" / "kl.md").read_text()
+    assert all(text in table for text in ("; 1 missing", "2 failed", "3.343 ± 7.231", "untrained"))
+    assert (
+        r"\& 100\% \$x\textasciicircum{}\$ \textbackslash{}input\{a\}\_b"
+        in (out / "tables" / "kl.tex").read_text()
+    )
+    assert (
+        len(list((out / "figures").glob("*.pdf")))
+        == len(list((out / "figures").glob("*.png")))
+        == 6
+    )
+
+    with pytest.raises(SetupError, match="may only add trials"):
+        run_study(write(tmp_path, STUDY.replace("1_024", "2_048")), out)
+    grown = run_study(write(tmp_path, STUDY + "  - iql"), out.as_uri(), parallel=1)
+    assert grown == (11, 3, 7)  # It ran the new three, the damaged one and the failed three.
+    assert [row["seconds"] for row in results(out)[:5]] == [row["seconds"] for row in rows[:5]]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("{games: [gmp], algorithms: [delac], stpes: 5}", "Did you mean 'steps'"),
+        (
+            "{games: [{source: gmp, parms: {}}], algorithms: [delac]}",
+            "games.0.*Did you mean 'params'",
+        ),
+        ("{games: [gmp], algorithms: [delac, mapo]}", "Did you mean 'mappo'"),
+        ("{games: [gmp], algorithms: [{algo: iql, settings: {rl: 1}}]}", "'IQL'.*Unknown setting"),
+        ("{games: [{source: gmp, game_seeds: 2}], algorithms: [iql]}", "parameter 'game_seed'"),
+        ("{games: [gmp, gmp], algorithms: [iql]}", "Give each a label"),
+        ("{games: [gmp], algorithms: [iql], steps: -1}", "steps"),
+        ("{games: [gmp], algorithms: [iql], seeds: [1, 1]}", "twice"),
+        ("{games: [gmp], algorithms: [iql, qmix], seeds: 90000}", "size limit"),
+        ("{games: [gmp], algorithms: [iql], version: 2}", "newer"),
+        ("{games: [gmp], games: [gmp], algorithms: [iql]}", "repeats 'games'"),
+        ("{games: [gmp], algorithms: [iql], settings: {num_env_runners: 1}}", "one CPU"),
+        (
+            "{games: [gmp], search_games: [gmp], algorithms: [{algo: iql, grid: {lr: [1]}}]}",
+            "not seen",
+        ),
+        (
+            "{games: [gmp], search_games: [own.csv], algorithms: "
+            "[{algo: iql, grid: {lr: [1]}}, {algo: qmix, grid: {lr: [1, 2]}}]}",
+            "same size",
+        ),
+        ("games: &a [*a]", "size limit"),
+        ("games: !!python/object/apply:os.getcwd []", "constructor"),
+        ("", "expected keys"),
+    ],
+)
+def test_the_whole_file_is_checked_before_anything_runs(text, cause, tmp_path):
+    with pytest.raises(tse.GameError, match=cause):
+        run_study(write(tmp_path, text), tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_numbers_read_as_numbers(tmp_path):
+    study = read_study(
+        write(tmp_path, "{games: [gmp], algorithms: [iql], steps: 5e4, settings: {lr: 3e-4}}")
+    )
+    assert (study.steps, study.settings) == (50_000, {"lr": 0.0003})
+
+
+@pytest.mark.parametrize("name", ["paper", "fair", "scenarios", "quick"])
+def test_the_shipped_studies_are_valid(name):
+    file = ROOT / "tuning" / f"{name}.yaml"
+    trials = make_plan(read_study(file), file).trials
+    assert len({trial.id for trial in trials}) == len(trials)
+    assert len({trial.facts["algo"] for trial in trials}) == 10
+
+
+def test_the_interquartile_mean():
+    middle, low, high = interquartile_mean([1, 2, 3, 4, 5, 6, 7, 1000])
+    assert middle == 4.5 and low < middle < high
+    _, low, high = interquartile_mean(np.random.default_rng(0).normal(size=400))
+    assert high - low == pytest.approx(2 * 1.96 * 1.09 / 20, rel=0.2)  # The asymptotic width.
+
+
+def test_the_plain_tune_example_runs(tmp_path):
+    done = run(
+        sys.executable, "tuning/search.py", "--samples", 6, "--iterations", 8, "--out", tmp_path
+    )
+    assert done.returncode == 0, done.stderr[-3000:]
+    lengths = [int(count) for count in re.findall(r"after (\d+) iterations", done.stdout)]
+    assert len(lengths) == 6 and max(lengths) == 8
+    assert "best regret" in done.stdout
