@@ -18,6 +18,7 @@ from team_symmetric_envs import (
     solve_all,
     values,
 )
+from team_symmetric_envs.equilibria.enumeration.supports import Equilibria
 from team_symmetric_envs.games.counts import Floats
 from team_symmetric_envs.games.tables import Game
 
@@ -50,19 +51,17 @@ class NearestEquilibrium:
         self._game = game
 
     @cached_property
-    def _listed(self) -> list[Equilibrium]:
+    def _listed(self) -> Equilibria:
         game = self._game
         if isinstance(game, TeamGame) and game.num_cells <= _MAX_ENUMERATED_CELLS:
-            try:
+            with suppress(GameError):  # Too many supports.
                 return solve_all(game)
-            except GameError:  # Too many supports.
-                pass
-        return []
+        return Equilibria()
 
     def __call__(self, policy: Sequence[Floats]) -> Equilibrium | None:
         """None if the game is past the solver's limits."""
         candidates = list(self._listed)
-        if not getattr(self._listed, "exhaustive", False) or getattr(self._listed, "continuum", 0):
+        if self._listed.continuum or not self._listed.exhaustive:
             with suppress(GameError, SolveError):
                 candidates.append(solve(self._game, near=policy))
         sizes = self._game.team_sizes

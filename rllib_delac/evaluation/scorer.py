@@ -24,7 +24,7 @@ _MAX_COMPARED_CELLS = 10_000
 class Scorer:
     def __init__(self, info: EnvInfo) -> None:
         self._info, self.roster, self.model = info, info.roster, find_model(info)
-        self._nearest = self.model.game and NearestEquilibrium(self.model.game)
+        self._nearest = NearestEquilibrium(self.model.game) if self.model.game else None
 
     def strategies(self, networks: Sequence[Network]) -> Strategies:
         return self.model.strategies(networks)

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from ray._private import ray_constants
-from ray._raylet import AuthenticationTokenLoader
+from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 from ray.rllib.core.learner import learner_group
 from ray.train.backend import BackendConfig
 from ray.tune.registry import ENV_CREATOR, _global_registry

@@ -64,14 +64,10 @@ class Transitions:
     @classmethod
     def from_batch(cls, batch: MultiAgentBatch, module_ids: Sequence[str]) -> Transitions:
         parts = batch.policy_batches
-        return cls(
-            **{
-                name: [parts[m][name] for m in module_ids]  # type: ignore[arg-type]
-                if name in _PER_TEAM
-                else parts[CRITIC][name]
-                for name in _FIELDS
-            }
-        )
+        per_team: dict[str, Any] = {
+            name: [parts[module][name] for module in module_ids] for name in _PER_TEAM
+        }
+        return cls(**parts[CRITIC], **per_team)
 
 
 _FIELDS = tuple(field.name for field in fields(Transitions))
@@ -79,7 +75,7 @@ _FIELDS = tuple(field.name for field in fields(Transitions))
 
 def combine(function: Callable[..., Any], *batches: Transitions) -> Transitions:
     """Apply `function` to each set of matching arrays."""
-    columns = {}
+    columns: dict[str, Any] = {}
     for name in _FIELDS:
         parts = [getattr(batch, name) for batch in batches]
         per_team = name in _PER_TEAM

@@ -64,13 +64,18 @@ def _named(label: str, cells: Cells, games: str) -> str:
 def _curves(
     figure: Figure, study: Mapping[str, Any], cells: Cells, games: str, metric: str
 ) -> None:
-    axes, lines, names, used = figure.subplots(), [], [], []
+    axes, lines, names = figure.subplots(), [], []
+    used: list[str] = []
     for entry in study["algorithms"]:
         dashes = _DASHES[used.count(entry["algo"]) % len(_DASHES)]
         used.append(entry["algo"])
         cell = cells[games, entry["label"]]
-        steps, means = cell.mean_curve(metric) if cell.curves[metric] else ([], [])
-        style = {"color": COLOURS[entry["algo"]], "linestyle": dashes, "linewidth": 1.4}
+        steps, means = cell.mean_curve(metric) if cell.curves[metric] else np.empty((2, 0))
+        style: dict[str, Any] = {
+            "color": COLOURS[entry["algo"]],
+            "linestyle": dashes,
+            "linewidth": 1.4,
+        }
         lines += axes.plot(steps, np.maximum(means, FLOOR), **style)
         names.append(_named(entry["label"], cells, games))
     untrained = float(np.mean(cells[games, UNTRAINED].finals[metric]))

@@ -106,8 +106,8 @@ def _instances(study: Study, groups: Sequence[Games], folder: Path) -> list[Inst
             file = is_game_file(games.source) and not short_name(games.source)
             source = EnvSource.of(folder / games.source if file else games.source)
             identity = source_identity(source.source)
-            for game_seed in games.game_seeds or [None]:
-                params = games.params | ({} if game_seed is None else {"game_seed": game_seed})
+            for variant in [{"game_seed": seed} for seed in games.game_seeds or []] or [{}]:
+                params = games.params | variant
                 info = describe(source, params)
                 if not info.tabulated:
                     raise SetupError(

@@ -123,11 +123,15 @@ class _Recorder(tune.Callback):
         return {}
 
     def on_trial_result(self, *, trial: Any, result: dict[str, Any], **info: Any) -> None:
-        self._report(*self._trials[trial.config["index"]], result["outcome"].pop())
+        self._record(trial, result["outcome"].pop())
 
     def on_trial_error(self, *, trial: Any, **info: Any) -> None:
         cause = str(trial.get_error() or "its worker kept dying").strip().rpartition("\n")[2]
-        self._report(*self._trials[trial.config["index"]], {"status": "failed", "error": cause})
+        self._record(trial, {"status": "failed", "error": cause})
+
+    def _record(self, tune_trial: Any, outcome: Mapping[str, Any]) -> None:
+        key, trial = self._trials[tune_trial.config["index"]]
+        self._report(key, trial, outcome)
 
     def on_step_end(self, *, trials: list[Any], **info: Any) -> None:
         if any(trial.status == "RUNNING" for trial in reversed(trials)):

@@ -26,7 +26,7 @@ def _seeds(value: Any) -> Any:
     if isinstance(value, int) and not isinstance(value, bool):
         value = {"count": value}
     if isinstance(value, dict):
-        first, count = value.get("first", 0), value.get("count")
+        first, count = value.get("first", 0), value.get("count", 0)
         whole = isinstance(first, int) and isinstance(count, int)
         if not (whole and set(value) <= {"first", "count"} and 1 <= count <= MAX_TRIALS):
             raise ValueError(f"give a list, a count up to {MAX_TRIALS:,}, or first and count")

@@ -86,7 +86,7 @@ def _table(
     metric: str,
     summary: Callable[[list[float]], str],
 ) -> Table:
-    entries = [*study["algorithms"], {"label": UNTRAINED, "preset": None}]
+    entries: list[dict[str, Any]] = [*study["algorithms"], {"label": UNTRAINED, "preset": None}]
     header, columns = ["algorithm"], [[entry["label"] or "untrained policy" for entry in entries]]
     for games in study["games"]:
         column = [cells[games["label"], entry["label"]] for entry in entries]

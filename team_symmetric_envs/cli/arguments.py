@@ -47,12 +47,13 @@ def run_command(
     program: str, command: Callable[[], int | None], failures: tuple[type[Exception], ...] = ()
 ) -> int:
     """Run `command`, turning the errors that users can cause into one message and a status."""
+    expected: tuple[type[Exception], ...] = (GameError, OSError, SolveError, *failures)
     try:
         return command() or 0
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
-    except (GameError, OSError, SolveError, *failures) as error:
+    except expected as error:
         print(f"{program}: {error}", file=sys.stderr)
         return BAD_INPUT if isinstance(error, GameError | OSError) else FAILED
     except KeyboardInterrupt:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
@@ -53,7 +54,7 @@ def _payoffs(axes: Axes, game: TeamGame, team: int) -> None:
         axis.set_label_text(f"{game.team_names[side]}: {', '.join(game.action_names[side])}")
     if max(table.shape) <= MAX_LABELS:
         for (row, column), payoff in np.ndenumerate(table):
-            colour = "black" if image.norm(payoff) > 0.55 else "white"
+            colour = "black" if payoff - table.min() > 0.55 * np.ptp(table) else "white"
             axes.text(column, row, f"{payoff + 0:.3g}", ha="center", va="center", color=colour)
 
 
@@ -66,5 +67,5 @@ def _strategies(axes: Axes, game: TeamGame, team: int, equilibria: Sequence[Equi
         axes.bar_label(bar, labels, label_type="center", color="white", fontsize=8)
     axes.set(yticks=rows, ylim=(len(rows) + 0.7, 0.3), xlim=(0, 1), ylabel="equilibrium")
     axes.set_title(f"Strategy of {game.team_names[team]}")
-    place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.1)}
+    place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.1)}
     axes.legend(bars, game.action_names[team], ncols=4, frameon=False, **place)

@@ -57,7 +57,7 @@ class TeamEnv(ParallelEnv):
         self.agents: list[str] = []
         self.state_space = spaces.Box(0, 1, dynamics.observations.shape[1:], np.float32)
         self.observation_spaces = dict.fromkeys(self.possible_agents, self.state_space)
-        self.action_spaces = {
+        self.action_spaces: dict[str, spaces.Space] = {
             agent: spaces.Discrete(actions)
             for team, actions in zip(self.teams.values(), roster.num_actions)
             for agent in team

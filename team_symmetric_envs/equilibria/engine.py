@@ -87,7 +87,7 @@ def newton_from(game: TeamGame, starts: Floats) -> tuple[Floats, Floats]:
     return ends, report[:, 0]
 
 
-def split(profiles: Floats, num_actions: Sequence[int]) -> Strategies:
+def split(profiles: np.ndarray, num_actions: Sequence[int]) -> tuple[np.ndarray, ...]:
     """Flat profiles (..., sum of A_i) as one array per team."""
     return tuple(profiles[..., a:b] for a, b in pairwise(accumulate(num_actions, initial=0)))
 

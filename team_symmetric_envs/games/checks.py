@@ -17,8 +17,8 @@ SUM_TOLERANCE = 1e-6
 
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
     """`value` as a finite float in [low, high]."""
-    valid = isinstance(value, Real) and not isinstance(value, bool) and abs(value) <= 1e308
-    if not (valid and low <= value <= high):
+    valid = isinstance(value, Real) and not isinstance(value, bool)
+    if not (valid and max(low, -1e308) <= value <= min(high, 1e308)):
         raise GameError(f"{name} must be a finite number from {low:g} to {high:g}, not {value!r}.")
     return float(value)
 

@@ -70,7 +70,8 @@ class Policy:
         return actions
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        teams, arrays = [], {}
+        teams = []
+        arrays: dict[str, Any] = {}
         for index, team in enumerate(self._teams):
             network = {**vars(team.network), "arrays": list(team.network.arrays)}
             teams.append({**vars(team), "agents": list(map(str, team.agents)), "network": network})

@@ -76,7 +76,7 @@ class TeamConfig(AlgorithmConfig):
         self.disable_env_checking = True  # `describe` checks more, and only once.
         self.log_sys_usage = False
         defaults = {name: setting.default for name, setting in self._merged("SETTINGS").items()}
-        vars(self).update(defaults | self._merged("DEFAULTS"))
+        self.__dict__.update(defaults | self._merged("DEFAULTS"))
 
     @classmethod
     def _merged(cls, table: str) -> dict[str, Any]:

@@ -130,7 +130,7 @@ class TeamLearner(TorchLearner):
     def tensor(self, array: np.ndarray) -> Tensor:
         """On the Learner's device, as float32, int64 or bool."""
         kind = {"f": np.float32, "b": np.bool_}.get(array.dtype.kind, np.int64)
-        return torch.from_numpy(np.require(array, kind, "CW")).to(self.device)
+        return torch.from_numpy(np.require(array, kind, ["C", "W"])).to(self.device)
 
     @property
     def tracking_rate(self) -> float:
@@ -147,4 +147,4 @@ class TeamLearner(TorchLearner):
 
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
-        vars(self).update(copy.deepcopy(state.get(_OWN_STATE, {})))
+        self.__dict__.update(copy.deepcopy(state.get(_OWN_STATE, {})))

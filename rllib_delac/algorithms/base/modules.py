@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -38,7 +38,7 @@ def leaves(*parts: nn.Module) -> list[nn.Module]:
     return [layer for part in parts for layer in part.modules() if not list(layer.children())]
 
 
-def run_layers(layers: Sequence[nn.Module], x: Tensor) -> Tensor:
+def run_layers(layers: Iterable[nn.Module], x: Tensor) -> Tensor:
     # At these sizes, nested `Module.__call__`s cost as much as the arithmetic.
     for layer in layers:
         x = layer.forward(x)

@@ -70,4 +70,6 @@ def schedule(each: Check) -> Check:
 
 def scheduled(value: Any, steps: int) -> float | None:
     """A list schedule's value after `steps`. None if `value` is a plain number."""
-    return float(np.interp(steps, *zip(*value))) if isinstance(value, list | tuple) else None
+    if not isinstance(value, list | tuple):
+        return None
+    return float(np.interp(steps, [at for at, _ in value], [level for _, level in value]))

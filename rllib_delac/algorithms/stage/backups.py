@@ -58,7 +58,8 @@ def cell_targets(
             dense = np.zeros((1 + 2 * len(future), *shape))
             dense[:, *where] = np.vstack([visits, future, squares])
             trend = _quadratics(pool_over.team_sizes, pool_over.num_actions)
-            future = pooled(dense[0], *np.split(dense[1:], 2), trend)[:, *where]
+            futures, spreads = np.split(dense[1:], 2)
+            future = pooled(dense[0], futures, spreads, trend)[:, *where]
         targets += future
     return CellTargets(origin[first], cell[first], targets.T, visits)
 

@@ -22,14 +22,14 @@ def evaluate(problem: Problem, x: Floats, payoffs: Floats, slopes: Floats) -> No
     Only differences within a block, and directions that keep each block's sum, have meaning.
     """
     if problem.discount == 0 and len(problem.rewards) == 1:
-        chances = count_chances(problem.shape, problem.index, problem.log_ways, x)
-        stage_payoffs(problem.shape, problem.index, chances, problem.rewards[0], payoffs, slopes)
+        chances = count_chances(problem.shape, problem.indices, problem.log_ways, x)
+        stage_payoffs(problem.shape, problem.indices, chances, problem.rewards[0], payoffs, slopes)
     else:
         _evaluate_stochastic(problem, x, payoffs, slopes)
 
 
 @compiled
-def _deviation_weights(shape: Ints, index: Ints, chances: Floats, out: Floats) -> None:
+def _deviation_weights(shape: Ints, indices: Ints, chances: Floats, out: Floats) -> None:
     """Add to `out[a]` the chance of each cell when one player plays action `a`."""
     sides = np.empty((2, out.shape[1]))
     for team in range(shape.shape[1] - 1):
@@ -38,7 +38,7 @@ def _deviation_weights(shape: Ints, index: Ints, chances: Floats, out: Floats) -
         before, after = joint_chances(shape, chances, team, team, sides)
         for a in range(actions):
             for c in range(shape[MATES, team]):
-                joined = index[shape[JOIN_MATES, team] + c * actions + a]
+                joined = indices[shape[JOIN_MATES, team] + c * actions + a]
                 for left in range(before):
                     weight = sides[0, left] * chances[1, at + c]
                     start = (left * counts + joined) * after
@@ -55,8 +55,8 @@ def _policy_model(problem: Problem, x: Floats) -> tuple[Floats, Floats, Floats]:
     system, rewards = np.zeros((states, states)), np.zeros((teams, states))
     for s in range(states):
         weights = np.zeros((width, cells))
-        chances = count_chances(shape, problem.index, problem.log_ways, x[s * width :])
-        _deviation_weights(shape, problem.index, chances, weights)
+        chances = count_chances(shape, problem.indices, problem.log_ways, x[s * width :])
+        _deviation_weights(shape, problem.indices, chances, weights)
         np.dot(weights, problem.transitions[s], moves[s])
         system[s, s] = 1.0
         for a in range(shape[FIRST_ACTION, 1]):
@@ -86,8 +86,8 @@ def _evaluate_stochastic(problem: Problem, x: Floats, payoffs: Floats, slopes: F
         for team in range(teams):
             for c in range(cells):
                 table[team, c] += problem.rewards[s, team, c]
-        chances = count_chances(shape, problem.index, problem.log_ways, x[at:])
-        stage_payoffs(shape, problem.index, chances, table, payoffs[at:], local[s])
+        chances = count_chances(shape, problem.indices, problem.log_ways, x[at:])
+        stage_payoffs(shape, problem.indices, chances, table, payoffs[at:], local[s])
         for team in range(teams):
             first, stop = shape[FIRST_ACTION, team], shape[FIRST_ACTION, team + 1]
             for a in range(first, stop):

@@ -22,13 +22,13 @@ FIRST_ACTION = 1  # Offset of the team's block in one state's profile.
 FIRST_COUNT = 2  # Offset of its count vectors among all teams'.
 MATES = 3  # Count vectors of its n - 1 players.
 REST = 4  # Count vectors of its n - 2 players.
-JOIN_MATES = 5  # Offset in `index` of `one_more(n - 1)`.
-JOIN_REST = 6  # Offset in `index` of `one_more(n - 2)`, which `count_vectors(n - 2)` follows.
+JOIN_MATES = 5  # Offset in `indices` of `one_more(n - 1)`.
+JOIN_REST = 6  # Offset in `indices` of `one_more(n - 2)`, which `count_vectors(n - 2)` follows.
 
 
 class Problem(NamedTuple):
     shape: Ints
-    index: Ints
+    indices: Ints
     log_ways: Floats  # Log multinomial coefficients for n - 2 players, at FIRST_COUNT.
     rewards: Floats  # (S, m, cells), scaled to [0, 1] for each team.
     transitions: Floats  # (S, cells, S). Not read when the discount is 0.

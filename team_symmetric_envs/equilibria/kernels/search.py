@@ -17,7 +17,7 @@ MAX_SUPPORT_BITS = 8
 
 @compiled
 def scaled_problem(
-    shape: Ints, index: Ints, log_ways: Floats, rewards: Floats, moves: Floats, discount: float
+    shape: Ints, indices: Ints, log_ways: Floats, rewards: Floats, moves: Floats, discount: float
 ) -> tuple[Problem, Floats, Floats]:
     """The problem with each team's rewards scaled to [0, 1], their minima and half-spreads."""
     states, teams, cells = rewards.shape
@@ -36,7 +36,7 @@ def scaled_problem(
     blocks = np.zeros(states * teams + 1, np.int64)
     for k in range(states * teams):
         blocks[k + 1] = k // teams * shape[FIRST_ACTION, -1] + shape[FIRST_ACTION, k % teams + 1]
-    return Problem(shape, index, log_ways, scaled, moves, discount, blocks), low, half
+    return Problem(shape, indices, log_ways, scaled, moves, discount, blocks), low, half
 
 
 @compiled
@@ -111,7 +111,7 @@ def _search(problem: Problem, restarts: int, max_steps: int, best: Floats) -> tu
 @compiled
 def solve_games(
     shape: Ints,
-    index: Ints,
+    indices: Ints,
     log_ways: Floats,
     rewards: Floats,
     moves: Floats,
@@ -132,7 +132,9 @@ def solve_games(
     payoffs, gaps, slopes = np.empty(n), np.empty(n), np.empty((n, n))
     for g in range(games):
         if g < len(rewards):
-            problem, low, half = scaled_problem(shape, index, log_ways, rewards[g], moves, discount)
+            problem, low, half = scaled_problem(
+                shape, indices, log_ways, rewards[g], moves, discount
+            )
         x = profiles[g]
         if restarts < 0:
             polish(problem, near[g], 1.0, x)

@@ -19,7 +19,7 @@ NEGLIGIBLE = 1e-24
 
 
 @compiled
-def count_chances(shape: Ints, index: Ints, log_ways: Floats, x: Floats) -> Floats:
+def count_chances(shape: Ints, indices: Ints, log_ways: Floats, x: Floats) -> Floats:
     """Row k: the chance of each count vector among all but k of each team's players."""
     chances = np.zeros((3, shape[FIRST_COUNT, -1]))
     for team in range(shape.shape[1] - 1):
@@ -34,7 +34,7 @@ def count_chances(shape: Ints, index: Ints, log_ways: Floats, x: Floats) -> Floa
             for a in range(actions):
                 log = np.log(x[first + a]) if x[first + a] > 0 else -1e9
                 for c in range(rest):
-                    chances[2, at + c] += index[vectors + c * actions + a] * log
+                    chances[2, at + c] += indices[vectors + c * actions + a] * log
             total = 0.0
             for c in range(at, at + rest):
                 log = chances[2, c] + log_ways[c]
@@ -45,7 +45,7 @@ def count_chances(shape: Ints, index: Ints, log_ways: Floats, x: Floats) -> Floa
         for k, size, join in ((2, rest, JOIN_REST), (1, shape[MATES, team], JOIN_MATES)):
             for c in range(size):
                 for a in range(actions):
-                    joined = index[shape[join, team] + c * actions + a]
+                    joined = indices[shape[join, team] + c * actions + a]
                     chances[k - 1, at + joined] += chances[k, at + c] * x[first + a]
     return chances
 
@@ -91,19 +91,19 @@ def marginal(
 
 @compiled
 def given_action(
-    shape: Ints, index: Ints, chances: Floats, team: int, by_count: Floats, action: int
+    shape: Ints, indices: Ints, chances: Floats, team: int, by_count: Floats, action: int
 ) -> float:
     """The mean of `by_count` when one player of `team` plays `action`."""
     actions = shape[FIRST_ACTION, team + 1] - shape[FIRST_ACTION, team]
     at, join, total = shape[FIRST_COUNT, team], shape[JOIN_MATES, team] + action, 0.0
     for c in range(shape[MATES, team]):
-        total += chances[1, at + c] * by_count[index[join + c * actions]]
+        total += chances[1, at + c] * by_count[indices[join + c * actions]]
     return total
 
 
 @compiled
 def stage_payoffs(
-    shape: Ints, index: Ints, chances: Floats, table: Floats, payoffs: Floats, slopes: Floats
+    shape: Ints, indices: Ints, chances: Floats, table: Floats, payoffs: Floats, slopes: Floats
 ) -> None:
     """Fill `payoffs[a]`, a lone player's payoff from action `a`, and `slopes`, its gradient in x.
 
@@ -122,12 +122,12 @@ def stage_payoffs(
         before, after = joint_chances(shape, chances, team, team, sides)
         marginal(own, sides, before, counts, after, by_count)
         for a in range(actions):
-            payoffs[first + a] = given_action(shape, index, chances, team, by_count, a)
+            payoffs[first + a] = given_action(shape, indices, chances, team, by_count, a)
             for b in range(actions):
                 total = 0.0
                 for c in range(shape[REST, team]):
-                    mates = index[shape[JOIN_REST, team] + c * actions + b]
-                    total += chances[2, at + c] * by_count[index[join + mates * actions + a]]
+                    mates = indices[shape[JOIN_REST, team] + c * actions + b]
+                    total += chances[2, at + c] * by_count[indices[join + mates * actions + a]]
                 slopes[first + a, first + b] = (shape[PLAYERS, team] - 1) * total
         for a in range(actions):
             # `fixed` is the table over the other teams' counts, given that the player plays a.
@@ -137,7 +137,7 @@ def stage_payoffs(
                 for c in range(shape[MATES, team]):
                     weight = chances[1, at + c]
                     if weight > NEGLIGIBLE:
-                        start = np.uint64((left * counts + index[join + c * actions + a]) * after)
+                        start = np.uint64((left * counts + indices[join + c * actions + a]) * after)
                         for right in range(np.uint64(after)):
                             fixed[np.uint64(left * after) + right] += weight * own[start + right]
             for other in range(teams):
@@ -147,5 +147,5 @@ def stage_payoffs(
                     marginal(fixed, sides, outer, size, inner, by_count)
                     column = shape[FIRST_ACTION, other]
                     for b in range(shape[FIRST_ACTION, other + 1] - column):
-                        mean = given_action(shape, index, chances, other, by_count, b)
+                        mean = given_action(shape, indices, chances, other, by_count, b)
                         slopes[first + a, column + b] = shape[PLAYERS, other] * mean

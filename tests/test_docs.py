@@ -1,0 +1,86 @@
+"""The docs' snippets run, their links resolve, and their lists match the code."""
+
+import re
+import runpy
+import shlex
+import shutil
+import sys
+
+import pytest
+import yaml
+
+import rllib_delac
+import team_symmetric_envs as tse
+from rllib_delac.cli.main import main as delac
+from rllib_delac.study.plan import make_plan
+from rllib_delac.study.spec import read_study
+from team_symmetric_envs.cli.main import main as team_games
+from tests.processes import run
+from tests.samples import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+# `console` blocks hold commands that install things, take minutes or need a cluster.
+SNIPPET = re.compile(r"```(python|bash|yaml)\n(.*?)```", re.DOTALL)
+
+
+def script(arguments):
+    runpy.run_path(arguments[0], run_name="__main__")
+    return 0
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if SNIPPET.search(p.read_text())], ids=lambda p: p.stem
+)
+def test_snippets_run(page, tmp_path, monkeypatch, local_ray):
+    shutil.copytree(ROOT / "docs" / "examples", tmp_path / "docs" / "examples")
+    monkeypatch.chdir(tmp_path)
+    names, programs = (
+        {"__name__": "__main__"},
+        {"delac": delac, "team-games": team_games, "python": script},
+    )
+    for language, code in SNIPPET.findall(page.read_text()):
+        if language == "python":
+            exec(code, names)
+        elif language == "yaml":
+            (file := tmp_path / "study.yaml").write_text(code)
+            assert make_plan(read_study(file), file).trials
+        else:
+            for program, *arguments in map(shlex.split, code.splitlines()):
+                assert programs[program](arguments) == 0
+
+
+def test_links_resolve():
+    for page in PAGES:
+        for target, _, anchor in (
+            link.partition("#") for link in re.findall(r"\]\(([^)]+)\)", page.read_text())
+        ):
+            file = page.parent / target if target else page
+            assert file.exists(), (page, target)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE)
+                assert anchor in [heading.lower().replace(" ", "-") for heading in headings], (
+                    page,
+                    anchor,
+                )
+
+
+def test_every_public_name_and_setting_is_documented():
+    api, algorithms = ((ROOT / "docs" / name).read_text() for name in ("api.md", "algorithms.md"))
+    assert [name for name in tse.__all__ + rllib_delac.__all__ if f"`{name}" not in api] == []
+    settings = {
+        name for config in rllib_delac.ALGORITHMS.values() for name in config._merged("SETTINGS")
+    }
+    assert [name for name in settings if f"`{name}`" not in algorithms] == []
+
+
+@pytest.mark.parametrize("name", tse.list_envs())
+def test_env_pages_list_the_current_parameters(name):
+    pages = runpy.run_path(str(ROOT / "docs" / "envs" / "make_pages.py"))
+    current = pages["generated"](name).partition("## Equilibrium")[0]
+    assert current in (ROOT / "docs" / "envs" / f"{name}.md").read_text()
+
+
+def test_the_cluster_files_parse():
+    job = yaml.safe_load((ROOT / "tuning/cluster/kuberay-job.yaml").read_text())
+    assert job["spec"]["rayClusterSpec"]["rayVersion"] == sys.modules["ray"].__version__
+    assert run("bash", "-n", "tuning/cluster/slurm.sh").returncode == 0
