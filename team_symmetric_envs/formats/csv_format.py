@@ -6,6 +6,7 @@ import csv
 import io
 import re
 import unicodedata
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -22,6 +23,10 @@ VERSION = 1
 _VERSION_TITLE = re.compile(r"team-game\W+version\W+(\d{1,9})", re.IGNORECASE)
 _DELIMITERS = ",;\t|"
 _TITLE_LINES = 50
+_STRAY = (
+    "fits no team. Each team needs one 'team' column of payoffs, and one 'team.action' column of "
+    "counts per action"
+)
 
 Row = tuple[int, list[str]]
 
@@ -59,7 +64,7 @@ def dumps(game: TeamGame) -> str:
 def loads(text: str) -> TeamGame:
     delimiter, header, rows = _split(text)
     teams = _teams(header)
-    numbers = _numbers(header, rows, delimiter)
+    numbers = _numbers(header, rows, _used_columns(teams), delimiter)
     lines = [line for line, _ in rows]
     counts = [_counts(team, numbers, lines) for team in teams]
     roster = Roster(
@@ -127,23 +132,25 @@ def _teams(header: list[str]) -> list[_Team]:
                 break
     if not teams:
         return []
-    used = set(teams).union(*(team.action_columns.values() for team in teams.values()))
+    used = _used_columns(teams.values())
     for column, name in names.items():
         if columns[name.casefold()] != column:
             raise GameError(f"The header has the column {name!r} twice. Keep one.")
-        if column not in used:
-            raise GameError(
-                f"The column {name!r} fits no team. Each team needs one 'team' column of payoffs, "
-                "and one 'team.action' column of counts per action."
-            )
+        if column not in used and "." in name:
+            raise GameError(f"The column {name!r} {_STRAY}.")
     return list(teams.values())
 
 
-def _numbers(header: list[str], rows: list[Row], delimiter: str) -> Floats:
+def _used_columns(teams: Iterable[_Team]) -> set[int]:
+    return {c for team in teams for c in (team.payoff_column, *team.action_columns.values())}
+
+
+def _numbers(header: list[str], rows: list[Row], used: set[int], delimiter: str) -> Floats:
     if not rows:
         raise GameError("There are no rows below the header. Add one for each count profile.")
-    mark = decimal_mark(cell for _, row in rows for cell in row)
-    if mark is None and delimiter != ";" and not any("," in c for _, row in rows for c in row):
+    cells = [cell for _, row in rows for column, cell in enumerate(row) if column in used]
+    mark = decimal_mark(cells)
+    if mark is None and delimiter != ";" and not any("," in cell for cell in cells):
         mark = "."
     numbers = np.zeros((len(rows), len(header)))
     for at, (line, row) in enumerate(rows):
@@ -154,10 +161,11 @@ def _numbers(header: list[str], rows: list[Row], delimiter: str) -> Floats:
             )
         for column, (name, cell) in enumerate(zip(header, row + [""] * len(header))):
             try:
-                if name.strip():
+                if column in used:
                     numbers[at, column] = parse_number(cell, mark)
-                elif cell.strip() and column > 0:  # An unnamed first column numbers the rows.
-                    raise GameError(f"{cell!r} stands under no heading")
+                elif re.fullmatch(r"[-+.,\s]*\d[-+.,\d\s]*", cell) and (column or name.strip()):
+                    # Notes are passed over, and so are row numbers in an unnamed first column.
+                    raise GameError(f"the number {cell.strip()} {_STRAY}")
             except GameError as error:
                 raise GameError(f"In row {line}, column {name.strip()!r}: {error}.") from None
     return numbers

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import logging
 import os
 import uuid
 from collections.abc import Iterator
@@ -11,6 +12,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 from team_symmetric_envs.errors import GameError
+
+logger = logging.getLogger(__name__)
 
 MAX_FILE_BYTES = 2**31
 _MARKS = (
@@ -35,6 +38,12 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         except (UnicodeError, LookupError):
             continue
         if "\0" not in text:
+            if codec == "cp1252" and not encoding:
+                logger.warning(
+                    "%s is not UTF-8, and was read as Windows-1252. If its names look wrong, "
+                    "save it as UTF-8.",
+                    path,
+                )
             return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     raise GameError(f"The file is not text in {encoding or 'a known encoding'}. Save it as UTF-8.")
 

@@ -48,6 +48,9 @@ def loads(text: str) -> Game:
         raise GameError("Not a game: the JSON is nested too deeply or has a huge number.") from None
     if not isinstance(fields, dict) or str(fields.pop("format", "")).strip().lower() != FORMAT:
         raise GameError(f'Not a game file: it needs the field "format": "{FORMAT}".')
+    for name in fields.keys() & {"version", *_SHAPE}:  # Some tools write every number as 2.0.
+        value = fields[name]
+        fields[name] = list(map(_whole, value)) if isinstance(value, list) else _whole(value)
     check_version(fields.pop("version", None), VERSION, "game file")
     kind = str(fields.pop("kind", None)).strip().lower()
     if kind not in _KINDS:
@@ -60,6 +63,10 @@ def loads(text: str) -> Game:
         if name not in fields:
             raise GameError(f"The field {name!r} is missing. A {kind} game needs it.")
     return game_class(**fields)
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def _fields(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -71,6 +71,7 @@ SAVED_BY_PEOPLE = {
     "payoffs first": "\n".join(",".join(np.roll(row.split(","), 2)) for row in [HEADER, *ROWS]),
     "spaces": CLEAN.replace(",", " , ").replace("red.", "red . "),
     "letter case": CLEAN.replace("red.", "RED."),
+    "notes": "\n".join([HEADER + ",Remarks", *(row + ',"see p. 3, top"' for row in ROWS)]),
     "empty columns": CLEAN.replace("\n", ",,\n"),
     "fractions and minus signs": CLEAN.replace("0.5", "1/2").replace("-", "\u2212"),
 }
@@ -87,14 +88,19 @@ def test_columns_are_matched_by_name():
     assert np.array_equal(game.payoffs, tse.gmp().payoffs[::-1, ::-1, ::-1].swapaxes(1, 2))
 
 
-def test_code_pages():
+def test_code_pages(caplog):
     assert load(CLEAN.replace("red", "équipe").encode("cp1252")).team_names[0] == "équipe"
+    assert "read as Windows-1252" in caplog.text
     russian = CLEAN.replace("red", "дом").encode("cp1251")
     assert load(russian, encoding="cp1251").team_names[0] == "дом"
 
 
 def json_with(game, **changes):
     return json.dumps(json.loads(saved(game, ".json")) | changes)
+
+
+def test_whole_numbers_may_have_a_point():
+    assert load(json_with(tse.gmp(), version=1.0, team_sizes=[2.0, 2.0]), ".json") == tse.gmp()
 
 
 @pytest.mark.parametrize(
@@ -116,6 +122,7 @@ def json_with(game, **changes):
         (".csv", "team-game version 2\n" + CLEAN, "newer"),
         (".csv", "a.x,a.y,a.z,a\n1000000,0,0,1", "size limit"),
         (".csv", "", "no header"),
+        (".csv", "a.x,a,b\n1,2,3", "row 2, column 'b'.*fits no team"),
         (".json", json_with(tse.gmp(), version=2), "version 2, which is newer"),
         (".json", json_with(tse.gmp(), payofs=1), "Did you mean 'payoffs'"),
         (".json", json_with(tse.gmp(), team_sizes=[10**6, 10**6]), "size limit"),

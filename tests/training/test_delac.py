@@ -193,6 +193,7 @@ def test_envs_that_do_not_fit_are_refused_before_training():
             "symmetry check.*These do: iql, qmix, nwqmix, ia2c, ippo, ca2c, mappo",
         ),
         ("botnet_defense", {"team_sizes": (1000, 1000)}, "size limit"),
+        ("random_general_sum", {"team_sizes": [1] * 16}, "even with one player"),
         (outside.HandWritten(), {}, "function that makes it"),
     ]:
         with pytest.raises(tse.GameError, match=cause):

@@ -11,7 +11,7 @@ from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 
 from rllib_delac.algorithms.base.config import OffPolicyConfig
 from rllib_delac.algorithms.base.settings import Setting, flag, one_of, real, schedule
-from rllib_delac.algorithms.stage.critics import FORMS, default_form
+from rllib_delac.algorithms.stage.critics import FORMS, default_form, reduced_sizes
 from rllib_delac.errors import SetupError
 from rllib_delac.sampling.env_info import CRITIC, EnvInfo
 from team_symmetric_envs.games.roster import Roster
@@ -19,7 +19,7 @@ from team_symmetric_envs.games.roster import Roster
 MAX_STAGE_ENTRIES = 10**7
 # Past this, a critic that outputs or enumerates whole tables would need gigabytes.
 MAX_EXPLICIT_ENTRIES = 600_000
-MAX_TEAM_COUNTS = 200_000
+MAX_TEAM_COUNTS = 50_000
 
 
 class StageConfig(OffPolicyConfig):
@@ -49,6 +49,11 @@ class StageConfig(OffPolicyConfig):
             return (
                 f"its stage game is past the size limit of {MAX_STAGE_ENTRIES:,} payoffs and "
                 f"{MAX_TEAM_COUNTS:,} count vectors a team"
+            )
+        if Roster(reduced_sizes(roster), roster.num_actions).table_entries() > MAX_EXPLICIT_ENTRIES:
+            return (
+                f"even with one player a team, its stage game is past the size limit of "
+                f"{MAX_EXPLICIT_ENTRIES:,} payoffs"
             )
         return None
 

@@ -126,11 +126,7 @@ class SmoothCritic(CountCritic):
     MAX_ROWS = 2048
 
     def choose_stage_sizes(self) -> tuple[int, ...]:
-        for degree in range(MAX_DEGREE, 0, -1):
-            sizes = tuple(min(degree, n) for n in self.roster.team_sizes)
-            if math.prod(map(num_counts, sizes, self.roster.num_actions)) <= MAX_COEFFICIENTS:
-                break
-        return sizes
+        return reduced_sizes(self.roster)
 
     def _bases(self) -> list[tuple[int, int, int]]:
         return list(zip(self.roster.team_sizes, self.stage_sizes, self.roster.num_actions))
@@ -156,6 +152,15 @@ class SmoothCritic(CountCritic):
         for axis, team in enumerate(self._bases(), 1):
             tables = (tables.swapaxes(axis, -1) @ _basis(*team)[1].T).swapaxes(axis, -1)
         return tables.reshape(len(states), self.stage.num_cells, -1)
+
+
+def reduced_sizes(roster: Roster) -> tuple[int, ...]:
+    """The team sizes of the smooth critic's small game: the highest degree that stays small."""
+    for degree in range(MAX_DEGREE, 0, -1):
+        sizes = tuple(min(degree, n) for n in roster.team_sizes)
+        if math.prod(map(num_counts, sizes, roster.num_actions)) <= MAX_COEFFICIENTS:
+            break
+    return sizes
 
 
 @lru_cache(maxsize=8)
