@@ -65,6 +65,10 @@ def test_the_paper_preset_learns_from_a_skewed_start():
     assert result.history[-1]["kl"] < 0.03
 
 
+def test_the_paper_presets_critic_does_not_saturate():
+    assert train(tse.random_zero_sum(), preset="paper").history[-1]["kl"] < 0.05
+
+
 def test_a_stochastic_game_and_its_values_across_truncation(build):
     game = tse.random_stochastic(game_seed=3, zero_sum=True)
     algorithm = build(game, steps=60_000, params={"max_cycles": 3})

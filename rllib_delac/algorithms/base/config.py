@@ -31,6 +31,8 @@ from team_symmetric_envs.games import checks
 
 PRESETS = ("default", "paper")
 MAX_BATCH = 2**20
+# The paper's actor-critic rates. It names no activation, and tanh saturates at this critic rate.
+PAPER_ACTOR_CRITIC = {"lr": 3e-4, "critic_lr": 3e-2, "activation": "relu"}
 
 
 class TeamConfig(AlgorithmConfig):
@@ -48,6 +50,7 @@ class TeamConfig(AlgorithmConfig):
         "grad_clip": Setting(None, optional(real())),
         "standardise": Setting(True, kinds.flag),
         "hidden_layers": Setting((64, 64), listed(whole(1, 8192))),
+        "activation": Setting("tanh", one_of("tanh", "relu", "silu", "elu")),
         "initial_strategies": Setting(None, optional(listed(listed(real(0, 1))))),
         "sampler": Setting("array", one_of("array", "stock")),
         "num_envs_per_env_runner": Setting(None, optional(whole(1, MAX_BATCH))),
@@ -202,7 +205,7 @@ class TeamConfig(AlgorithmConfig):
         chosen = self.model_config
         return {
             "fcnet_hiddens": list(chosen.get("fcnet_hiddens", self.hidden_layers)),
-            "fcnet_activation": chosen.get("fcnet_activation", "tanh"),
+            "fcnet_activation": chosen.get("fcnet_activation", self.activation),
             "masked": self.env_info.masked[team],
             "initial_strategy": self.initial_strategies and self.initial_strategies[team],
         }

@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from torch.nn.functional import mse_loss
 
 from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
-from rllib_delac.algorithms.base.config import TeamConfig
+from rllib_delac.algorithms.base.config import PAPER_ACTOR_CRITIC, TeamConfig
 from rllib_delac.algorithms.base.learner import Group, TeamLearner
 from rllib_delac.algorithms.base.modules import TargetScale, TeamModule, leaves, mlp, run_layers
 from rllib_delac.algorithms.base.rows import Rows
@@ -173,8 +173,7 @@ class IPPOConfig(TeamConfig, PPOConfig):
     }
     # The paper has neither a KL penalty nor RLlib's clamp on the squared value error.
     DEFAULTS = {"lr": 1e-3, "use_kl_loss": False, "kl_coeff": 0.0, "vf_clip_param": float("inf")}
-    PAPER = {"lr": 3e-4, "critic_lr": 3e-2, "lambda_": 0.95, "entropy_coeff": 0.0}
-    PAPER |= {"extra_critic_epochs": 0}
+    PAPER = {**PAPER_ACTOR_CRITIC, "lambda_": 0.95, "entropy_coeff": 0.0, "extra_critic_epochs": 0}
 
     def __init__(self, algo_class: type | None = None) -> None:
         super().__init__(algo_class or IPPO)

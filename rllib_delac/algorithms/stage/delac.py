@@ -14,6 +14,7 @@ from scipy.special import xlogy
 from torch import Tensor, nn
 
 from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
+from rllib_delac.algorithms.base.config import PAPER_ACTOR_CRITIC
 from rllib_delac.algorithms.base.learner import Group
 from rllib_delac.algorithms.base.modules import TeamModule, mlp
 from rllib_delac.algorithms.base.settings import Setting, one_of
@@ -117,8 +118,7 @@ class DelACConfig(StageConfig):
     MODULE, LEARNER = DelegateActor, DelACLearner
     SETTINGS = {"critic_targets": Setting("bootstrap", one_of("bootstrap", "monte_carlo"))}
     PAPER = {
-        "lr": 3e-4,
-        "critic_lr": 3e-2,
+        **PAPER_ACTOR_CRITIC,
         "critic": "counts",
         "critic_targets": "monte_carlo",
         "steady_selection": False,
