@@ -1,7 +1,7 @@
 # All ten algorithms, with their default settings, on the five scenarios.
 version: 1
 name: The five scenarios
-steps: 200_000
+steps: 100_000
 seeds: 1
 
 games: [swarm_logistics, network_slicing, smart_grid, botnet_defense, prefill_decode]

@@ -1,0 +1,81 @@
+"""A run's history: one flat row of metrics per iteration, and the files made from it."""
+
+from __future__ import annotations
+
+import io
+import struct
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+from ray.tune.utils import flatten_dict
+from tensorboardX.proto.event_pb2 import Event
+from tensorboardX.proto.summary_pb2 import Summary
+from tensorboardX.record_writer import masked_crc32c
+
+from rllib_delac.runs.records import write_csv
+from team_symmetric_envs.formats.disk import atomic_file
+
+Row = dict[str, float]
+METRICS_FILE, CURVE_FILE = "metrics.csv", "learning_curve.png"
+EVENTS_FILE = "events.out.tfevents.delac"
+MAX_ROWS = 4096
+_FLOOR = 1e-10
+
+
+def history_row(steps: int, result: Mapping[str, Any]) -> Row:
+    """An iteration's result, flat. Only `solver_seconds` differs between runs with one seed."""
+    learners = flatten_dict(result.get("learners", {}))
+    returns = result.get("env_runners", {}).get("team_return_mean", {})
+    row = {"steps": steps, **flatten_dict(result["equilibrium"])}
+    row |= {key.removeprefix("critic/"): value for key, value in learners.items()}
+    return row | {f"return/{team}": value for team, value in returns.items()}
+
+
+def thinned(history: list[Row]) -> list[Row]:
+    """At most MAX_ROWS rows, however long the run: past that, every second one is dropped."""
+    return history if len(history) <= MAX_ROWS else [*history[:-1:2], history[-1]]
+
+
+def write_tables(folder: Path, history: Sequence[Row]) -> list[Path]:
+    """Both files are rewritten whole, so a resumed run never shows a step twice."""
+    columns = list(dict.fromkeys(key for row in history for key in row))
+    write_csv(folder / METRICS_FILE, columns, history)
+    events = [Event(file_version="brain.Event:2")]
+    for row in history:
+        scalars = [Summary.Value(tag=k, simple_value=v) for k, v in row.items() if v is not None]
+        events.append(Event(step=int(row["steps"]), summary=Summary(value=scalars[1:])))
+    with atomic_file(folder / EVENTS_FILE) as file:
+        file.write(_framed([event.SerializeToString() for event in events]))
+    return [folder / METRICS_FILE, folder / EVENTS_FILE]
+
+
+@rc_context({"text.parse_math": False})
+def write_curve(folder: Path, history: Sequence[Row], title: str) -> Path:
+    figure = Figure(figsize=(7, 4.2), layout="constrained")
+    axes, exact = figure.subplots(), "regret" in history[0]
+    prefix = "team_regret/" if exact else "return/"
+    names = list(dict.fromkeys(key for row in history for key in row if key.startswith(prefix)))
+    lines = []
+    for name in names:
+        points = [(row["steps"], row[name]) for row in history if name in row]
+        lines += axes.plot(*zip(*[(x, max(y, _FLOOR) if exact else y) for x, y in points]))
+    axes.set(xlabel="steps", title=title, yscale="log" if exact else "linear")
+    axes.set_ylabel("exact regret" if exact else "mean return while exploring")
+    axes.grid(alpha=0.3)
+    if lines:
+        axes.legend(lines, [name.removeprefix(prefix) for name in names], frameon=False)
+    with atomic_file(folder / CURVE_FILE) as file:
+        figure.savefig(file, format="png", dpi=120)
+    return folder / CURVE_FILE
+
+
+def _framed(records: Sequence[bytes]) -> bytes:
+    """TFRecord framing. tensorboardX's own writer appends from a thread, which is not atomic."""
+    out = io.BytesIO()
+    for record in records:
+        for part in (struct.pack("<Q", len(record)), record):
+            out.write(part + struct.pack("<I", masked_crc32c(part)))
+    return out.getvalue()

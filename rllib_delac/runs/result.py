@@ -1,0 +1,72 @@
+"""What a run returns, and scoring a stored one."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from rllib_delac.errors import SetupError
+from rllib_delac.evaluation.model import Model
+from rllib_delac.runs import checkpoints
+from rllib_delac.runs.history import Row
+from rllib_delac.runs.storage import open_storage
+from team_symmetric_envs import load_policy, regret, values
+from team_symmetric_envs.games.counts import Floats, Strategies
+from team_symmetric_envs.games.roster import Roster
+from team_symmetric_envs.policies.trained import Policy
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A trained policy and its scores.
+
+    With an exact model, `strategies` covers every state, and `values` and `regret` are exact.
+    Without one they are None, `strategies` is the play at the first observation, `returns` has each
+    team's mean episode return, and `regret_estimate` is the critic's own, if there is one.
+    `history` has one row of metrics per iteration, after the untrained policy's.
+    """
+
+    steps: int
+    strategies: Strategies
+    values: Floats | None
+    regret: float | None
+    regret_estimate: float | None
+    returns: dict[str, float] | None
+    history: list[Row] = field(repr=False)
+    policy: Policy = field(repr=False)
+    _model: Model = field(repr=False)
+    _roster: Roster = field(repr=False)
+
+
+def make_result(
+    policy: Policy, model: Model, roster: Roster, progress: Mapping[str, Any]
+) -> Result:
+    game, history = model.game, progress["history"]
+    strategies = model.strategies(policy.networks)
+    return Result(
+        steps=progress["steps"],
+        strategies=strategies,
+        values=None if game is None else values(game, strategies),
+        regret=None if game is None else float(regret(game, strategies).max()),
+        regret_estimate=history[-1].get("regret_estimate") if game is None else None,
+        returns=progress["returns"],
+        history=history,
+        policy=policy,
+        _model=model,
+        _roster=roster,
+    )
+
+
+def evaluate(folder: str | os.PathLike[str]) -> Result:
+    """Score a checkpoint, or a run's newest whole one. It starts no Ray and loads no pickle."""
+    with open_storage(folder) as storage:
+        path = storage.path
+        single = path.name.startswith("checkpoint_") or (path / checkpoints.MANIFEST).exists()
+        found: tuple[Path, dict[str, Any]] | None
+        found = (path, checkpoints.verify(path)) if single else checkpoints.newest_whole(path)
+        if found is None:
+            raise SetupError(f"{folder} holds no checkpoint. Give the --out folder of a run.")
+        return make_result(load_policy(found[0]), *checkpoints.load_model(found[0]), found[1])

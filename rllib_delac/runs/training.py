@@ -1,0 +1,132 @@
+"""`train`: one run from start to finish."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, suppress
+from typing import Any
+
+from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
+from rllib_delac.algorithms.base.config import TeamConfig
+from rllib_delac.algorithms.registry import config_class, display_name
+from rllib_delac.errors import SetupError
+from rllib_delac.runs.folder import RunFolder
+from rllib_delac.runs.history import Row, history_row, thinned
+from rllib_delac.runs.progress import progress_bar
+from rllib_delac.runs.result import Result, make_result
+from rllib_delac.runs.storage import exclusive, open_storage
+from rllib_delac.runtime.cluster import start_ray
+from team_symmetric_envs.games import checks
+
+CHECKPOINT_EVERY = 10_240
+
+
+def train(
+    source: Any,
+    algo: str = "delac",
+    steps: int = 50_000,
+    seed: int = 0,
+    preset: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    env_config: Mapping[str, Any] | None = None,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    resume: bool = False,
+    checkpoint_every: int = CHECKPOINT_EVERY,
+    address: str | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Train `algo` for at least `steps` joint actions, in whole iterations.
+
+    `source` is anything that `parallel_env` takes, or a function that makes an outside env, and
+    `env_config` holds its parameters. `settings` holds the algorithm's. `out` is a folder or URI
+    for checkpoints and metrics, and `resume` continues the run in it. `address` names a Ray
+    cluster. `progress` shows a bar, by default only on a terminal.
+    """
+    config = make_config(source, algo, steps, seed, preset, env_config, settings).bound()
+    checks.whole_number("checkpoint_every", checkpoint_every, 1)
+    if resume and out is None:
+        raise SetupError("--resume needs --out, the folder of the run to continue.")
+    title = display_name(algo)
+    with ExitStack() as stack:
+        folder = saved = None
+        if out is not None:
+            storage = stack.enter_context(open_storage(out))
+            stack.enter_context(exclusive(storage.path))
+            arguments = {"algo": algo.lower(), "steps": steps, "seed": seed}
+            arguments |= {"preset": preset or "default", "settings": dict(settings or {})}
+            folder = RunFolder(storage, arguments, config.env_info)
+            saved = folder.check(resume)
+        start_ray(address)
+        algorithm = config.build_algo()
+        stack.callback(algorithm.stop)
+        state: dict[str, Any] = {"steps": 0, "history": [untrained_row(algorithm)], "returns": None}
+        if saved:
+            algorithm.restore_from_path(saved[0])
+            state = saved[1]
+        if folder:
+            folder.begin()
+            stack.callback(_draw_quietly, folder, state, title)
+
+        shown = sys.stderr.isatty() if progress is None else progress
+        update = stack.enter_context(progress_bar(title, steps, algorithm.steps_sampled, shown))
+        for row in iterate(algorithm, steps):
+            before, now = state["steps"], algorithm.steps_sampled
+            state.update(steps=now, history=thinned([*state["history"], row]))
+            if now >= steps and algorithm.scorer.model.game is None:
+                state["returns"] = algorithm.evaluate()["team_return_mean"]
+            due = (
+                before == 0 or now >= steps or now // checkpoint_every > before // checkpoint_every
+            )
+            if folder and due:
+                folder.save(algorithm, state)
+            update(now, _note(row))
+        if folder and saved:  # The run may have been killed between its checkpoint and these.
+            folder.export(algorithm, state["history"])
+        scorer = algorithm.scorer
+        return make_result(algorithm.export_policy(), scorer.model, scorer.roster, state)
+
+
+def make_config(
+    source: Any,
+    algo: str,
+    steps: int,
+    seed: int,
+    preset: str | None = None,
+    env_config: Mapping[str, Any] | None = None,
+    settings: Mapping[str, Any] | None = None,
+) -> TeamConfig:
+    """A config whose schedules span `steps`."""
+    config = config_class(algo)().preset(preset)
+    config.schedule_steps = checks.whole_number("steps", steps, 1)
+    config.min_sample_timesteps_per_iteration = min(
+        config.min_sample_timesteps_per_iteration, steps
+    )
+    config.settings(settings or {}).debugging(seed=checks.whole_number("seed", seed))
+    return config.environment(source, env_config=dict(env_config or {}))
+
+
+def untrained_row(algorithm: TeamAlgorithm) -> Row:
+    return history_row(0, {"equilibrium": algorithm.scorer.score(algorithm.networks())})
+
+
+def iterate(algorithm: TeamAlgorithm, steps: int) -> Iterator[Row]:
+    while algorithm.steps_sampled < steps:
+        result = algorithm.train()
+        yield history_row(algorithm.steps_sampled, result)
+
+
+def _note(row: Row) -> str:
+    if "regret" in row:
+        return f"regret {row['regret']:.2e}"
+    if "regret_estimate" in row:
+        return f"estimated regret {row['regret_estimate']:.2e}"
+    return "returns " + " ".join(f"{v:.3g}" for k, v in row.items() if k.startswith("return/"))
+
+
+def _draw_quietly(folder: RunFolder, state: Mapping[str, Any], title: str) -> None:
+    """Also runs after Ctrl-C or a full disk, where a second error would hide the first."""
+    with suppress(*([OSError] if sys.exception() else [])):
+        folder.draw(state["history"], title)

@@ -1,0 +1,1 @@
+{games: [gmp], algorithms: [delac], steps: 256}
