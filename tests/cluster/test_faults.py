@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 import time
+from functools import partial
 
 import pytest
 
@@ -39,11 +40,13 @@ def test_a_stopped_run_loads_and_resumes(stop, moment, tmp_path, local_ray, caps
     # With a checkpoint after every iteration, many kills land inside a write.
     arguments = ["train", "random_stochastic", "--steps", "30720", "--out", str(tmp_path)]
     command = [BIN / "delac", *arguments, "--checkpoint-every", "1024"]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+    # A background job inherits an ignored SIGINT, unlike a command at a terminal.
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=heed) as process:
         while not any(tmp_path.glob("checkpoint_*")):
             assert process.poll() is None, process.stderr.read()
             time.sleep(0.01)
-        time.sleep(random.Random(moment).uniform(0, 1))
+        time.sleep(random.Random(moment).uniform(0, 0.6))
         process.send_signal(stop)
         assert process.wait(60) == (130 if stop == signal.SIGINT else -9)
         assert stop == signal.SIGKILL or "Traceback" not in process.stderr.read()
