@@ -1,10 +1,10 @@
 """The solver's reliability, and its cost on large games."""
 
-import resource
-import sys
+import re
 import time
 from collections import Counter
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -44,16 +44,18 @@ def stochastic_games():
         row(states, games, np.median(times), max(times), worst, dict(methods))
 
 
+def peak_bytes():
+    """Linux only. `ru_maxrss` would not do: a new process inherits its parent's."""
+    return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+
 def extra_memory(players, actions):
     """The growth of the process's peak memory, in tables, from making and solving the game."""
     tse.solve(tse.gmp())
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = peak_bytes()
     game = tse.random_general_sum((players, players), actions)
     tse.solve(game)
-    unit = 1 if sys.platform == "darwin" else 1024
-    return (
-        unit * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / game.payoffs.nbytes
-    )
+    return (peak_bytes() - before) / game.payoffs.nbytes
 
 
 def large_teams():

@@ -7,7 +7,7 @@ work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 cd "$work"
 "${PYTHON:-python3}" -m venv venv
-install() { venv/bin/pip install --quiet -c "$repo/constraints.txt" "$1 @ git+file://$repo"; }
+install() { venv/bin/pip install --quiet -c "$repo/constraints.txt" "$1 @ git+file://localhost$repo"; }
 
 install team-symmetric-marl
 venv/bin/python - <<'PY'
