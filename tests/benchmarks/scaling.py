@@ -8,7 +8,7 @@ from rllib_delac import start_ray
 from rllib_delac.study.runner import run_study
 from tests.benchmarks.measure import row, run_parts, seconds
 
-STUDY = "{games: [{source: random_general_sum, game_seeds: 16}], algorithms: [delac, ippo]}"
+STUDY = "{games: [{source: random_general_sum, game_seeds: 24}], algorithms: [delac, ippo]}"
 
 
 def cores():
