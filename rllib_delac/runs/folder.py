@@ -16,6 +16,7 @@ from rllib_delac.runs.records import package_versions, plain, read_record, write
 from rllib_delac.runs.storage import Storage
 from rllib_delac.sampling.env_info import EnvInfo
 from team_symmetric_envs.envs.registry import short_name
+from team_symmetric_envs.formats.interrupts import uninterrupted
 from team_symmetric_envs.games.tables import Game
 from team_symmetric_envs.policies.trained import FILE_NAME as POLICY_FILE
 
@@ -71,6 +72,7 @@ class RunFolder:
         write_record(self.path / RUN_FILE, _KIND, VERSION, fields)
         self._storage.publish(self.path / RUN_FILE)
 
+    @uninterrupted()
     def save(self, algorithm: TeamAlgorithm, progress: Mapping[str, Any]) -> None:
         checkpoints.save_checkpoint(self._storage, algorithm, progress)
         self.export(algorithm, progress["history"])
@@ -79,6 +81,7 @@ class RunFolder:
         algorithm.export_policy().save(self.path / POLICY_FILE)
         self._storage.publish(self.path / POLICY_FILE, *history.write_tables(self.path, rows))
 
+    @uninterrupted()
     def draw(self, rows: list[history.Row], title: str) -> None:
         self._storage.publish(history.write_curve(self.path, rows, title))
 

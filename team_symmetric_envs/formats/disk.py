@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from team_symmetric_envs.errors import GameError
+from team_symmetric_envs.formats.interrupts import uninterrupted
 
 logger = logging.getLogger(__name__)
 
@@ -64,7 +65,7 @@ def atomic_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     target = Path(path).resolve()
     partial = target.with_name(f".partial-{uuid.uuid4().hex}")
     try:
-        with partial.open("wb") as file:
+        with uninterrupted(), partial.open("wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())

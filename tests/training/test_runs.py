@@ -3,6 +3,7 @@
 import csv
 import json
 import shutil
+import signal
 
 import numpy as np
 import pytest
@@ -172,6 +173,24 @@ def test_a_full_disk_keeps_the_previous_checkpoint(tmp_path, monkeypatch):
         train("gmp", steps=2048, out=tmp_path, resume=True)
     assert evaluate(tmp_path).steps == 1024
     assert not list(tmp_path.glob(".partial*"))
+
+
+def test_ctrl_c_inside_a_write_waits_for_the_checkpoint(tmp_path, monkeypatch):
+    write = np.lib.format.write_array
+
+    def interrupted(*args, **kwargs):
+        monkeypatch.undo()
+        signal.raise_signal(signal.SIGINT)
+        write(*args, **kwargs)
+
+    monkeypatch.setattr(np.lib.format, "write_array", interrupted)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        assert main(["train", "gmp", "--out", str(tmp_path)]) == 130
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert evaluate(tmp_path).steps == 1024
 
 
 def test_a_nan_reward_stops_the_run_and_keeps_the_checkpoint(tmp_path):
