@@ -33,14 +33,15 @@ __all__ = [
 ]
 
 if _HAS_EXTRA:
+    from rllib_delac import version1 as _version1
     from rllib_delac.algorithms import registry as _registry
+    from rllib_delac.algorithms.delac.config import DelAC, DelACConfig
     from rllib_delac.algorithms.policy_gradient.ca2c import CA2CConfig
     from rllib_delac.algorithms.policy_gradient.ippo import IA2CConfig, IPPOConfig
     from rllib_delac.algorithms.policy_gradient.mappo import MAPPOConfig
     from rllib_delac.algorithms.q_learning.iql import IQLConfig
     from rllib_delac.algorithms.q_learning.qmix import NWQMIXConfig, QMIXConfig
     from rllib_delac.algorithms.registry import ALGORITHMS
-    from rllib_delac.algorithms.stage.delac import DelAC, DelACConfig
     from rllib_delac.algorithms.stage.ffq import FFQConfig
     from rllib_delac.algorithms.stage.nashq import NashQConfig
     from rllib_delac.errors import SetupError, TrainingError
@@ -49,6 +50,7 @@ if _HAS_EXTRA:
     from rllib_delac.runtime.cluster import start_ray
 
     _registry.register_with_tune()
+    _version1.answer_to_old_names()
 else:
     # The package must still import, so that `delac` can print the message without a traceback.
     def __getattr__(name: str) -> object:

@@ -67,9 +67,7 @@ def test_links_resolve():
 def test_every_public_name_and_setting_is_documented():
     api, algorithms = ((ROOT / "docs" / name).read_text() for name in ("api.md", "algorithms.md"))
     assert [name for name in tse.__all__ + rllib_delac.__all__ if f"`{name}" not in api] == []
-    settings = {
-        name for config in rllib_delac.ALGORITHMS.values() for name in config._merged("SETTINGS")
-    }
+    settings = {name for config in rllib_delac.ALGORITHMS.values() for name in config.SETTINGS}
     assert [name for name in settings if f"`{name}`" not in algorithms] == []
 
 

@@ -7,12 +7,12 @@ from functools import partial
 from ray import tune
 
 from rllib_delac.algorithms.base.config import TeamConfig
+from rllib_delac.algorithms.delac.config import DelACConfig
 from rllib_delac.algorithms.policy_gradient.ca2c import CA2CConfig
 from rllib_delac.algorithms.policy_gradient.ippo import IA2CConfig, IPPOConfig
 from rllib_delac.algorithms.policy_gradient.mappo import MAPPOConfig
 from rllib_delac.algorithms.q_learning.iql import IQLConfig
 from rllib_delac.algorithms.q_learning.qmix import NWQMIXConfig, QMIXConfig
-from rllib_delac.algorithms.stage.delac import DelACConfig
 from rllib_delac.algorithms.stage.ffq import FFQConfig
 from rllib_delac.algorithms.stage.nashq import NashQConfig
 from rllib_delac.errors import SetupError

@@ -42,7 +42,7 @@ class ArrayEnvRunner(EnvRunner, Checkpointable):
         """`count` more steps, when the whole run has taken `steps`."""
         networks = [self.module[module].network() for module in self._info.module_ids]
         rng = stream(self.config.stream_seed, self.worker_index or 0, steps)
-        whole = self.config.batch_mode == "complete_episodes"
+        whole = self.config.whole_episodes
         batch = self._rollouts.sample(networks, count, exploration, rng, whole)
         self.num_env_steps_sampled_lifetime = steps + len(batch)
         return batch

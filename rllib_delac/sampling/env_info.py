@@ -77,6 +77,11 @@ class EnvInfo:
         """The mask that ends each observation, or None if the team has no masks."""
         return observations[..., -self.roster.num_actions[team] :] if self.masked[team] else None
 
+    def allowed(self, team: int, observations: Features) -> np.ndarray:
+        """Shape (..., d) -> (..., A), as booleans."""
+        masks, actions = self.masks(team, observations), self.roster.num_actions[team]
+        return np.ones((*observations.shape[:-1], actions), bool) if masks is None else masks > 0
+
 
 class PolicyMapping:
     """RLlib's `policy_mapping_fn`: every agent acts through its team's module."""

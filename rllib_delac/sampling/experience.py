@@ -50,6 +50,7 @@ class Experience:
     successor: np.ndarray
     visits: np.ndarray
     rewards: np.ndarray  # (R, m)
+    merged: bool = False  # Whether the rows are a tally of the whole run, and not a sample.
 
 
 class Tally:
@@ -81,7 +82,7 @@ class Tally:
             added = moments[np.array(list(new.values()))]
             self._situations = added if self._situations is None else self._situations + added
         numbers = np.array(list(map(self._numbers.__getitem__, names)))
-        cells = cell_index(batch.counts, self._sizes)
+        cells = cell_index([team.sum(axis=1) for team in batch.counts], self._sizes)
         keys = (numbers[: len(batch)] * self._cells + cells) * self._base
         keys[going] += numbers[len(batch) :] + 1
 
@@ -105,20 +106,20 @@ class Tally:
             keep = score >= np.quantile(score, 1 - 0.9 * capacity / len(score))
             self._keys, self._sums = self._keys[keep], self._sums[keep]
 
-    def experience(self) -> Experience:
+    def experience(self, merged: bool) -> Experience:
         assert self._situations is not None
         pair = self._keys // self._base
         origin = pair // self._cells
         cell, successor = pair - origin * self._cells, self._keys - pair * self._base - 1
         visits, rewards = self._sums[:, 0], self._sums[:, 1:]
-        return Experience(self._situations, origin, cell, successor, visits, rewards)
+        return Experience(self._situations, origin, cell, successor, visits, rewards, merged)
 
 
 def merge(batch: Transitions, roster: Roster) -> Experience:
     """One batch alone."""
     tally = Tally(roster, 2 * len(batch))
     tally.add(batch)
-    return tally.experience()
+    return tally.experience(merged=False)
 
 
 class Memory:
@@ -128,10 +129,6 @@ class Memory:
         self._roster, self._capacity = Roster(roster.team_sizes, roster.num_actions), capacity
         self._tally = Tally(roster, MAX_SITUATIONS) if merged else None
         self._replay = ReplayBuffer(capacity)
-
-    @property
-    def merged(self) -> bool:
-        return self._tally is not None
 
     def add(self, batch: Transitions, rng: np.random.Generator) -> None:
         if self._tally is not None and self._tally.add(batch):
@@ -143,5 +140,5 @@ class Memory:
     def sample(self, steps: int, rng: np.random.Generator) -> Experience:
         """The whole tally, or a sample of this many steps."""
         if self._tally is not None:
-            return self._tally.experience()
+            return self._tally.experience(merged=True)
         return merge(self._replay.sample(steps, rng), self._roster)

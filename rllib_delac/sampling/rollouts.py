@@ -10,7 +10,7 @@ import numpy as np
 
 from rllib_delac.sampling.env_info import EnvInfo
 from rllib_delac.sampling.exploration import Exploration
-from rllib_delac.sampling.transitions import Transitions, concatenate, count_actions
+from rllib_delac.sampling.transitions import Transitions, concatenate, one_hot
 from team_symmetric_envs.envs.dynamics import draw
 from team_symmetric_envs.envs.outside.view import Sight, TeamView
 from team_symmetric_envs.policies.networks import Network
@@ -109,11 +109,13 @@ class ArrayRollouts(Rollouts):
             terminated=terminated,
             done=done,
             last=done,
+            team_rewards=rewards,
             returns=rewards,
             obs=[before[:, None] for _ in teams],
             new_obs=[after[:, None] for _ in teams],
-            counts=counts,
-            actions=[team[:, :0] for team in counts],
+            counts=[team[:, None] for team in counts],
+            new_crowd=[size * ~terminated[:, None] for size in self.info.roster.team_sizes],
+            ended=[terminated[:, None] for _ in teams],
             rewards=[rewards[:, team, None] for team in teams],
         )
 
@@ -161,8 +163,10 @@ class EnvRollouts(Rollouts):
             returns=self.returns[games],
             obs=obs,
             new_obs=_by_team([step.sight.observations for step in steps]),
-            counts=list(map(count_actions, actions, self.info.roster.num_actions)),
-            actions=actions,
+            counts=list(map(one_hot, actions, self.info.roster.num_actions)),
+            new_crowd=[np.ones_like(a) for a in actions],
+            ended=[np.array([[s.terminated] * a.shape[1] for s in steps]) for a in actions],
+            team_rewards=np.array([[r.mean() for r in s.rewards] for s in steps]),
             rewards=_by_team([step.rewards for step in steps]),
         )
 

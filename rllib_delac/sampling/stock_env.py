@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from ray.rllib.env.env_context import EnvContext
 from ray.rllib.env.multi_agent_env import MultiAgentEnv
 
 from rllib_delac.sampling.env_info import EnvInfo, describe
@@ -73,6 +74,5 @@ class TeamMultiAgentEnv(MultiAgentEnv):
 
 def make_registered(name: str, config: Mapping[str, Any]) -> TeamMultiAgentEnv:
     """The creator behind each `team_symmetric/...` id in Tune's registry."""
-    env = TeamMultiAgentEnv({INFO_KEY: describe(EnvSource(name), dict(config))})
-    env._worker = getattr(config, "worker_index", 0) or 0
-    return env
+    info = describe(EnvSource(name), dict(config))
+    return TeamMultiAgentEnv(EnvContext({INFO_KEY: info}, getattr(config, "worker_index", 0)))

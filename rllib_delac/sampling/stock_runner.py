@@ -10,7 +10,7 @@ from ray.rllib.core.columns import Columns
 
 from rllib_delac.sampling.env_info import EnvInfo
 from rllib_delac.sampling.exploration import Exploration, stream
-from rllib_delac.sampling.transitions import Transitions, concatenate, count_actions
+from rllib_delac.sampling.transitions import Transitions, concatenate, one_hot
 from team_symmetric_envs.envs.dynamics import draw
 
 
@@ -48,7 +48,7 @@ def stock_transitions(runner: Any, count: int, exploration: Exploration, steps: 
     runner.module.exploring = exploration, rng
     for env in runner.env.envs:
         env.unwrapped.seeds, env.unwrapped.takes_reset_seeds = rng, False
-    whole = runner.config.batch_mode == "complete_episodes"
+    whole = runner.config.whole_episodes
     episodes: list[Any] = []
     while (missing := count - sum(map(len, episodes))) > 0:
         amount = {"num_episodes": runner.num_envs} if whole else {"num_timesteps": missing}
@@ -75,7 +75,9 @@ def _as_arrays(episode: Any, info: EnvInfo) -> Transitions:
         returns=np.array([step["returns"] for step in infos[1:]]),
         obs=[team[:-1] for team in obs],
         new_obs=[team[1:] for team in obs],
-        counts=list(map(count_actions, actions, info.roster.num_actions)),
-        actions=actions,
+        counts=list(map(one_hot, actions, info.roster.num_actions)),
+        new_crowd=[np.ones_like(a) for a in actions],
+        ended=[(last & teams[0][0].is_terminated)[:, None].repeat(a.shape[1], 1) for a in actions],
+        team_rewards=np.stack([r.mean(axis=1) for r in rewards], axis=1),
         rewards=rewards,
     )

@@ -3,55 +3,72 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from ray.rllib.policy.sample_batch import MultiAgentBatch, SampleBatch
 
+from rllib_delac import version1
 from rllib_delac.sampling.env_info import CRITIC
 
-_PER_TEAM = ("obs", "new_obs", "counts", "actions", "rewards")
+_PER_TEAM = ("obs", "new_obs", "counts", "new_crowd", "ended", "rewards")
+
+
+class Columns:
+    """A dataclass of arrays, and of lists with an array per team, whose first axis is the step."""
+
+    state: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.state)
+
+    def __getitem__(self, steps: Any) -> Self:
+        return combine(lambda array: array[steps], self)
+
+    @property
+    def nbytes(self) -> int:
+        columns = [c if isinstance(c, list) else [c] for c in vars(self).values()]
+        return sum(array.nbytes for column in columns for array in column)
 
 
 @dataclass
-class Transitions:
+class Transitions(Columns):
     """B steps. Each game's steps are consecutive, and `last` marks where such a run stops.
 
-    The lists have one array per team. In `obs`, `new_obs` and `rewards`, k is the team's size, or
-    1 where one row stands for the whole team. `actions` is then empty, since `counts` says all.
+    A team is R rows. A row is an observation, with counts of the agents who saw it and played each
+    action. Our envs have one row a team. In an outside env each agent is a row, and one that is
+    absent counts zero. The lists have one array per team.
     """
 
     state: np.ndarray  # (B, d): what a central critic sees.
     new_state: np.ndarray
     terminated: np.ndarray  # (B,): the game ended.
     done: np.ndarray  # (B,): the episode ended, by termination or by its time limit.
-    last: np.ndarray  # (B,): the next row is not this step's successor.
+    last: np.ndarray  # (B,): the next step in the batch is not this one's successor.
+    team_rewards: np.ndarray  # (B, m)
     returns: np.ndarray  # (B, m): each team's undiscounted sum so far in the episode.
-    obs: list[np.ndarray]  # (B, k, d_i)
+    obs: list[np.ndarray]  # (B, R, d_i)
     new_obs: list[np.ndarray]
-    counts: list[np.ndarray]  # (B, A_i)
-    actions: list[np.ndarray]  # (B, n_i) or (B, 0)
-    rewards: list[np.ndarray]  # (B, k)
+    counts: list[np.ndarray]  # (B, R, A_i)
+    new_crowd: list[np.ndarray]  # (B, R): the agents who act next, or would but for the time limit.
+    ended: list[np.ndarray]  # (B, R): the row's agents terminated.
+    rewards: list[np.ndarray]  # (B, R): what each of the row's agents was paid.
 
-    def __len__(self) -> int:
-        return len(self.state)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(version1.transitions(state) if "actions" in state else state)
 
-    def __getitem__(self, rows: Any) -> Transitions:
-        return combine(lambda array: array[rows], self)
+    def by_agent(self, rng: np.random.Generator) -> Transitions:
+        """With one row of `counts` per agent. A team's lone row of the other columns broadcasts.
 
-    @property
-    def team_rewards(self) -> np.ndarray:
-        """The mean over teammates. Shape (B, m)."""
-        return np.stack([r[:, 0] if r.shape[1] == 1 else r.mean(axis=1) for r in self.rewards], 1)
+        The agents of a row are interchangeable, so its counts are dealt out in random order.
+        """
+        dealt = [_deal(c[:, 0], rng) if c.shape[1] == 1 < c[0].sum() else c for c in self.counts]
+        return replace(self, counts=dealt)
 
-    def with_actions(self, rng: np.random.Generator) -> Transitions:
-        """Deal each team's counts out to its agents, who are interchangeable, in random order."""
-        actions = [
-            known if known.size else rng.permuted(_deal(counts), axis=1)
-            for known, counts in zip(self.actions, self.counts)
-        ]
-        return Transitions(**{**vars(self), "actions": actions})
+    def actions(self, team: int) -> np.ndarray:
+        """Each agent's action, once the batch is `by_agent`. Shape (B, n)."""
+        return self.counts[team].argmax(axis=2)
 
     def to_batch(self, module_ids: Sequence[str]) -> MultiAgentBatch:
         shared = {name: array for name, array in vars(self).items() if name not in _PER_TEAM}
@@ -70,28 +87,29 @@ class Transitions:
         return cls(**parts[CRITIC], **per_team)
 
 
-_FIELDS = tuple(field.name for field in fields(Transitions))
+Batch = TypeVar("Batch", bound=Columns)
 
 
-def combine(function: Callable[..., Any], *batches: Transitions) -> Transitions:
+def combine(function: Callable[..., Any], *batches: Batch) -> Batch:
     """Apply `function` to each set of matching arrays."""
     columns: dict[str, Any] = {}
-    for name in _FIELDS:
+    for name, first in vars(batches[0]).items():
         parts = [getattr(batch, name) for batch in batches]
-        per_team = name in _PER_TEAM
+        per_team = isinstance(first, list)
         columns[name] = [function(*team) for team in zip(*parts)] if per_team else function(*parts)
-    return Transitions(**columns)
+    return type(batches[0])(**columns)
 
 
-def concatenate(batches: Sequence[Transitions]) -> Transitions:
+def concatenate(batches: Sequence[Batch]) -> Batch:
     return batches[0] if len(batches) == 1 else combine(lambda *a: np.concatenate(a), *batches)
 
 
-def count_actions(actions: np.ndarray, num_actions: int) -> np.ndarray:
-    """Shape (B, n) -> (B, A)."""
-    return (actions[:, :, None] == np.arange(num_actions)).sum(axis=1)
+def one_hot(actions: np.ndarray, num_actions: int) -> np.ndarray:
+    """The counts of rows that hold one agent each. Shape (B, n) -> (B, n, A)."""
+    return np.eye(num_actions, dtype=np.int8).take(actions, axis=0)
 
 
-def _deal(counts: np.ndarray) -> np.ndarray:
+def _deal(counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     games, actions = counts.shape
-    return np.repeat(np.tile(np.arange(actions), games), counts.ravel()).reshape(games, -1)
+    ordered = np.repeat(np.tile(np.arange(actions), games), counts.ravel()).reshape(games, -1)
+    return one_hot(rng.permuted(ordered, axis=1), actions)

@@ -74,14 +74,16 @@ class StudyStore:
 
     def write_tables(self) -> None:
         write_csv(self.path / RESULTS_FILE, _COLUMNS, map(_flat, self.records()))
-        points = (
-            keys | dict(zip(record["curve"], point))
-            for record in self.records()
-            if "curve" in record and (keys := {key: _flat(record)[key] for key in _KEYS})
-            for point in zip(*record["curve"].values())
-        )
+        points = (point for record in self.records() for point in _curve_rows(record))
         write_csv(self.path / CURVES_FILE, (*_KEYS, "steps", *METRICS), points)
         self._storage.publish(self.path / RESULTS_FILE, self.path / CURVES_FILE)
+
+
+def _curve_rows(record: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    if curve := record.get("curve"):
+        flat = _flat(record)
+        keys = {key: flat[key] for key in _KEYS}
+        yield from (keys | dict(zip(curve, point)) for point in zip(*curve.values()))
 
 
 def _flat(record: Mapping[str, Any]) -> dict[str, Any]:

@@ -36,24 +36,3 @@ def deviation_means(
     by_count = own_count_means(table, team_sizes, strategies, team)
     joined = by_count[:, one_more(mates, strategy.shape[-1])]
     return np.einsum("bc,bcak->bak", count_probabilities(mates, strategy), joined)
-
-
-def stage_regret(
-    tables: Floats,
-    team_sizes: Sequence[int],
-    strategies: Sequence[Floats],
-    allowed: Sequence[np.ndarray] | None = None,
-) -> Floats:
-    """Each team's regret in a batch of one-shot games (B, m, ...). Shape (B, m).
-
-    `allowed`, one (B, A_i) array per team, limits the actions that a player may deviate to.
-    """
-    regrets = []
-    for team, strategy in enumerate(strategies):
-        own = tables[:, team]
-        # Centring first keeps a large constant in the payoffs from rounding their differences.
-        centred = own - (own.min() / 2 + own.max() / 2)
-        payoffs = deviation_means(centred, team_sizes, strategies, team)[..., 0]
-        options = payoffs if allowed is None else np.where(allowed[team], payoffs, -np.inf)
-        regrets.append((strategy * (options.max(axis=1, keepdims=True) - payoffs)).sum(axis=1))
-    return np.stack(regrets, axis=1)

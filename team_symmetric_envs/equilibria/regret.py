@@ -7,7 +7,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from team_symmetric_envs.equilibria.payoffs import deviation_means, own_count_means, stage_regret
+from team_symmetric_envs.equilibria.payoffs import deviation_means, own_count_means
+from team_symmetric_envs.equilibria.stage_game import table_regret
 from team_symmetric_envs.games import checks
 from team_symmetric_envs.games.counts import Floats, Strategies, count_probabilities
 from team_symmetric_envs.games.tables import (
@@ -48,7 +49,7 @@ def regret(game: Game, strategies: Sequence[ArrayLike]) -> Floats:
     check_game(game, "regret")
     profile = _batched(game, strategies)
     if isinstance(game, TeamGame):
-        return stage_regret(game.payoffs[None], game.team_sizes, profile)[0]
+        return table_regret(game.payoffs[None], game.team_sizes, profile)[0]
     offsets = game.rewards.reshape(game.num_states, game.num_teams, -1).min(axis=(0, 2))
     problems = _lone_player_problems(game, profile, offsets)
     return np.array([_best_response_gain(*problem, game.discount) for problem in problems])

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import team_symmetric_envs as tse
-from team_symmetric_envs.equilibria.payoffs import stage_regret
+from team_symmetric_envs.equilibria.stage_game import table_regret
 from tests.benchmarks.measure import row, run_parts, seconds
 from tests.processes import python
 from tests.samples import SHAPES, payoff_shape
@@ -23,7 +23,7 @@ def integer_games():
             payoffs = rng.integers(0, top + 1, (2400, *payoff_shape(sizes, actions))) * 1.0
             found = tse.solve_batch(sizes, actions, payoffs)
             spreads = np.ptp(payoffs.reshape(2400, len(sizes), -1), axis=2).clip(min=1)
-            worst = max(worst, (stage_regret(payoffs, sizes, found.strategies) / spreads).max())
+            worst = max(worst, (table_regret(payoffs, sizes, found.strategies) / spreads).max())
             methods.update(found.method.tolist())
     row(methods.total(), worst, dict(methods))
 

@@ -6,7 +6,7 @@ from scipy.special import softmax
 
 import team_symmetric_envs as tse
 from team_symmetric_envs.equilibria import engine, stochastic
-from team_symmetric_envs.equilibria.payoffs import stage_regret
+from team_symmetric_envs.equilibria.stage_game import table_regret
 from tests import brute_force
 from tests.samples import EDGE_CASES, SHAPES, edge_game, payoff_shape, small_games, two_step_game
 
@@ -40,7 +40,7 @@ def test_integer_games(sizes, actions, top):
     payoffs = np.random.default_rng(top).integers(0, top + 1, (150, *payoff_shape(sizes, actions)))
     found = tse.solve_batch(sizes, actions, payoffs)
     spreads = np.ptp(payoffs.reshape(150, len(sizes), -1), axis=2)
-    assert (stage_regret(payoffs * 1.0, sizes, found.strategies) <= 1e-9 * spreads + 1e-15).all()
+    assert (table_regret(payoffs * 1.0, sizes, found.strategies) <= 1e-9 * spreads + 1e-15).all()
     alone = tse.solve(tse.TeamGame(sizes, actions, payoffs[7]))
     assert np.array_equal(flat(alone.strategies), flat(found.strategies)[7])
 

@@ -27,7 +27,7 @@ def tag():
 def learner_and_batch(algorithm):
     algorithm.train()
     learner = algorithm.learner_group._learner
-    return learner, algorithm._sample().with_actions(np.random.default_rng(0))
+    return learner, algorithm._sample().by_agent(np.random.default_rng(0))
 
 
 def per_agent(array, agents=2):
@@ -124,7 +124,7 @@ def test_iql_has_the_loss_of_rllibs_dqn(build):
     columns = {
         Columns.OBS: per_agent(batch.obs[0]),
         Columns.NEXT_OBS: per_agent(batch.new_obs[0]),
-        Columns.ACTIONS: per_agent(batch.actions[0]),
+        Columns.ACTIONS: per_agent(batch.actions(0)),
         Columns.REWARDS: per_agent(batch.rewards[0]).float(),
         Columns.TERMINATEDS: per_agent(batch.terminated[:, None]),
         "n_step": torch.ones(512),
@@ -186,7 +186,7 @@ def test_central_critics_see_what_actors_cannot(algo, sees_state, sees_actions, 
         return learner.values(0, learner.critic_input(0, batch))
 
     before = values()
-    batch.actions[1] = (batch.actions[1] + 1) % 5
+    batch.counts[1] = np.roll(batch.counts[1], 1, axis=2)
     assert (values() != before).any() == sees_actions
     before = values()
     batch.state = batch.state + 1
@@ -198,10 +198,10 @@ def test_ca2c_subtracts_the_mean_over_the_agents_own_actions(source, build):
     learner, batch = learner_and_batch(build(source, "ca2c", steps=256))
     obs, seen, _ = learner.prepare(0, batch)
     logits = obs.apply(learner.team_modules[0].scores).detach()
-    ours = learner.advantages(0, batch, seen, logits, np.zeros(batch.actions[0].shape))[:, 1]
-    played, q = batch.actions[0][:, 1].copy(), []
+    ours = learner.advantages(0, batch, seen, logits, np.zeros(batch.actions(0).shape))[:, 1]
+    played, q = batch.actions(0)[:, 1], []
     for action in range(logits.shape[1]):
-        batch.actions[0][:, 1] = action
+        batch.counts[0][:, 1] = np.arange(logits.shape[1]) == action
         q.append(learner.values(0, learner.critic_input(0, batch))[:, 0])
     q, policy = np.array(q).T, logits.softmax(1).numpy()[1::3]
     expected = q[np.arange(len(q)), played] - (policy * q).sum(axis=1)

@@ -26,7 +26,7 @@ def test_the_samplers_give_the_same_transition_statistics(build):
         )
         batch = algorithm._sample()
         states, following = batch.state.argmax(1), batch.new_state.argmax(1)
-        cells = cell_index(batch.counts, (2, 2))
+        cells = cell_index([team.sum(axis=1) for team in batch.counts], (2, 2))
         assert np.array_equal(batch.team_rewards, game.rewards.reshape(3, 2, 9)[states, :, cells])
         assert batch.done.mean() == 0.25 and not batch.terminated.any()
         assert (states[1:] == following[:-1])[~batch.last[:-1]].all()
@@ -54,7 +54,7 @@ def test_the_array_runner_returns_a_multi_agent_batch(build):
         for _ in "ab"
     )
     assert len(first) == 300
-    assert [set(team.sum(axis=1)) for team in first.counts] == [{3}, {2}, {2}]
+    assert [set(team.sum(axis=(1, 2))) for team in first.counts] == [{3}, {2}, {2}]
     assert not np.array_equal(first.counts[0], second.counts[0])
 
 
@@ -85,11 +85,12 @@ def test_memory_stays_bounded(build):
     for _ in range(8):
         memory.add(algorithm._sample(), rng)
         algorithm.steps_sampled += 256
-        assert memory.merged and 100 < len(memory.sample(1, rng).cell) <= 400
+        experience = memory.sample(1, rng)
+        assert experience.merged and 100 < len(experience.cell) <= 400
     batch = algorithm._sample()
     for _ in range(MAX_SITUATIONS // 256 + 1):
         memory.add(replace(batch, state=rng.random((256, 1), dtype=np.float32)), rng)
-    assert not memory.merged
+    assert not memory.sample(1, rng).merged
 
 
 def test_stock_rllib_finds_the_envs_by_id(local_ray):

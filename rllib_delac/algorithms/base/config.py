@@ -15,8 +15,8 @@ from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.rllib.utils.from_config import NotProvided
 from ray.util import log_once
 
-from rllib_delac.algorithms.base import settings as kinds
-from rllib_delac.algorithms.base.settings import Setting, listed, one_of, optional, real, whole
+from rllib_delac.algorithms.base.setting_checks import CHECKS, MAX_BATCH, optional, whole
+from rllib_delac.algorithms.base.settings import Setting, scheduled
 from rllib_delac.errors import SetupError
 from rllib_delac.runtime import private_api
 from rllib_delac.sampling.array_runner import ArrayEnvRunner
@@ -30,46 +30,16 @@ from team_symmetric_envs.errors import unknown_name
 from team_symmetric_envs.games import checks
 
 PRESETS = ("default", "paper")
-MAX_BATCH = 2**20
-# The paper's actor-critic rates. It names no activation, and tanh saturates at this critic rate.
-PAPER_ACTOR_CRITIC = {"lr": 3e-4, "critic_lr": 3e-2, "activation": "relu"}
 
 
 class TeamConfig(AlgorithmConfig):
-    """Subclasses extend SETTINGS, override defaults in DEFAULTS, and list their PAPER preset."""
+    """Each algorithm's config lists all its settings, with their defaults, in SETTINGS."""
 
     # Filled by `algorithms.registry`, so that a refusal can name the algorithms that do fit.
     FAMILY: ClassVar[dict[str, type[TeamConfig]]] = {}
-    SETTINGS: ClassVar[dict[str, Setting]] = {
-        "lr": Setting(3e-3, kinds.schedule(real())),
-        "lr_decay": Setting(0.01, real(0, 1)),
-        "schedule_steps": Setting(50_000, whole()),
-        "gamma": Setting(None, optional(real(0, 1))),
-        "train_batch_size": Setting(256, whole(1, MAX_BATCH)),
-        "num_epochs": Setting(4, whole()),
-        "grad_clip": Setting(None, optional(real())),
-        "standardise": Setting(True, kinds.flag),
-        "hidden_layers": Setting((64, 64), listed(whole(1, 8192))),
-        "activation": Setting("tanh", one_of("tanh", "relu", "silu", "elu")),
-        "initial_strategies": Setting(None, optional(listed(listed(real(0, 1))))),
-        "sampler": Setting("array", one_of("array", "stock")),
-        "num_envs_per_env_runner": Setting(None, optional(whole(1, MAX_BATCH))),
-        "num_env_runners": Setting(0, whole(0)),
-        "num_learners": Setting(0, whole(0)),
-        "num_cpus_per_env_runner": Setting(1, real()),
-        "num_gpus_per_learner": Setting(0, real()),
-        "min_sample_timesteps_per_iteration": Setting(1024, whole(0)),
-    }
-    DEFAULTS: ClassVar[dict[str, Any]] = {}
-    PAPER: ClassVar[dict[str, Any]] = {
-        "lr_decay": 1.0,
-        "grad_clip": 0.5,
-        "standardise": False,
-        "num_envs_per_env_runner": 4,
-    }
+    SETTINGS: ClassVar[dict[str, Setting]]
     MODULE: ClassVar[type]
     LEARNER: ClassVar[type]
-    PARALLEL_GAMES: ClassVar[int] = 256
 
     def __init__(self, algo_class: type | None = None) -> None:
         super().__init__(algo_class=algo_class)
@@ -78,34 +48,30 @@ class TeamConfig(AlgorithmConfig):
         self.minibatch_size = None
         self.disable_env_checking = True  # `describe` checks more, and only once.
         self.log_sys_usage = False
-        defaults = {name: setting.default for name, setting in self._merged("SETTINGS").items()}
-        self.__dict__.update(defaults | self._merged("DEFAULTS"))
-
-    @classmethod
-    def _merged(cls, table: str) -> dict[str, Any]:
-        return {k: v for base in cls.__mro__[::-1] for k, v in vars(base).get(table, {}).items()}
+        self.__dict__.update({name: setting.default for name, setting in self.SETTINGS.items()})
 
     def preset(self, name: str | None) -> Self:
         """Apply "paper", the published settings. None and "default" change nothing."""
         if name is not None and name not in PRESETS:
             raise SetupError(unknown_name("preset", name, PRESETS))
-        return self.settings(self._merged("PAPER") if name == "paper" else {})
+        if name == "paper":
+            self.settings({k: s.paper for k, s in self.SETTINGS.items() if s.paper is not ...})
+        return self
 
     def settings(self, values: Mapping[str, Any]) -> Self:
         """Check and apply any of this algorithm's documented settings, by name."""
-        known = self._merged("SETTINGS")
         for name, value in values.items():
-            if name not in known:
-                raise SetupError(unknown_name("setting", name, sorted(known)))
+            if name not in self.SETTINGS:
+                raise SetupError(unknown_name("setting", name, sorted(self.SETTINGS)))
             if name == "initial_strategies" and isinstance(value, list | tuple | np.ndarray):
                 value = [np.asarray(strategy).tolist() for strategy in value]
-            known[name].check(name, value)
+            self._check(name, value)
             setattr(self, name, value)
         return self
 
     def training(self, *, preset: str | None = None, **kwargs: Any) -> Self:
         """RLlib's `training`, which also takes `preset` and this algorithm's settings."""
-        known = self.preset(preset)._merged("SETTINGS")
+        known = self.preset(preset).SETTINGS
         self.settings({k: v for k, v in kwargs.items() if k in known and v is not NotProvided})
         return super().training(**{k: v for k, v in kwargs.items() if k not in known})
 
@@ -132,7 +98,7 @@ class TeamConfig(AlgorithmConfig):
             raise SetupError(f"{name} does not fit this env: {reason}. These do: {fitting}.")
 
     def bound(self) -> Self:
-        """A checked copy, with the teams, spaces and discount that the env implies."""
+        """A checked copy that knows its env's teams and spaces. It changes no chosen setting."""
         config = self.copy(copy_frozen=False)
         config.check_settings()
         params = dict(config.env_config)
@@ -148,13 +114,10 @@ class TeamConfig(AlgorithmConfig):
             actions = info.roster.num_actions
             checks.profile(config.initial_strategies, actions, name="initial_strategies")
         config.env, config.env_config = TeamMultiAgentEnv, {**params, INFO_KEY: info}
-        config.gamma = info.discount if config.gamma is None else config.gamma
+        config._fill_in(info)
         if config.seed is not None or config.stream_seed is None:
             config.stream_seed = secrets.randbits(63) if config.seed is None else config.seed
         stock = config.sampler == "stock"
-        config.num_envs_per_env_runner = config.num_envs_per_env_runner or (
-            4 if stock else self.PARALLEL_GAMES
-        )
         config.env_runner_cls = None if stock else ArrayEnvRunner
         config.create_local_env_runner = True
         if stock:
@@ -163,9 +126,18 @@ class TeamConfig(AlgorithmConfig):
             policies=set(info.module_ids), policy_mapping_fn=PolicyMapping(info)
         )
 
+    def _fill_in(self, info: EnvInfo) -> None:
+        """The defaults that SETTINGS leaves to the env."""
+        for name, setting in self.SETTINGS.items():
+            if setting.unset and getattr(self, name) is None:
+                setattr(self, name, setting.unset(self, info))
+
+    def _check(self, name: str, value: Any) -> None:
+        (self.SETTINGS[name].check or CHECKS[name])(name, value)
+
     def check_settings(self) -> None:
-        for name, setting in self._merged("SETTINGS").items():
-            setting.check(name, getattr(self, name))
+        for name in self.SETTINGS:
+            self._check(name, getattr(self, name))
         optional(whole(0, 2**31 - 1))("seed", self.seed)
         if self.num_learners > 1:
             raise SetupError(
@@ -193,13 +165,18 @@ class TeamConfig(AlgorithmConfig):
 
     def rate_at(self, rate: Any, steps: int) -> float:
         """A learning rate, which falls along a half cosine to `lr_decay` times its start."""
-        if (explicit := kinds.scheduled(rate, steps)) is not None:
+        if (explicit := scheduled(rate, steps)) is not None:
             return explicit
         left = (1 + math.cos(math.pi * self.progress(steps))) / 2
         return rate * (self.lr_decay + (1 - self.lr_decay) * left)
 
     def exploration_at(self, steps: int) -> Exploration:
         return Exploration()
+
+    @property
+    def whole_episodes(self) -> bool:
+        """Whether a batch runs on until its episodes end."""
+        return self.batch_mode == "complete_episodes"
 
     def team_model_config(self, team: int) -> dict[str, Any]:
         chosen = self.model_config
@@ -239,16 +216,9 @@ class TeamConfig(AlgorithmConfig):
 class OffPolicyConfig(TeamConfig):
     """For algorithms that may explore, because they learn from any behaviour."""
 
-    SETTINGS = {
-        "explore_by": Setting("agent", one_of("agent", "team")),
-        "epsilon_start": Setting(0.99, real(0, 1)),
-        "epsilon": Setting(0.05, kinds.schedule(real(0, 1))),
-        "replay_capacity": Setting(50_000, whole(0, 10**7)),
-    }
-
     def exploration_at(self, steps: int) -> Exploration:
         """Epsilon falls in a straight line over the first half of the schedule."""
-        rate = kinds.scheduled(self.epsilon, steps)
+        rate = scheduled(self.epsilon, steps)
         if rate is None:
             fallen = min(1.0, 2 * self.progress(steps))
             rate = self.epsilon_start + fallen * (self.epsilon - self.epsilon_start)

@@ -41,6 +41,9 @@ class LatestValues(MetricsLogger):
     def log_value(self, key: Any, value: Any, **kwargs: Any) -> None:
         self.latest[(key,) if isinstance(key, str) else tuple(key)] = value
 
+    def add(self, key: tuple[str, ...], amount: float) -> None:
+        self.latest[key] = self.latest.get(key, 0) + amount
+
     def log_dict(self, value_dict: Mapping[str, Any], *, key: Any = None, **kwargs: Any) -> None:
         for name, value in value_dict.items():
             self.log_value((key, name) if key else name, value)
@@ -126,6 +129,16 @@ class TeamLearner(TorchLearner):
             optimiser.descend(
                 [next(gradients) for _ in optimiser.parameters], self.config.grad_clip
             )
+
+    def check_common_payoffs(self, batch: Transitions) -> None:
+        """The probe before training can miss a rare state."""
+        for name, r in zip(self.info.roster.team_names, batch.rewards):
+            if self.config.check_symmetry and r.shape[1] > 1 and not np.allclose(r, r[:, :1]):
+                raise TrainingError(
+                    f"Teammates in {name!r} got different rewards after {self.steps:,} steps, so "
+                    "the env is not team-symmetric. Use an algorithm with no critic over counts, "
+                    "or set check_symmetry=False to learn from their mean."
+                )
 
     def tensor(self, array: np.ndarray) -> Tensor:
         """On the Learner's device, as float32, int64 or bool."""

@@ -9,26 +9,8 @@ import torch
 from ray.rllib.core.rl_module.apis import TargetNetworkAPI
 from torch import Tensor
 
-from rllib_delac.algorithms.base.config import OffPolicyConfig
 from rllib_delac.algorithms.base.learner import TeamLearner
-from rllib_delac.algorithms.base.settings import Setting, whole
 from rllib_delac.sampling.transitions import Transitions
-
-
-class ReplayConfig(OffPolicyConfig):
-    SETTINGS = {
-        "replay_capacity": Setting(50_000, whole(1, 10**7)),
-        "target_network_update_freq": Setting(256, whole()),
-    }
-    # The paper gives no settings for value-based methods. These are ours.
-    PAPER = {
-        "lr": 3e-3,
-        "explore_by": "agent",
-        "epsilon_start": 0.99,
-        "epsilon": 0.05,
-        "replay_capacity": 50_000,
-        "target_network_update_freq": 1024,
-    }
 
 
 class ReplayLearner(TeamLearner):

@@ -1,4 +1,4 @@
-"""Declaring an algorithm's settings: each has a default and a check."""
+"""Declaring an algorithm's settings. Each config has one table of them, SETTINGS."""
 
 from __future__ import annotations
 
@@ -7,65 +7,42 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rllib_delac.errors import SetupError
-from team_symmetric_envs.errors import unknown_name
-from team_symmetric_envs.games import checks
+from rllib_delac.algorithms.base.setting_checks import Check
+from rllib_delac.sampling.env_info import EnvInfo
 
-Check = Callable[[str, Any], object]
+Rule = Callable[[Any, EnvInfo], Any]  # From a config and its env to a value.
 
 
 class Setting(NamedTuple):
+    """Where `paper` is left out, it is the default."""
+
     default: Any
-    check: Check
+    paper: Any = ...  # Under `preset="paper"`.
+    unset: Rule | None = None  # What None stands for.
+    check: Check | None = None  # In place of the usual one for this name.
 
 
-def real(low: float = 0, high: float = np.inf) -> Check:
-    return lambda name, value: checks.number(name, value, low, high)
+def parallel_games(games: int) -> Setting:
+    """`num_envs_per_env_runner`. RLlib's own runner gains nothing from more than a few."""
+    return Setting(None, paper=4, unset=lambda config, _: 4 if config.sampler == "stock" else games)
 
 
-def whole(low: int = 1, high: float = np.inf) -> Check:
-    return lambda name, value: checks.whole_number(name, value, low, high)
-
-
-def optional(check: Check) -> Check:
-    return lambda name, value: value is None or check(name, value)
-
-
-def one_of(*choices: Any) -> Check:
-    def check(name: str, value: Any) -> None:
-        if not any(type(value) is type(choice) and value == choice for choice in choices):
-            raise SetupError(unknown_name(f"{name} value", value, map(str, choices)))
-
-    return check
-
-
-flag = one_of(True, False)
-
-
-def listed(each: Check) -> Check:
-    def check(name: str, value: Any) -> None:
-        if not isinstance(value, list | tuple) or not value:
-            raise SetupError(f"{name} must be a list that is not empty, not {value!r}.")
-        for item in value:
-            each(f"Each entry of {name}", item)
-
-    return check
-
-
-def schedule(each: Check) -> Check:
-    """A number, or RLlib's list of [step, value] pairs."""
-
-    def check(name: str, value: Any) -> None:
-        if not isinstance(value, list | tuple):
-            each(name, value)
-            return
-        listed(listed(real()))(name, value)
-        if any(len(pair) != 2 for pair in value):
-            raise SetupError(f"{name} must be a number, or a list of [step, value] pairs.")
-        for _, level in value:
-            each(name, level)
-
-    return check
+# These are the same for all ten algorithms.
+SHARED = {
+    "gamma": Setting(None, unset=lambda _, info: info.discount),
+    "schedule_steps": Setting(50_000),
+    "lr_decay": Setting(0.01, paper=1.0),
+    "grad_clip": Setting(None, paper=0.5),
+    "standardise": Setting(True, paper=False),
+    "hidden_layers": Setting((64, 64)),
+    "initial_strategies": Setting(None),
+    "sampler": Setting("array"),
+    "min_sample_timesteps_per_iteration": Setting(1024),
+    "num_env_runners": Setting(0),
+    "num_cpus_per_env_runner": Setting(1),
+    "num_learners": Setting(0),
+    "num_gpus_per_learner": Setting(0),
+}
 
 
 def scheduled(value: Any, steps: int) -> float | None:

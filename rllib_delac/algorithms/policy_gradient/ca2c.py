@@ -11,10 +11,11 @@ import numpy as np
 from torch import Tensor
 
 from rllib_delac.algorithms.base.rows import Rows
-from rllib_delac.algorithms.policy_gradient.ippo import IA2C, IA2CConfig
+from rllib_delac.algorithms.base.settings import SHARED, Setting, parallel_games
+from rllib_delac.algorithms.policy_gradient.ippo import IA2C, NO_CLIP, IA2CConfig
 from rllib_delac.algorithms.policy_gradient.mappo import MAPPOLearner
 from rllib_delac.sampling.env_info import EnvInfo
-from rllib_delac.sampling.transitions import Transitions, count_actions
+from rllib_delac.sampling.transitions import Transitions, one_hot
 from team_symmetric_envs.envs.dynamics import draw
 
 
@@ -24,21 +25,21 @@ def _action_widths(info: EnvInfo) -> list[int]:
 
 class CA2CLearner(MAPPOLearner):
     def critic_input(self, team: int, batch: Transitions) -> np.ndarray:
-        return self._joint(batch.state, batch.actions)
+        return self._joint(batch.state, batch.counts)
 
     def next_critic_input(self, team: int, batch: Transitions) -> np.ndarray:
         """The next state, with a joint action drawn from the policies."""
-        actions = []
-        for module, obs, played in zip(self.team_modules, batch.new_obs, batch.actions):
+        counts = []
+        for module, obs, played in zip(self.team_modules, batch.new_obs, batch.counts):
             flat = module.network().strategies(obs.reshape(-1, obs.shape[-1]))
-            chances = flat.reshape(*obs.shape[:2], -1)
-            actions.append(draw(np.broadcast_to(chances, (*played.shape, flat.shape[1])), self.rng))
-        return self._joint(batch.new_state, actions)
+            chances = np.broadcast_to(flat.reshape(*obs.shape[:2], -1), played.shape)
+            counts.append(one_hot(draw(chances, self.rng), played.shape[2]))
+        return self._joint(batch.new_state, counts)
 
     def advantages(
         self, team: int, batch: Transitions, seen: Rows, logits: Tensor, returns: np.ndarray
     ) -> np.ndarray:
-        played, actions = batch.actions[team], self.info.roster.num_actions[team]
+        played, actions = batch.actions(team), self.info.roster.num_actions[team]
         joint, agents = self.critic_input(team, batch), played.shape[1]
         first = self.info.state_width + sum(_action_widths(self.info)[:team])
         own, steps = np.eye(actions, dtype=np.float32), np.arange(len(batch))[:, None]
@@ -60,20 +61,27 @@ class CA2CLearner(MAPPOLearner):
         # own deviation would blow them up there, so they get the scale of sampled ones.
         return (q[steps, np.arange(agents), played] - baseline) / ((returns - baseline).std() or 1)
 
-    def _joint(self, state: np.ndarray, actions: list[np.ndarray]) -> np.ndarray:
-        parts = [
-            np.eye(count)[played].reshape(len(state), -1)
-            if self.info.asymmetry
-            else count_actions(played, count) / played.shape[1]
-            for played, count in zip(actions, self.info.roster.num_actions)
-        ]
+    def _joint(self, state: np.ndarray, counts: list[np.ndarray]) -> np.ndarray:
+        parts = [c.reshape(len(c), -1) if self.info.asymmetry else c.mean(axis=1) for c in counts]
         return np.hstack([state, *parts], dtype=np.float32)[:, None]
 
 
 class CA2CConfig(IA2CConfig):
     LEARNER = CA2CLearner
     # The actor follows the critic alone, so a critic that lags behind leads it astray.
-    DEFAULTS = {"lr": 1e-3, "extra_critic_epochs": 3, "lambda_": 0.3}
+    SETTINGS = {
+        **SHARED,
+        "lr": Setting(1e-3, paper=3e-4),
+        "critic_lr": Setting(1e-2, paper=3e-2),
+        "train_batch_size": Setting(256),
+        "num_epochs": Setting(1),
+        "extra_critic_epochs": Setting(3, paper=0),
+        "num_envs_per_env_runner": parallel_games(32),
+        "activation": Setting("tanh", paper="relu"),
+        "lambda_": Setting(0.3, paper=0.95),
+        "clip_param": Setting(NO_CLIP),
+        "entropy_coeff": Setting(0.05, paper=0.0),
+    }
 
     def __init__(self, algo_class: type | None = None) -> None:
         super().__init__(algo_class or CA2C)

@@ -19,11 +19,11 @@ from torch import Tensor, nn
 from torch.nn.functional import mse_loss
 
 from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
-from rllib_delac.algorithms.base.config import PAPER_ACTOR_CRITIC, TeamConfig
+from rllib_delac.algorithms.base.config import TeamConfig
 from rllib_delac.algorithms.base.learner import Group, TeamLearner
 from rllib_delac.algorithms.base.modules import TargetScale, TeamModule, leaves, mlp, run_layers
 from rllib_delac.algorithms.base.rows import Rows
-from rllib_delac.algorithms.base.settings import Setting, real, schedule, scheduled, whole
+from rllib_delac.algorithms.base.settings import SHARED, Setting, parallel_games, scheduled
 from rllib_delac.algorithms.base.targets import lambda_returns
 from rllib_delac.sampling.transitions import Transitions
 
@@ -69,7 +69,7 @@ class TeamPPOModule(TeamModule, DefaultPPOTorchRLModule):
 
 class OnPolicyLearner(TeamLearner, PPOTorchLearner):
     def learn(self, batch: Transitions) -> None:
-        batch = batch.with_actions(self.rng)
+        batch = batch.by_agent(self.rng)
         prepared = {name: self.prepare(i, batch) for i, name in enumerate(self.info.module_ids)}
         for name in prepared:
             if scheduled(self.config.entropy_coeff, self.steps) is not None:
@@ -112,7 +112,7 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
         if self.config.standardise:
             module.scale.track(returns.mean(), returns.std(), self.tracking_rate)
 
-        logits, actions = obs.apply(module.scores), self.tensor(batch.actions[team].ravel())
+        logits, actions = obs.apply(module.scores), self.tensor(batch.actions(team).ravel())
         returns = np.broadcast_to(returns, (len(batch), agents))
         advantages = self.advantages(team, batch, seen, logits, returns)
         columns = {
@@ -163,20 +163,24 @@ class IPPOConfig(TeamConfig, PPOConfig):
     """Schulman et al., "Proximal policy optimization algorithms" (2017), for each agent alone."""
 
     MODULE, LEARNER = TeamPPOModule, OnPolicyLearner
-    PARALLEL_GAMES = 32
     SETTINGS = {
-        "critic_lr": Setting(3e-3, schedule(real())),
-        "extra_critic_epochs": Setting(0, whole(0)),
-        "lambda_": Setting(0.8, real(0, 1)),
-        "clip_param": Setting(0.2, real()),
-        "entropy_coeff": Setting(0.01, schedule(real())),
+        **SHARED,
+        "lr": Setting(1e-3, paper=3e-4),
+        "critic_lr": Setting(3e-3, paper=3e-2),
+        "train_batch_size": Setting(256),
+        "num_epochs": Setting(4),
+        "extra_critic_epochs": Setting(0, paper=0),
+        "num_envs_per_env_runner": parallel_games(32),
+        "activation": Setting("tanh", paper="relu"),
+        "lambda_": Setting(0.8, paper=0.95),
+        "clip_param": Setting(0.2),
+        "entropy_coeff": Setting(0.01, paper=0.0),
     }
-    # The paper has neither a KL penalty nor RLlib's clamp on the squared value error.
-    DEFAULTS = {"lr": 1e-3, "use_kl_loss": False, "kl_coeff": 0.0, "vf_clip_param": float("inf")}
-    PAPER = {**PAPER_ACTOR_CRITIC, "lambda_": 0.95, "entropy_coeff": 0.0, "extra_critic_epochs": 0}
 
     def __init__(self, algo_class: type | None = None) -> None:
         super().__init__(algo_class or IPPO)
+        # The paper has neither a KL penalty nor RLlib's clamp on the squared value error.
+        self.use_kl_loss, self.kl_coeff, self.vf_clip_param = False, 0.0, float("inf")
 
     def critic_width(self) -> int | None:
         return None
@@ -193,8 +197,19 @@ class IPPO(TeamAlgorithm, PPO):
 class IA2CConfig(IPPOConfig):
     """Advantage actor-critic: one unclipped pass of PPO's loss over each batch."""
 
-    DEFAULTS = {"lr": 3e-3, "critic_lr": 1e-2, "entropy_coeff": 0.05}
-    DEFAULTS |= {"num_epochs": 1, "clip_param": NO_CLIP}
+    SETTINGS = {
+        **SHARED,
+        "lr": Setting(3e-3, paper=3e-4),
+        "critic_lr": Setting(1e-2, paper=3e-2),
+        "train_batch_size": Setting(256),
+        "num_epochs": Setting(1),
+        "extra_critic_epochs": Setting(0, paper=0),
+        "num_envs_per_env_runner": parallel_games(32),
+        "activation": Setting("tanh", paper="relu"),
+        "lambda_": Setting(0.8, paper=0.95),
+        "clip_param": Setting(NO_CLIP),
+        "entropy_coeff": Setting(0.05, paper=0.0),
+    }
 
     def __init__(self, algo_class: type | None = None) -> None:
         super().__init__(algo_class or IA2C)

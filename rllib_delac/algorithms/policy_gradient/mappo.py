@@ -19,7 +19,7 @@ class MAPPOLearner(OnPolicyLearner):
         return batch.new_state[:, None]
 
     def rewards(self, team: int, batch: Transitions) -> np.ndarray:
-        return batch.rewards[team].mean(axis=1, keepdims=True)
+        return batch.team_rewards[:, team, None]
 
 
 class MAPPOConfig(IPPOConfig):

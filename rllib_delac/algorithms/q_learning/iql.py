@@ -16,11 +16,12 @@ from ray.rllib.core.columns import Columns
 from torch import Tensor, nn
 
 from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
+from rllib_delac.algorithms.base.config import OffPolicyConfig
 from rllib_delac.algorithms.base.learner import Group
 from rllib_delac.algorithms.base.modules import TargetScale, TeamModule, leaves, run_layers
-from rllib_delac.algorithms.base.replay_learner import ReplayConfig, ReplayLearner
+from rllib_delac.algorithms.base.replay_learner import ReplayLearner
 from rllib_delac.algorithms.base.rows import Rows
-from rllib_delac.algorithms.base.settings import Setting, flag, one_of
+from rllib_delac.algorithms.base.settings import SHARED, Setting, parallel_games
 from rllib_delac.errors import SetupError
 from rllib_delac.sampling.replay import ReplayBuffer
 from rllib_delac.sampling.transitions import Transitions
@@ -55,7 +56,7 @@ class IQLLearner(ReplayLearner, DQNTorchLearner):
             yield Group(name, "q", list(module.parameters()), "lr")
 
     def remember(self, batch: Transitions) -> None:
-        self.replay.add(batch.with_actions(self.rng))
+        self.replay.add(batch.by_agent(self.rng))
         if self.config.standardise:
             horizon = 1 / max(1 - self.config.gamma * (1 - batch.terminated.mean()), 1e-3)
             for module, rewards in zip(self.team_modules, batch.rewards):
@@ -70,7 +71,7 @@ class IQLLearner(ReplayLearner, DQNTorchLearner):
     def losses(self, minibatch: Transitions) -> Mapping[str, Tensor]:
         losses = {}
         for team, name in enumerate(self.info.module_ids):
-            actions = minibatch.actions[team]
+            actions = minibatch.actions(team)
             rewards = self.scaled_rewards(team, minibatch.rewards[team], minibatch.terminated)
             columns = {
                 Columns.ACTIONS: self.tensor(actions.ravel()),
@@ -108,17 +109,29 @@ class IQLLearner(ReplayLearner, DQNTorchLearner):
         return scale.to_outputs(r_t + self.config.gamma * ~terminated[:, None] * scale.numbers()[0])
 
 
-class IQLConfig(ReplayConfig, DQNConfig):
+class IQLConfig(OffPolicyConfig, DQNConfig):
     MODULE, LEARNER = TeamQModule, IQLLearner
+    # The paper gives no settings for value-based methods, so the `paper` values are ours.
     SETTINGS = {
-        "double_q": Setting(True, flag),
+        **SHARED,
+        "lr": Setting(3e-3, paper=3e-3),
+        "train_batch_size": Setting(256),
+        "num_epochs": Setting(4),
+        "num_envs_per_env_runner": parallel_games(256),
+        "activation": Setting("tanh"),
+        "explore_by": Setting("agent", paper="agent"),
+        "epsilon_start": Setting(0.99, paper=0.99),
+        "epsilon": Setting(0.05, paper=0.05),
+        "replay_capacity": Setting(50_000, paper=50_000),
+        "target_network_update_freq": Setting(256, paper=1024),
+        "double_q": Setting(True),
         # Huber's loss estimates something between the mean and the median of mixed play.
-        "td_error_loss_fn": Setting("mse", one_of("mse", "huber")),
+        "td_error_loss_fn": Setting("mse"),
     }
-    DEFAULTS = {"dueling": False}
 
     def __init__(self, algo_class: type | None = None) -> None:
         super().__init__(algo_class or IQL)
+        self.dueling = False
         self.replay_buffer_config = {"type": "EpisodeReplayBuffer", "no_local_replay_buffer": True}
 
     def check_settings(self) -> None:

@@ -21,7 +21,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from rllib_delac.algorithms.base.rows import Rows
-from rllib_delac.algorithms.base.settings import Setting, whole
+from rllib_delac.algorithms.base.settings import Setting
 from rllib_delac.algorithms.q_learning.iql import IQL, IQLConfig, IQLLearner
 from rllib_delac.sampling.transitions import Transitions
 
@@ -76,7 +76,7 @@ class QMIXLearner(IQLLearner):
         losses = {}
         for team, name in enumerate(self.info.module_ids):
             mixer, teams = self.module[mixer_id(name)], self.config.mixed_teams(team)
-            r_t = minibatch.rewards[team].mean(axis=1, keepdims=True)
+            r_t = minibatch.team_rewards[:, team, None]
             target = self.tensor(self.scaled_rewards(team, r_t, minibatch.terminated)[:, 0])
             if not ended:
                 best = torch.hstack([q_t[other] for other in teams])
@@ -90,7 +90,7 @@ class QMIXLearner(IQLLearner):
 
     def _chosen(self, team: int, batch: Transitions) -> tuple[Tensor, Tensor]:
         """Each agent's Q-value for its action, and its target value one step on. Shape (B, n)."""
-        q, actions = self.q_values(team, batch), self.tensor(batch.actions[team])
+        q, actions = self.q_values(team, batch), self.tensor(batch.actions(team))
         greedy = q[QF_NEXT_PREDS if self.config.double_q else QF_TARGET_NEXT_PREDS].argmax(dim=1)
         q_tm1 = q[QF_PREDS].gather(1, actions.view(-1, 1))
         q_t = q[QF_TARGET_NEXT_PREDS].gather(1, greedy[:, None])
@@ -99,7 +99,7 @@ class QMIXLearner(IQLLearner):
 
 class QMIXConfig(IQLConfig):
     LEARNER = QMIXLearner
-    SETTINGS = {"mixer_width": Setting(32, whole(1, 1024))}
+    SETTINGS = {**IQLConfig.SETTINGS, "mixer_width": Setting(32)}
     MIXES_OPPONENTS: ClassVar[bool] = False
 
     def __init__(self, algo_class: type | None = None) -> None:

@@ -36,32 +36,51 @@ def cell_targets(
     `v_t` (U, m) holds each situation's value. Steps into one whose value is not `known` are
     skipped. With `pool_over`, the noisy second term is pooled across each situation's cells.
     """
-    origin, cell, successor = experience.origin, experience.cell, experience.successor
-    starts = np.append(True, (origin[1:] != origin[:-1]) | (cell[1:] != cell[:-1]))
-    first, group = np.flatnonzero(starts), starts.cumsum() - 1
-    # Successor -1, the end of the game, reads the entries appended here.
-    usable = np.append(known, True)[successor]
-    row_visits = experience.visits * usable
-    visits = np.bincount(group, row_visits)
-
-    def means(totals: np.ndarray) -> np.ndarray:
-        return np.stack([np.bincount(group, team) for team in totals]) / np.maximum(visits, 1)
-
-    targets = means(experience.rewards.T * usable)
+    cells = _Cells(experience, known)
+    targets = cells.mean(experience.rewards.T * cells.usable)
     if discount > 0:
-        ahead = np.vstack([discount * v_t * known[:, None], np.zeros(v_t.shape[1])]).T
-        rows = ahead.take(successor, axis=1)
-        future = means(rows * row_visits)
+        ahead = _values_ahead(experience.successor, discount * v_t * known[:, None])
+        future = cells.mean(ahead * cells.row_visits)
         if pool_over is not None and _poolable(pool_over, len(v_t)):
-            squares = means((rows - future.take(group, axis=1)) ** 2 * row_visits) * visits
-            where, shape = (origin[first], cell[first]), (len(v_t), pool_over.num_cells)
-            dense = np.zeros((1 + 2 * len(future), *shape))
-            dense[:, *where] = np.vstack([visits, future, squares])
-            trend = _quadratics(pool_over.team_sizes, pool_over.num_actions)
-            futures, spreads = np.split(dense[1:], 2)
-            future = pooled(dense[0], futures, spreads, trend)[:, *where]
+            future = _pool_cells(cells, ahead, future, pool_over, len(v_t))
         targets += future
-    return CellTargets(origin[first], cell[first], targets.T, visits)
+    return CellTargets(cells.origin, cells.cell, targets.T, cells.visits)
+
+
+class _Cells:
+    """The R rows of an Experience, grouped into the K (situation, cell) pairs that they left."""
+
+    def __init__(self, experience: Experience, known: np.ndarray) -> None:
+        origin, cell = experience.origin, experience.cell
+        starts = np.append(True, (origin[1:] != origin[:-1]) | (cell[1:] != cell[:-1]))
+        self.origin, self.cell, self.of_row = origin[starts], cell[starts], starts.cumsum() - 1
+        # Successor -1, the end of the game, reads the entry appended here.
+        self.usable = np.append(known, True)[experience.successor]
+        self.row_visits = experience.visits * self.usable
+        self.visits = np.bincount(self.of_row, self.row_visits)
+
+    def mean(self, totals: np.ndarray) -> np.ndarray:
+        """Each row's total over its visits (m, R) -> each cell's mean for one visit (m, K)."""
+        sums = np.stack([np.bincount(self.of_row, team) for team in totals])
+        return sums / np.maximum(self.visits, 1)
+
+
+def _values_ahead(successor: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The value (m, R) of each row's successor, which is zero where the game ended."""
+    return np.vstack([values, np.zeros(values.shape[1])]).T.take(successor, axis=1)
+
+
+def _pool_cells(
+    cells: _Cells, ahead: np.ndarray, means: np.ndarray, roster: Roster, situations: int
+) -> np.ndarray:
+    """`pooled`, for the `means` (m, K) of `ahead` (m, R) in the visited cells."""
+    deviations = ahead - means.take(cells.of_row, axis=1)
+    squares = cells.mean(deviations**2 * cells.row_visits) * cells.visits
+    dense = np.zeros((1 + 2 * len(means), situations, roster.num_cells))
+    dense[:, cells.origin, cells.cell] = np.vstack([cells.visits, means, squares])
+    dense_means, dense_squares = np.split(dense[1:], 2)
+    trend = _quadratics(roster.team_sizes, roster.num_actions)
+    return pooled(dense[0], dense_means, dense_squares, trend)[:, cells.origin, cells.cell]
 
 
 def pooled(
@@ -73,22 +92,33 @@ def pooled(
     (m, U, C). `trend` (C, F) holds regression features. This is a random-effects estimate: where
     cells truly differ from the trend, or are well sampled, their means stay as they are.
     """
-    cells, features = (visits > 0).sum(axis=1), trend.shape[1]
-    products = (trend[:, :, None] * trend[:, None, :]).reshape(len(trend), -1)
-    inverse = np.linalg.inv(
-        (visits @ products).reshape(-1, features, features) + 1e-6 * np.eye(features)
-    )
-    centre = (visits * means).sum(axis=2, keepdims=True) / np.maximum(visits.sum(axis=1), 1)[
-        :, None
-    ]
-    slopes = np.einsum("ufg,mug->muf", inverse, (visits * (means - centre)) @ trend)
-    residuals = means - centre - slopes @ trend.T
-    leverage = visits * (inverse.reshape(len(visits), -1) @ products.T)
-    noise = squares.sum(axis=2) / np.maximum(visits.sum(axis=1) - cells, 1)
-    excess = (visits * residuals**2).sum(axis=2) - noise * (cells - leverage.sum(axis=1))
-    real = np.maximum(excess, 0) / np.maximum((visits * (1 - leverage)).sum(axis=1), 1e-9)
+    residuals, leverage = _fit_trend(visits, means, trend)
+    noise, real = _split_variance(visits, residuals, squares, leverage)
     shrink = noise[..., None] / np.maximum(noise[..., None] + visits * real[..., None], 1e-300)
     return means - shrink * residuals
+
+
+def _fit_trend(
+    visits: np.ndarray, means: np.ndarray, trend: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Weighted least squares in each situation: residuals (m, U, C), and leverages (U, C)."""
+    features, total = trend.shape[1], np.maximum(visits.sum(axis=1, keepdims=True), 1)
+    products = (trend[:, :, None] * trend[:, None, :]).reshape(len(trend), -1)
+    gram = (visits @ products).reshape(-1, features, features)
+    inverse = np.linalg.inv(gram + 1e-6 * np.eye(features))
+    centred = means - (visits * means).sum(axis=2, keepdims=True) / total
+    slopes = np.einsum("ufg,mug->muf", inverse, (visits * centred) @ trend)
+    return centred - slopes @ trend.T, visits * (inverse.reshape(len(visits), -1) @ products.T)
+
+
+def _split_variance(
+    visits: np.ndarray, residuals: np.ndarray, squares: np.ndarray, leverage: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The variance of one visit's noise, and that of the cells' real gaps. Each is (m, U)."""
+    cells = (visits > 0).sum(axis=1)
+    noise = squares.sum(axis=2) / np.maximum(visits.sum(axis=1) - cells, 1)
+    excess = (visits * residuals**2).sum(axis=2) - noise * (cells - leverage.sum(axis=1))
+    return noise, np.maximum(excess, 0) / np.maximum((visits * (1 - leverage)).sum(axis=1), 1e-9)
 
 
 def _poolable(roster: Roster, situations: int) -> bool:

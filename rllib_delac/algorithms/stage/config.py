@@ -1,4 +1,4 @@
-"""The settings and limits of algorithms with a critic over counts."""
+"""The limits of algorithms with a critic over counts."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ from gymnasium import spaces
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 
 from rllib_delac.algorithms.base.config import OffPolicyConfig
-from rllib_delac.algorithms.base.settings import Setting, flag, one_of, real, schedule
 from rllib_delac.algorithms.stage.critics import FORMS, default_form, reduced_sizes
 from rllib_delac.errors import SetupError
 from rllib_delac.sampling.env_info import CRITIC, EnvInfo
@@ -23,20 +22,6 @@ MAX_TEAM_COUNTS = 50_000
 
 
 class StageConfig(OffPolicyConfig):
-    SETTINGS = {
-        "critic": Setting("auto", one_of("auto", *FORMS)),
-        "critic_lr": Setting(1e-2, schedule(real())),
-        "pool_targets": Setting(True, flag),
-        "steady_selection": Setting(True, flag),
-        "check_symmetry": Setting(True, flag),
-    }
-    DEFAULTS = {
-        "explore_by": "team",
-        "epsilon_start": 1.0,
-        "epsilon": 0.6,
-        "replay_capacity": 100_000,
-    }
-
     @classmethod
     def misfit(cls, info: EnvInfo) -> str | None:
         if info.asymmetry:

@@ -13,7 +13,8 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
-from rllib_delac.algorithms.base.settings import Setting, one_of
+from rllib_delac.algorithms.base.setting_checks import one_of
+from rllib_delac.algorithms.base.settings import Setting
 from rllib_delac.algorithms.stage.critics import MAX_TABLE_OUTPUTS
 from rllib_delac.algorithms.stage.nashq import NashQConfig, NashQLearner
 from rllib_delac.algorithms.stage.solutions import Shape, Solutions
@@ -79,7 +80,7 @@ class FFQLearner(NashQLearner):
 class FFQConfig(NashQConfig):
     LEARNER = FFQLearner
     # The smooth critic's small game keeps equilibria, but not what a team can do jointly.
-    SETTINGS = {"critic": Setting("table", one_of("table", "counts"))}
+    SETTINGS = {**NashQConfig.SETTINGS, "critic": Setting("table", check=one_of("table", "counts"))}
 
     def __init__(self, algo_class: type | None = None) -> None:
         super().__init__(algo_class or FFQ)

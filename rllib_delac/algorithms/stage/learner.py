@@ -17,13 +17,11 @@ from rllib_delac.algorithms.stage.solutions import Concept, Selection, Solutions
 from rllib_delac.errors import TrainingError
 from rllib_delac.sampling.env_info import CRITIC
 from rllib_delac.sampling.experience import Experience, Situations
-from rllib_delac.sampling.transitions import Transitions
 from team_symmetric_envs.equilibria.engine import split
-from team_symmetric_envs.equilibria.payoffs import stage_regret
+from team_symmetric_envs.equilibria.stage_game import TableGames, stage_regret
 
 logger = logging.getLogger(__name__)
 
-CRITIC_BETAS = (0.9, 0.99)
 SATURATION = 50.0
 
 
@@ -44,28 +42,15 @@ class StageLearner(TeamLearner):
 
     def parameter_groups(self) -> Iterable[Group]:
         parameters = list(self.module[CRITIC].net.parameters())
-        betas = CRITIC_BETAS if self.config.standardise else (0.9, 0.999)
-        yield Group(CRITIC, "critic", parameters, "critic_lr", betas)
+        yield Group(CRITIC, "critic", parameters, "critic_lr", self.config.critic_betas)
 
-    def check_common_payoffs(self, batch: Transitions) -> None:
-        """The probe before training can miss a rare state."""
-        for name, r in zip(self.info.roster.team_names, batch.rewards):
-            if self.config.check_symmetry and r.shape[1] > 1 and not np.allclose(r, r[:, :1]):
-                raise TrainingError(
-                    f"Teammates in {name!r} got different rewards after {self.steps:,} steps, so "
-                    "the env is not team-symmetric. Use an algorithm with no critic over counts, "
-                    "or set check_symmetry=False to learn from their mean."
-                )
-
-    def critic_batch(
-        self, experience: Experience, merged: bool, target: bool = False
-    ) -> CriticBatch:
+    def critic_batch(self, experience: Experience, target: bool = False) -> CriticBatch:
         """Targets that bootstrap from the next stage game's value, wherever the game goes on."""
-        situations, discount = experience.situations, self.config.gamma
+        situations, merged, discount = experience.situations, experience.merged, self.config.gamma
         v_t = np.zeros((len(situations), self.info.roster.num_teams))
         known = np.ones(len(situations), dtype=bool)
         if discount > 0 and experience.successor.max() >= 0:
-            _, v_t, known = self.solve(situations, target)
+            _, v_t, known = self.solve(self.stage_games(situations, target), situations, target)
         else:
             discount = 0
         pool_over = self.info.roster if merged and self.config.pool_targets else None
@@ -100,8 +85,8 @@ class StageLearner(TeamLearner):
         errors = fwd_out - batch.targets
         return (batch.weights * errors * errors).sum()
 
-    def solve(self, situations: Situations, target: bool = False) -> Solutions:
-        """Solve the critic's stage game in each situation."""
+    def stage_games(self, situations: Situations, target: bool = False) -> TableGames:
+        """The critic's game in each situation, or its target network's."""
         started = time.perf_counter()
         tables = self.critic.stage_games(self.tensor(situations.states), target)
         if not np.isfinite(tables).all():
@@ -109,14 +94,23 @@ class StageLearner(TeamLearner):
                 f"The critic's values became NaN or infinite after {self.steps:,} steps. "
                 "Check the env's state for NaN, or lower critic_lr."
             )
+        allowed = [self.info.allowed(team, obs[:, :1]) for team, obs in enumerate(situations.obs)]
+        self.metrics.add((CRITIC, "solver_seconds"), time.perf_counter() - started)
+        return TableGames(tables, self.critic.stage_sizes, allowed)
+
+    def solve(self, games: TableGames, situations: Situations, target: bool = False) -> Solutions:
+        started = time.perf_counter()
         shape, near = (self.critic.stage_sizes, self.info.roster.num_actions), None
         if self.config.steady_selection:
-            last = self.selection.recall(situations.states, lambda: self._policy(situations))
+            last = self.selection.recall(
+                situations.states, lambda: np.hstack(self._policy(situations))
+            )
             near = split(last, shape[1])
-        if any(self.info.masked):
-            found = solve_masked(self.CONCEPT, *shape, tables, near, self._allowed(situations))
+        allowed = np.hstack([team[:, 0] for team in games.allowed])
+        if allowed.all():
+            found = self.CONCEPT(*shape, games.tables, near)
         else:
-            found = self.CONCEPT(*shape, tables, near)
+            found = solve_masked(self.CONCEPT, *shape, games.tables, near, allowed)
         switches = 0 if target else self.selection.record(situations.states, found)
         unsolved = len(situations) - int(found.solved.sum())
         if unsolved and not self._warned:
@@ -126,34 +120,21 @@ class StageLearner(TeamLearner):
                 "and the metric unsolved_stage_games counts all such games.",
                 *(unsolved, self.steps),
             )
-        self._add("equilibrium_switches", switches)
-        self._add("unsolved_stage_games", unsolved)
-        self._add("solver_seconds", time.perf_counter() - started)
+        self.metrics.add((CRITIC, "equilibrium_switches"), switches)
+        self.metrics.add((CRITIC, "unsolved_stage_games"), unsolved)
+        self.metrics.add((CRITIC, "solver_seconds"), time.perf_counter() - started)
         return found
 
-    def stage_regrets(self, situations: Situations) -> np.ndarray:
+    def stage_regrets(self, games: TableGames, situations: Situations) -> np.ndarray:
         """The policy's one-step regret in each of the critic's stage games. Shape (U, m)."""
-        tables = self.critic.stage_games(self.tensor(situations.states))
-        sizes, num_actions = self.critic.stage_sizes, self.info.roster.num_actions
-        allowed = split(self._allowed(situations), num_actions)
-        regrets = stage_regret(tables, sizes, split(self._policy(situations), num_actions), allowed)
+        regrets = stage_regret(games, [x[:, None] for x in self._policy(situations)])
         # One player of a smaller stage game carries the weight of several real ones.
-        return regrets * sizes / self.info.roster.team_sizes
+        return regrets * games.team_sizes / self.info.roster.team_sizes
 
-    def estimate_regret(self, situations: Situations) -> None:
-        """Where there may be no exact model, log the worst team's mean one-step regret."""
-        if not self.info.tabulated:
-            estimate = self.stage_regrets(situations).mean(axis=0).max()
-            self.metrics.log_value((CRITIC, "regret_estimate"), float(estimate))
+    def mean_regret(self, games: TableGames, situations: Situations) -> float:
+        """The worst team's mean one-step regret."""
+        return float(self.stage_regrets(games, situations).mean(axis=0).max())
 
-    def _policy(self, situations: Situations) -> np.ndarray:
+    def _policy(self, situations: Situations) -> list[np.ndarray]:
         teams = zip(self.team_modules, situations.obs)
-        return np.hstack([module.network().strategies(obs[:, 0]) for module, obs in teams])
-
-    def _allowed(self, situations: Situations) -> np.ndarray:
-        masks = [self.info.masks(team, obs[:, 0]) for team, obs in enumerate(situations.obs)]
-        shapes = [(len(situations), actions) for actions in self.info.roster.num_actions]
-        return np.hstack([np.ones(s) if m is None else m for s, m in zip(shapes, masks)]) > 0
-
-    def _add(self, name: str, amount: float) -> None:
-        self.metrics.log_value((CRITIC, name), self.metrics.latest.get((CRITIC, name), 0) + amount)
+        return [module.network().strategies(obs[:, 0]) for module, obs in teams]

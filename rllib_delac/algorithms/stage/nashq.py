@@ -13,11 +13,11 @@ from torch import Tensor
 
 from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
 from rllib_delac.algorithms.base.modules import TeamModule
-from rllib_delac.algorithms.base.replay_learner import ReplayConfig, ReplayLearner
-from rllib_delac.algorithms.base.settings import Setting, flag
+from rllib_delac.algorithms.base.replay_learner import ReplayLearner
+from rllib_delac.algorithms.base.settings import SHARED, Setting, parallel_games
 from rllib_delac.algorithms.stage.config import StageConfig
 from rllib_delac.algorithms.stage.learner import CriticBatch, StageLearner
-from rllib_delac.sampling.env_info import EnvInfo
+from rllib_delac.sampling.env_info import CRITIC, EnvInfo
 from rllib_delac.sampling.experience import Memory
 from rllib_delac.sampling.transitions import Transitions
 from team_symmetric_envs.policies.networks import Network
@@ -58,33 +58,54 @@ class NashQLearner(StageLearner, ReplayLearner):
     def learn(self, batch: Transitions) -> None:
         super().learn(batch)
         situations = self._situations
-        found = self.solve(situations)
+        games = self.stage_games(situations)
+        found = self.solve(games, situations)
         if found.solved.any():
             for module, obs, x in zip(self.team_modules, situations.obs, found.strategies):
                 module.set_state({"keys": obs[found.solved, 0], "strategies": x[found.solved]})
-        self.estimate_regret(situations)
+        if not self.info.tabulated:
+            self.metrics.log_value((CRITIC, "regret_estimate"), self.mean_regret(games, situations))
 
     def remember(self, batch: Transitions) -> None:
         self.check_common_payoffs(batch)
         self.replay.add(batch, self.rng)
 
     def minibatches(self) -> Iterable[CriticBatch]:
-        merged = self.replay.merged
-        for epoch in range(self.config.num_epochs):
-            if epoch == 0 or not merged:  # A tally gives the same rows every time.
+        merged = False
+        for _ in range(self.config.num_epochs):
+            if not merged:  # A tally gives the same rows every time.
                 experience = self.replay.sample(self.config.total_train_batch_size, self.rng)
-                self._situations = experience.situations
-                minibatch = self.critic_batch(experience, merged, target=True)
+                self._situations, merged = experience.situations, experience.merged
+                minibatch = self.critic_batch(experience, target=True)
             yield minibatch
 
     def losses(self, minibatch: CriticBatch) -> Mapping[str, Tensor]:
         return self.critic_loss(minibatch)
 
 
-class NashQConfig(StageConfig, ReplayConfig):
+class NashQConfig(StageConfig):
     MODULE, LEARNER = StageTable, NashQLearner
-    SETTINGS = {"merge_replay": Setting(True, flag)}
-    PAPER = {"critic_lr": 3e-3, "merge_replay": False}
+    # The paper gives no settings for value-based methods, so the `paper` values are ours.
+    SETTINGS = {
+        **SHARED,
+        "lr": Setting(3e-3, paper=3e-3),
+        "critic": Setting("auto"),
+        "critic_lr": Setting(1e-2, paper=3e-3),
+        "critic_betas": Setting((0.9, 0.99), paper=(0.9, 0.999)),
+        "train_batch_size": Setting(256),
+        "num_epochs": Setting(4),
+        "num_envs_per_env_runner": parallel_games(256),
+        "activation": Setting("tanh"),
+        "explore_by": Setting("team", paper="agent"),
+        "epsilon_start": Setting(1.0, paper=0.99),
+        "epsilon": Setting(0.6, paper=0.05),
+        "replay_capacity": Setting(100_000, paper=50_000),
+        "merge_replay": Setting(True, paper=False),
+        "target_network_update_freq": Setting(256, paper=1024),
+        "pool_targets": Setting(True),
+        "steady_selection": Setting(True),
+        "check_symmetry": Setting(True),
+    }
 
     def __init__(self, algo_class: type | None = None) -> None:
         super().__init__(algo_class or NashQ)

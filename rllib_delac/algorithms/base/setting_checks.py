@@ -1,0 +1,113 @@
+"""The values that each setting accepts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from rllib_delac.errors import SetupError
+from team_symmetric_envs.errors import unknown_name
+from team_symmetric_envs.games import checks
+
+Check = Callable[[str, Any], object]
+MAX_BATCH = 2**20
+
+
+def real(low: float = 0, high: float = np.inf) -> Check:
+    return lambda name, value: checks.number(name, value, low, high)
+
+
+def whole(low: int = 1, high: float = np.inf) -> Check:
+    return lambda name, value: checks.whole_number(name, value, low, high)
+
+
+def optional(check: Check) -> Check:
+    return lambda name, value: value is None or check(name, value)
+
+
+def one_of(*choices: Any) -> Check:
+    def check(name: str, value: Any) -> None:
+        if not any(type(value) is type(choice) and value == choice for choice in choices):
+            raise SetupError(unknown_name(f"{name} value", value, map(str, choices)))
+
+    return check
+
+
+flag = one_of(True, False)
+
+
+def listed(each: Check) -> Check:
+    def check(name: str, value: Any) -> None:
+        if not isinstance(value, list | tuple) or not value:
+            raise SetupError(f"{name} must be a list that is not empty, not {value!r}.")
+        for item in value:
+            each(f"Each entry of {name}", item)
+
+    return check
+
+
+def schedule(each: Check) -> Check:
+    """A number, or RLlib's list of [step, value] pairs."""
+
+    def check(name: str, value: Any) -> None:
+        if not isinstance(value, list | tuple):
+            each(name, value)
+            return
+        listed(listed(real()))(name, value)
+        if any(len(pair) != 2 for pair in value):
+            raise SetupError(f"{name} must be a number, or a list of [step, value] pairs.")
+        for _, level in value:
+            each(name, level)
+
+    return check
+
+
+def betas(name: str, value: Any) -> None:
+    listed(real(0, 0.999_999))(name, value)
+    if len(value) != 2:
+        raise SetupError(f"{name} must be Adam's two decay rates, such as 0.9,0.999.")
+
+
+CHECKS: dict[str, Check] = {
+    "activation": one_of("tanh", "relu", "silu", "elu"),
+    "actor_betas": betas,
+    "check_symmetry": flag,
+    "clip_param": real(),
+    "critic": one_of("auto", "table", "smooth", "counts"),
+    "critic_betas": betas,
+    "critic_lr": schedule(real()),
+    "critic_targets": one_of("bootstrap", "monte_carlo"),
+    "double_q": flag,
+    "entropy_coeff": schedule(real()),
+    "epsilon": schedule(real(0, 1)),
+    "epsilon_start": real(0, 1),
+    "explore_by": one_of("agent", "team"),
+    "extra_critic_epochs": whole(0),
+    "gamma": optional(real(0, 1)),
+    "grad_clip": optional(real()),
+    "hidden_layers": listed(whole(1, 8192)),
+    "initial_strategies": optional(listed(listed(real(0, 1)))),
+    "lambda_": real(0, 1),
+    "lr": schedule(real()),
+    "lr_decay": real(0, 1),
+    "merge_replay": flag,
+    "min_sample_timesteps_per_iteration": whole(0),
+    "mixer_width": whole(1, 1024),
+    "num_cpus_per_env_runner": real(),
+    "num_env_runners": whole(0),
+    "num_envs_per_env_runner": optional(whole(1, MAX_BATCH)),
+    "num_epochs": whole(),
+    "num_gpus_per_learner": real(),
+    "num_learners": whole(0),
+    "pool_targets": flag,
+    "replay_capacity": whole(1, 10**7),
+    "sampler": one_of("array", "stock"),
+    "schedule_steps": whole(),
+    "standardise": flag,
+    "steady_selection": flag,
+    "target_network_update_freq": whole(),
+    "td_error_loss_fn": one_of("mse", "huber"),
+    "train_batch_size": whole(1, MAX_BATCH),
+}

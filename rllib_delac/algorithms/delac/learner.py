@@ -1,0 +1,53 @@
+"""The paper's Algorithm 1. Each kind of critic fills in its steps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from rllib_delac.algorithms.base.learner import Group, TeamLearner
+from rllib_delac.sampling.env_info import CRITIC
+from rllib_delac.sampling.transitions import Transitions
+
+
+class DelACLearner(TeamLearner):
+    def learn(self, batch: Transitions) -> None:
+        """Algorithm 1, from the point where a batch has been sampled and its actions counted."""
+        self.check_common_payoffs(batch)
+        for steps in self.recall(batch):
+            self.fit_critic(steps)
+            games = self.critic_games(steps)
+            equilibria = self.equilibria(games, steps)
+            self.fit_actors(games, equilibria, steps)
+        if not self.info.tabulated:  # There may be no exact model to score against.
+            self.metrics.log_value((CRITIC, "regret_estimate"), self.critic_regret(games, steps))
+
+    def recall(self, batch: Transitions) -> Iterable[Any]:
+        """Remember the batch, and give the steps that each round learns from."""
+        raise NotImplementedError
+
+    def fit_critic(self, steps: Any) -> None:
+        """Move the critic toward the rewards, plus the value of what followed."""
+        raise NotImplementedError
+
+    def critic_games(self, steps: Any) -> Any:
+        """The critic's `StageGames` at the moments that these steps left."""
+        raise NotImplementedError
+
+    def equilibria(self, games: Any, steps: Any) -> Any:
+        """The strategies that the actors should play in each game."""
+        raise NotImplementedError
+
+    def fit_actors(self, games: Any, equilibria: Any, steps: Any) -> None:
+        """Minimise KL(equilibrium || actor)."""
+        raise NotImplementedError
+
+    def critic_regret(self, games: Any, steps: Any) -> float:
+        """The worst team's mean one-step regret, as the critic sees it."""
+        raise NotImplementedError
+
+    def parameter_groups(self) -> Iterable[Group]:
+        yield from super().parameter_groups()
+        for module in self.info.module_ids:
+            parameters = list(self.module[module].parameters())
+            yield Group(module, "actor", parameters, "lr", self.config.actor_betas)

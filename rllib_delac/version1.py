@@ -1,0 +1,42 @@
+"""Opening checkpoints of format version 1, which are pickles that name our classes."""
+
+from __future__ import annotations
+
+import importlib
+import sys
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+# Where each class was, and where it is.
+MOVED = {
+    "algorithms.stage.delac.DelAC": "algorithms.delac.config.DelAC",
+    "algorithms.stage.delac.DelACConfig": "algorithms.delac.config.DelACConfig",
+    "algorithms.stage.delac.DelACLearner": "algorithms.delac.by_counts.CountDelACLearner",
+    "algorithms.stage.delac.DelegateActor": "algorithms.delac.actor.DelegateActor",
+}
+
+
+def answer_to_old_names() -> None:
+    """RLlib unpickles checkpoints itself, so the old names must be there when it imports them."""
+    for old, new in MOVED.items():
+        home, _, name = f"{__package__}.{new}".rpartition(".")
+        moved = getattr(importlib.import_module(home), name)
+        home, _, name = f"{__package__}.{old}".rpartition(".")
+        setattr(sys.modules.setdefault(home, ModuleType(home)), name, moved)
+
+
+def transitions(old: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 kept a team's `counts` (B, A) beside its agents' `actions`, (B, n) or (B, 0)."""
+    ends, rewards = old["terminated"][:, None], old["rewards"]
+    agents = [int(counts[0].sum()) for counts in old["counts"]]
+    return {name: column for name, column in old.items() if name != "actions"} | {
+        "counts": [
+            np.eye(counts.shape[1], dtype=np.int8)[actions] if actions.size else counts[:, None]
+            for counts, actions in zip(old["counts"], old["actions"])
+        ],
+        "team_rewards": np.stack([r.mean(axis=1) for r in rewards], axis=1),
+        "ended": [ends.repeat(r.shape[1], axis=1) for r in rewards],
+        "new_crowd": [~ends * np.full(r.shape, n // r.shape[1]) for n, r in zip(agents, rewards)],
+    }
