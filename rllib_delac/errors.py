@@ -2,6 +2,8 @@
 
 from team_symmetric_envs import GameError
 
+POOL_REWARDS = 'Pool them with rewards="mean" in with_teams or train, or with --rewards mean'
+
 
 class SetupError(GameError):
     """Bad input: a setting, an env that does not fit, a folder, a checkpoint or a cluster."""

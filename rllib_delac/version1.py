@@ -15,6 +15,12 @@ MOVED = {
     "algorithms.stage.delac.DelACConfig": "algorithms.delac.config.DelACConfig",
     "algorithms.stage.delac.DelACLearner": "algorithms.delac.by_counts.CountDelACLearner",
     "algorithms.stage.delac.DelegateActor": "algorithms.delac.actor.DelegateActor",
+    "algorithms.policy_gradient.ippo.OnPolicyLearner": (
+        "algorithms.policy_gradient.learner.OnPolicyLearner"
+    ),
+    "algorithms.policy_gradient.ippo.TeamPPOModule": (
+        "algorithms.policy_gradient.module.TeamPPOModule"
+    ),
 }
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import sys
 from argparse import Namespace
 from contextlib import redirect_stdout
@@ -20,6 +21,7 @@ from team_symmetric_envs import TeamGame
 from team_symmetric_envs.cli.arguments import FAILED, parse_pairs
 from team_symmetric_envs.cli.tables import console, per_team, strategy_table
 
+_ARGUMENTS = ("algo", "steps", "seed", "preset", "rewards")
 _JSON_FIELDS = ("steps", "strategies", "values", "regret", "regret_estimate", "returns")
 
 
@@ -28,13 +30,15 @@ def run_train(args: Namespace) -> None:
     if args.resume and args.out:  # Whatever is left out is taken from the stored run.
         with open_storage(args.out) as storage:
             if stored := read_run(storage.path):
-                options = {key: stored[key] for key in ("algo", "steps", "seed", "preset")}
+                options = {key: stored[key] for key in _ARGUMENTS}
                 options |= {"env_config": stored["params"], "settings": stored["settings"]}
-    for key in ("algo", "steps", "seed", "preset", "checkpoint_every", "out", "address"):
+    for key in (*_ARGUMENTS, "checkpoint_every", "out", "address"):
         if getattr(args, key) is not None:
             options[key] = getattr(args, key)
     options["env_config"] |= parse_pairs(args.param)
     options["settings"] |= parse_pairs(args.set)
+    if os.getcwd() not in sys.path:  # So that module:function finds a file in this folder.
+        sys.path.append(os.getcwd())
     with redirect_stdout(sys.stderr):
         result = train(args.source, resume=args.resume, progress=True, **options)
     _show(result, args.json)

@@ -22,11 +22,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     subcommands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     train = subcommands.add_parser("train", help="train one algorithm on one game")
-    train.add_argument("source", help="a built-in env's name, or a .json, .csv or .nfg file")
+    train.add_argument(
+        "source", help="a built-in env's name, a .json, .csv or .nfg file, or module:function"
+    )
     train.add_argument("--algo", help=f"one of {', '.join(ALGORITHMS)} (default: delac)")
     train.add_argument("--steps", type=count, help="joint actions to sample (default: 50000)")
     train.add_argument("--seed", type=int, help="the training seed (default: 0)")
     train.add_argument("--preset", help="'paper' for the published algorithm and settings")
+    train.add_argument("--rewards", help="'mean' or 'sum': pool teammates' own rewards")
     add_pairs(train, "--param", "an env's parameter, such as team_sizes=3,3")
     add_pairs(train, "--set", "an algorithm's setting, such as lr=1e-3")
     train.add_argument("--out", help="a folder or URI for checkpoints and metrics")

@@ -11,6 +11,7 @@ import numpy as np
 from rllib_delac.errors import SetupError
 from rllib_delac.sampling.env_info import EnvInfo
 from team_symmetric_envs import TeamGame
+from team_symmetric_envs.envs.outside.observations import width_of
 from team_symmetric_envs.games.counts import Strategies
 from team_symmetric_envs.games.tables import Game, state_axis
 from team_symmetric_envs.policies.networks import Network
@@ -33,7 +34,8 @@ class Model:
 def find_model(info: EnvInfo) -> Model:
     env = info.make_env()
     try:
-        game, observations = getattr(env, "game", None), info.start.observations
+        game, start = getattr(env, "game", None), info.start
+        observations = [o[p] if p.any() else o for o, p in zip(start.observations, start.present)]
         if game is None:
             return Model(None, observations)
         if not isinstance(game, Game) or (game.team_sizes, game.num_actions) != info.shape:
@@ -47,17 +49,21 @@ def find_model(info: EnvInfo) -> Model:
         if seen is None:
             return Model(None, observations)
         labels = env.dynamics.state_labels() if info.batched else None
-        return Model(game, [seen] * game.num_teams, labels)
+        return Model(game, seen, labels)
     finally:
         env.close()
 
 
-def _state_observations(env: Any, info: EnvInfo, states: int) -> np.ndarray | None:
+def _state_observations(env: Any, info: EnvInfo, states: int) -> list[np.ndarray] | None:
     """The env's own list, or else one-hot states if that is what its observations look like."""
-    seen = getattr(env, "state_observations", None)
-    start = [team[0] for team in info.start.observations]
+    seen, widths = getattr(env, "state_observations", None), list(map(width_of, info.recipes))
+    start = [team[0, :width] for team, width in zip(info.start.observations, widths)]
     if seen is None and all((row != 0).sum() == row.sum() == 1 for row in start):
         seen = np.eye(states)
-    if seen is None or any(np.shape(seen) != (states, width) for width in info.widths):
+    if seen is None or any(
+        np.shape(seen) not in {(states, a), (states, b)} for a, b in zip(widths, info.widths)
+    ):
         return None
-    return np.asarray(seen, dtype=np.float32)
+    seen = np.asarray(seen, dtype=np.float32)
+    # Masks that the list leaves out allow everything.
+    return [np.pad(seen, [(0, 0), (0, w - seen.shape[1])], constant_values=1) for w in info.widths]

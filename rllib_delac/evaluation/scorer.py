@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,11 +11,12 @@ import numpy as np
 from rllib_delac.evaluation.metrics import NearestEquilibrium, kl_divergence, payoff_mse
 from rllib_delac.evaluation.model import find_model
 from rllib_delac.sampling.env_info import EnvInfo
-from rllib_delac.sampling.exploration import Exploration
 from rllib_delac.sampling.rollouts import make_rollouts
 from team_symmetric_envs import TeamGame, regret
 from team_symmetric_envs.games.counts import Floats, Strategies
 from team_symmetric_envs.policies.networks import Network
+
+logger = logging.getLogger(__name__)
 
 PLAY_STEPS = 4096
 # Finding the nearest equilibrium of a larger game after every iteration would slow training.
@@ -45,13 +47,19 @@ class Scorer:
             scores["mse"] = payoff_mse(game, nearest, strategies)
         return scores
 
-    def play(self, networks: Sequence[Network]) -> Floats:
-        """Each team's mean undiscounted return without exploration. NaN if no episode ends."""
+    def play(self, networks: Sequence[Network], longest: int) -> Floats:
+        """Each team's mean undiscounted return without exploration, over whole episodes."""
         rollouts = make_rollouts(self._info, 4, PLAY_STEPS)
-        batch = rollouts.sample(networks, PLAY_STEPS, Exploration(), np.random.default_rng(0))
+        returns = rollouts.episode_returns(networks, PLAY_STEPS, longest, np.random.default_rng(0))
         rollouts.close()
-        ended = batch.returns[batch.done]
-        return ended.mean(axis=0) if len(ended) else np.full(self.roster.num_teams, np.nan)
+        if len(returns):
+            return returns.mean(axis=0)
+        logger.warning(
+            "An episode had not ended after %d steps, so the returns are NaN. Give the env a time "
+            "limit, or raise the setting longest_episode.",
+            longest,
+        )
+        return np.full(self.roster.num_teams, np.nan)
 
     def by_team(self, numbers: Floats) -> dict[str, float]:
         return dict(zip(self.roster.team_names, numbers.tolist()))

@@ -20,7 +20,8 @@ from team_symmetric_envs.formats.interrupts import uninterrupted
 from team_symmetric_envs.games.tables import Game
 from team_symmetric_envs.policies.trained import FILE_NAME as POLICY_FILE
 
-RUN_FILE, _KIND, VERSION = "run.json", "delac-run", 1
+RUN_FILE, _KIND, VERSION = "run.json", "delac-run", 2
+_VERSION_1 = {"rewards": None, "layout": 1}  # What it left unsaid.
 _OUTPUTS = (RUN_FILE, POLICY_FILE, history.METRICS_FILE, history.CURVE_FILE, history.EVENTS_FILE)
 # A resumed run may be longer, and may be placed differently.
 _MAY_CHANGE = ("num_env_runners", "num_learners", "num_gpus_per_learner", "num_cpus_per_env_runner")
@@ -28,7 +29,9 @@ _MAY_CHANGE = ("num_env_runners", "num_learners", "num_gpus_per_learner", "num_c
 
 def read_run(folder: Path) -> dict[str, Any] | None:
     """The arguments of the run in this folder, if it holds one."""
-    return read_record(folder / RUN_FILE, _KIND, VERSION) if (folder / RUN_FILE).exists() else None
+    if not (folder / RUN_FILE).exists():
+        return None
+    return _VERSION_1 | read_record(folder / RUN_FILE, _KIND, VERSION)
 
 
 def source_identity(source: Any) -> str:
@@ -45,7 +48,8 @@ def source_identity(source: Any) -> str:
 class RunFolder:
     def __init__(self, storage: Storage, arguments: Mapping[str, Any], info: EnvInfo) -> None:
         self._storage, self.path = storage, storage.path
-        env = {"source": source_identity(info.source.source), "params": info.params}
+        env: dict[str, Any] = {"source": source_identity(info.source.source), "params": info.params}
+        env |= {"rewards": info.source.rewards, "layout": info.layout}
         self._arguments = plain({**arguments, **env, "shape": info.shape})
 
     def check(self, resume: bool) -> tuple[Path, dict[str, Any]] | None:

@@ -12,12 +12,13 @@ from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
 from rllib_delac.algorithms.base.config import TeamConfig
 from rllib_delac.algorithms.registry import config_class, display_name
 from rllib_delac.errors import SetupError
-from rllib_delac.runs.folder import RunFolder
+from rllib_delac.runs.folder import RunFolder, read_run
 from rllib_delac.runs.history import Row, history_row, thinned
 from rllib_delac.runs.progress import progress_bar
 from rllib_delac.runs.result import Result, make_result
 from rllib_delac.runs.storage import exclusive, open_storage
 from rllib_delac.runtime.cluster import start_ray
+from rllib_delac.sampling.source import EnvSource
 from team_symmetric_envs.games import checks
 
 CHECKPOINT_EVERY = 10_240
@@ -33,6 +34,7 @@ def train(
     env_config: Mapping[str, Any] | None = None,
     *,
     settings: Mapping[str, Any] | None = None,
+    rewards: str | None = None,
     resume: bool = False,
     checkpoint_every: int = CHECKPOINT_EVERY,
     address: str | None = None,
@@ -40,20 +42,25 @@ def train(
 ) -> Result:
     """Train `algo` for at least `steps` joint actions, in whole iterations.
 
-    `source` is anything that `parallel_env` takes, or a function that makes an outside env, and
-    `env_config` holds its parameters. `settings` holds the algorithm's. `out` is a folder or URI
-    for checkpoints and metrics, and `resume` continues the run in it. `address` names a Ray
+    `source` is anything that `parallel_env` takes, a function that makes an outside env, or such a
+    function's name as "module:function". `env_config` holds its parameters, and `settings` the
+    algorithm's. `rewards` pools an outside env's rewards, as in `with_teams`. `out` is a folder or
+    URI for checkpoints and metrics, and `resume` continues the run in it. `address` names a Ray
     cluster. `progress` shows a bar, by default only on a terminal.
     """
-    config = make_config(source, algo, steps, seed, preset, env_config, settings).bound()
+    source = EnvSource.of(source).pooling(rewards)
+    unbound = make_config(source, algo, steps, seed, preset, env_config, settings)
     checks.whole_number("checkpoint_every", checkpoint_every, 1)
     if resume and out is None:
         raise SetupError("--resume needs --out, the folder of the run to continue.")
     title = display_name(algo)
     with ExitStack() as stack:
         folder = saved = None
-        if out is not None:
-            storage = stack.enter_context(open_storage(out))
+        storage = None if out is None else stack.enter_context(open_storage(out))
+        if storage and resume and (stored := read_run(storage.path)):
+            unbound.env_layout = stored["layout"]
+        config = unbound.bound()
+        if storage:
             stack.enter_context(exclusive(storage.path))
             arguments = {"algo": algo.lower(), "steps": steps, "seed": seed}
             arguments |= {"preset": preset or "default", "settings": dict(settings or {})}

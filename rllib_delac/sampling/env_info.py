@@ -10,16 +10,20 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from rllib_delac.sampling.probe import COME_AND_GO, Traits, probe
 from rllib_delac.sampling.source import EnvSource, ship_with_pickles
 from team_symmetric_envs import check_symmetry
-from team_symmetric_envs.envs.outside.symmetry import random_actions
+from team_symmetric_envs.envs.outside.observations import Span, spans_of
 from team_symmetric_envs.envs.outside.view import Features, Sight, TeamView
 from team_symmetric_envs.envs.parallel import TeamEnv
 from team_symmetric_envs.games.roster import Roster
 
 CRITIC = "critic"
 DEFAULT_DISCOUNT = 0.99
-_PROBE_STEPS = 64
+# How an env is turned into networks' inputs. A run keeps the layout that it began with. Layout 1
+# has masks only if reset() shows one, never normalises, and takes every env for a small game.
+LAYOUT = 2
+_PROBE_STEPS = {1: 64, 2: 256}
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +42,33 @@ class EnvInfo:
     shared_sight: bool  # Whether teammates see the same thing.
     asymmetry: str | None  # A counterexample to team symmetry.
     discount: float
+    layout: int = 1
+    own_views: str | None = None  # Why one strategy a team in each state would not do.
+    unequal_rewards: str | None = None  # An example of teammates paid differently.
+    state_recipe: dict[str, Any] | None = None
+    open_ended: bool = False  # It has no discount of its own, and neither repeats nor soon ends.
 
     def __deepcopy__(self, memo: object) -> EnvInfo:
         return self
 
     def make_env(self) -> Any:
         return self.source.make(self.params)
+
+    def make_view(self) -> TeamView:
+        common, reads_state = self.unequal_rewards is None, self.start.state.size > 0
+        return TeamView(self.make_env(), self.masked, common, reads_state)
+
+    @property
+    def small_game(self) -> bool:
+        """Whether counts say all: teammates are alike, always there, and see the whole state."""
+        return self.layout == 1 or not (self.asymmetry or self.own_views)
+
+    @property
+    def step_bytes(self) -> int:
+        """About what one step takes in memory."""
+        rows = [1 if self.batched else size for size in self.roster.team_sizes]
+        per_row = [8 * width + a + 16 for width, a in zip(self.widths, self.roster.num_actions)]
+        return 8 * self.state_width + int(np.dot(rows, per_row))
 
     @property
     def module_ids(self) -> tuple[str, ...]:
@@ -60,6 +85,23 @@ class EnvInfo:
     @property
     def state_width(self) -> int:
         return len(self.critic_state(self.start))
+
+    @property
+    def hidden_width(self) -> int:
+        """The width of the state, or 0 if it only repeats the observations."""
+        return self.state_width if self.start.state.size and not self.batched else 0
+
+    @property
+    def state_spans(self) -> list[Span]:
+        """Where `critic_state` holds measurements."""
+        if self.start.state.size:
+            return spans_of(self.state_recipe or {"numbers": self.start.state.size})
+        spans, start = [], 0
+        for recipe, width, size in zip(self.recipes, self.widths, self.roster.team_sizes):
+            for _ in range(1 if self.shared_sight else size):
+                spans += spans_of(recipe, start)
+                start += width
+        return spans
 
     def spaces(self, team: int) -> tuple[spaces.Box, spaces.Discrete]:
         observations = spaces.Box(-np.inf, np.inf, (self.widths[team],), np.float32)
@@ -96,19 +138,24 @@ class PolicyMapping:
         return self
 
 
-def describe(source: EnvSource, params: Mapping[str, Any]) -> EnvInfo:
+def describe(source: EnvSource, params: Mapping[str, Any], layout: int = LAYOUT) -> EnvInfo:
     env = source.make(params)
     ship_with_pickles(type(getattr(env, "unwrapped", env)))
     view = TeamView(env)
     batched = type(env) is TeamEnv and not {"step", "reset"} & vars(env).keys()
     batched = batched and tuple(map(len, view.teams.values())) == env.dynamics.roster.team_sizes
+    if batched or layout == 1:
+        view = TeamView(env, masked=view.showed_mask)
     if batched:
-        rules, shared, fault = env.dynamics.roster, True, None
+        rules, traits, fault = env.dynamics.roster, Traits(), None
         discount = env.dynamics.discount
     else:
-        rules, shared = getattr(env, "game", None), _teammates_see_alike(view)
+        rules, traits = getattr(env, "game", None), probe(view, _PROBE_STEPS[layout])
         fault = check_symmetry(env).counterexample
         discount = getattr(rules, "discount", DEFAULT_DISCOUNT)
+        if traits.state_repeats_observations and layout > 1:
+            view = TeamView(env, reads_state=False)
+    unequal = fault.reason if fault and "different rewards" in fault.reason else None
     named = list(getattr(rules, "num_actions", ())) == view.num_actions
     sizes, names = [len(team) for team in view.teams.values()], list(view.teams)
     info = EnvInfo(
@@ -123,19 +170,14 @@ def describe(source: EnvSource, params: Mapping[str, Any]) -> EnvInfo:
         start=view.reset(0),
         batched=batched,
         tabulated=batched and env.dynamics.tabulated and vars(env).get("game", True) is not None,
-        shared_sight=shared,
-        asymmetry=None if fault is None else str(fault),
+        shared_sight=traits.shared_sight,
+        asymmetry=str(fault) if fault else None if traits.whole_teams else COME_AND_GO,
         discount=discount,
+        layout=layout,
+        own_views=traits.own_views,
+        unequal_rewards=traits.unequal_rewards or unequal,
+        state_recipe=view.state_recipe,
+        open_ended=traits.open_ended and not hasattr(rules, "discount"),
     )
     env.close()
     return info
-
-
-def _teammates_see_alike(view: TeamView) -> bool:
-    rng, sight = np.random.default_rng(0), view.reset(0)
-    for probe in range(_PROBE_STEPS):
-        if not sight.shared():
-            return False
-        step = view.step(random_actions(view, sight, rng))
-        sight = view.reset(probe + 1) if step.terminated or step.truncated else step.sight
-    return True

@@ -56,7 +56,10 @@ class Experience:
 class Tally:
     """Every step so far, as one row per (situation, cell, successor)."""
 
-    def __init__(self, roster: Roster, max_situations: int) -> None:
+    _max_bytes = float("inf")  # For a tally from a version 1 checkpoint.
+
+    def __init__(self, roster: Roster, max_situations: int, max_bytes: float = np.inf) -> None:
+        self._max_bytes = max_bytes
         self._sizes, self._cells, self._base = (
             roster.team_sizes,
             roster.num_cells,
@@ -75,7 +78,9 @@ class Tally:
             moments += Situations(batch.new_state, batch.new_obs)[going]
         names = moments.keys()
         new = {name: row for row, name in enumerate(names) if name not in self._numbers}
-        if len(self._numbers) + len(new) >= self._base:
+        known = len(self._numbers) + len(new)
+        # A situation is held twice: as arrays, and as the key that finds it.
+        if known >= self._base or 2 * known * len(names[0]) > self._max_bytes:
             return False
         if new:
             self._numbers |= {name: n for n, name in enumerate(new, len(self._numbers))}
@@ -125,10 +130,10 @@ def merge(batch: Transitions, roster: Roster) -> Experience:
 class Memory:
     """At most `capacity` rows: a tally while situations repeat, or else the latest steps."""
 
-    def __init__(self, roster: Roster, capacity: int, merged: bool = True) -> None:
+    def __init__(self, roster: Roster, capacity: int, max_bytes: int, merged: bool = True) -> None:
         self._roster, self._capacity = Roster(roster.team_sizes, roster.num_actions), capacity
-        self._tally = Tally(roster, MAX_SITUATIONS) if merged else None
-        self._replay = ReplayBuffer(capacity)
+        self._tally = Tally(roster, MAX_SITUATIONS, max_bytes) if merged else None
+        self._replay: ReplayBuffer[Transitions] = ReplayBuffer(capacity, max_bytes)
 
     def add(self, batch: Transitions, rng: np.random.Generator) -> None:
         if self._tally is not None and self._tally.add(batch):

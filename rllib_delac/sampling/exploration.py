@@ -6,26 +6,41 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rllib_delac.sampling.keys import leaders
+
 
 @dataclass(frozen=True)
 class Exploration:
-    """With chance `rate`, an agent acts uniformly or, `by_team`, its whole team strays together."""
+    """With chance `rate`, an agent acts uniformly or, `by_team`, its whole team strays together.
+
+    Teammates stray toward one strategy or, `by_row`, toward one for each distinct observation.
+    """
 
     rate: float = 0.0
     by_team: bool = False
+    by_row: bool = False
 
     def behaviour(
-        self, strategies: np.ndarray, masks: np.ndarray | None, rng: np.random.Generator
+        self,
+        strategies: np.ndarray,
+        masks: np.ndarray | None,
+        rng: np.random.Generator,
+        obs: np.ndarray | None = None,
     ) -> np.ndarray:
-        """The chances that one team's agents act by in B games. Shape (B, k, A)."""
+        """The chances (B, k, A) that a team's agents act by in B games, where they see `obs`."""
         if self.rate == 0:
             return strategies
-        games, _, actions = strategies.shape
+        games, rows, actions = strategies.shape
         if self.by_team:
             # Independent noise almost never reaches a large team's extreme counts. Half of the
             # strays go all the way to a random strategy, and the rest stay near the policy, where
             # the stage game must be known best.
-            noise = rng.standard_normal((games, 1, actions)) ** 2 + 1e-12
+            if self.by_row and obs is not None:
+                noise = rng.standard_normal((games, rows, actions))
+                noise = np.take_along_axis(noise, leaders(obs)[..., None], axis=1)
+            else:
+                noise = rng.standard_normal((games, 1, actions))
+            noise = noise**2 + 1e-12
             strays, reach = rng.random((2, games, 1, 1))
             weight = (strays < self.rate) * np.minimum(2 * reach, 1) ** 2
         else:

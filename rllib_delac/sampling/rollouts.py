@@ -10,9 +10,10 @@ import numpy as np
 
 from rllib_delac.sampling.env_info import EnvInfo
 from rllib_delac.sampling.exploration import Exploration
-from rllib_delac.sampling.transitions import Transitions, concatenate, one_hot
+from rllib_delac.sampling.outside_steps import as_transitions, by_team
+from rllib_delac.sampling.transitions import Transitions, concatenate
 from team_symmetric_envs.envs.dynamics import draw
-from team_symmetric_envs.envs.outside.view import Sight, TeamView
+from team_symmetric_envs.envs.outside.view import Sight
 from team_symmetric_envs.policies.networks import Network
 
 MAX_OUTSIDE_ENVS = 16
@@ -36,9 +37,7 @@ class Rollouts(ABC):
         rounds, played, taken = [], [], 0
         games = np.arange(min(self.games, steps))
         while len(games):
-            step = self._step(games, exploration, rng)
-            step.returns = self.returns[games] + step.team_rewards
-            self.returns[games] = step.returns * ~step.done[:, None]
+            step = self._advance(games, exploration, rng)
             rounds.append(step)
             played.append(games)
             taken += len(games)
@@ -52,6 +51,37 @@ class Rollouts(ABC):
             batch, game = batch[order], game[order]
         batch.last = batch.done | np.append(game[1:] != game[:-1], True)
         return batch
+
+    def episode_returns(
+        self, networks: Sequence[Network], steps: int, longest: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """The returns (E, m) of whole episodes that begin within `steps`. No step is kept.
+
+        An episode is finished once begun, since dropping it would favour short ones. Play stops
+        at an episode of `longest` steps, and then nothing is returned.
+        """
+        self._prepare(networks, rng)
+        games, ages = np.arange(min(self.games, steps)), np.zeros(self.games, dtype=np.int64)
+        ended, taken = [], 0
+        while len(games):
+            step = self._advance(games, Exploration(), rng)
+            ended += list(step.returns[step.done])
+            taken += len(games)
+            ages[games] = (ages[games] + 1) * ~step.done
+            if ages.max() >= longest:
+                return self.returns[:0]
+            if taken >= steps:
+                # Where no episode has ended yet, they are long, and one of them will do.
+                games = games[~step.done] if ended else games[:1]
+        return np.array(ended)
+
+    def _advance(
+        self, games: np.ndarray, exploration: Exploration, rng: np.random.Generator
+    ) -> Transitions:
+        step = self._step(games, exploration, rng)
+        step.returns = self.returns[games] + step.team_rewards
+        self.returns[games] = step.returns * ~step.done[:, None]
+        return step
 
     @abstractmethod
     def _prepare(self, networks: Sequence[Network], rng: np.random.Generator) -> None:
@@ -131,7 +161,7 @@ class EnvRollouts(Rollouts):
 
     def __init__(self, info: EnvInfo, games: int) -> None:
         super().__init__(info, min(games, MAX_OUTSIDE_ENVS))
-        self._views = [TeamView(info.make_env()) for _ in range(self.games)]
+        self._views = [info.make_view() for _ in range(self.games)]
         self._sights: list[Sight] = []
 
     def _prepare(self, networks: Sequence[Network], rng: np.random.Generator) -> None:
@@ -142,33 +172,20 @@ class EnvRollouts(Rollouts):
         self, games: np.ndarray, exploration: Exploration, rng: np.random.Generator
     ) -> Transitions:
         before = [self._sights[game] for game in games]
-        obs, actions = _by_team([sight.observations for sight in before]), []
+        obs, actions = by_team(sight.observations for sight in before), []
         for team, (network, seen) in enumerate(zip(self._networks, obs)):
             flat = network.strategies(seen.reshape(-1, seen.shape[-1]))
             strategies = flat.reshape(*seen.shape[:2], -1)
-            behaviour = exploration.behaviour(strategies, self.info.masks(team, seen), rng)
+            behaviour = exploration.behaviour(strategies, self.info.masks(team, seen), rng, seen)
             actions.append(draw(behaviour, rng))
         steps = [
             self._views[g].step([team[row] for team in actions]) for row, g in enumerate(games)
         ]
-        done = np.array([step.terminated or step.truncated for step in steps])
-        for game, step, over in zip(games, steps, done):
+        for game, step in zip(games, steps):
+            over = step.terminated or step.truncated
             self._sights[game] = self._views[game].reset(episode_seed(rng)) if over else step.sight
-        return Transitions(
-            state=np.array([self.info.critic_state(sight) for sight in before]),
-            new_state=np.array([self.info.critic_state(step.sight) for step in steps]),
-            terminated=np.array([step.terminated for step in steps]),
-            done=done,
-            last=done,
-            returns=self.returns[games],
-            obs=obs,
-            new_obs=_by_team([step.sight.observations for step in steps]),
-            counts=list(map(one_hot, actions, self.info.roster.num_actions)),
-            new_crowd=[np.ones_like(a) for a in actions],
-            ended=[np.array([[s.terminated] * a.shape[1] for s in steps]) for a in actions],
-            team_rewards=np.array([[r.mean() for r in s.rewards] for s in steps]),
-            rewards=_by_team([step.rewards for step in steps]),
-        )
+        new_obs = by_team(step.sight.observations for step in steps)
+        return as_transitions(self.info, before, obs, actions, steps, new_obs)
 
     def get_state(self) -> dict[str, Any]:
         return {}  # An outside env need not pickle, so a resumed run starts new episodes.
@@ -184,7 +201,3 @@ def make_rollouts(info: EnvInfo, games: int, batch: int) -> Rollouts:
 
 def episode_seed(rng: np.random.Generator) -> int:
     return int(rng.integers(2**31))
-
-
-def _by_team(games: Sequence[Sequence[np.ndarray]]) -> list[np.ndarray]:
-    return [np.array(team) for team in zip(*games)]

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import importlib
+import re
 import sys
 import sysconfig
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 from ray import cloudpickle
@@ -13,17 +16,24 @@ from ray.rllib.env.env_context import EnvContext
 
 from rllib_delac.errors import SetupError
 from rllib_delac.runtime import private_api
-from team_symmetric_envs import load_game, parallel_env
+from team_symmetric_envs import load_game, parallel_env, with_teams
+from team_symmetric_envs.envs.outside.conversion import as_parallel
 from team_symmetric_envs.envs.registry import is_game_file, is_scenario_class, short_name
+from team_symmetric_envs.errors import unknown_name
 
 _OURS = ("team_symmetric_envs", "rllib_delac", "__main__")
+_IMPORT_PATH = re.compile(r"\w+(\.\w+)*:\w+(\.\w+)*")
 
 
 @dataclass(frozen=True, eq=False)
 class EnvSource:
-    """What `parallel_env` takes, or a function that makes an outside env. Files are read now."""
+    """What `parallel_env` takes, a function that makes an outside env, or "module:function".
+
+    Files are read now, and modules imported. `rewards` is passed to `with_teams`.
+    """
 
     source: Any
+    rewards: str | None = None
 
     @classmethod
     def of(cls, source: Any) -> EnvSource:
@@ -38,14 +48,39 @@ class EnvSource:
             source = load_game(source)
         elif isinstance(source, str) and not short_name(source):
             creator = private_api.registered_env(source)
-            source = _Registered(creator) if creator else source
+            if creator:
+                source = _Registered(creator)
+            elif _IMPORT_PATH.fullmatch(source):
+                source = _import(source)
         ship_with_pickles(getattr(source, "func", source))
         return cls(source)
 
+    @property
+    def outside(self) -> bool:
+        return callable(self.source) and not is_scenario_class(self.source)
+
+    def pooling(self, rewards: str | None) -> EnvSource:
+        if rewards is not None and not self.outside:
+            raise SetupError(
+                "rewards pools the own rewards of an outside env's agents. A game or scenario "
+                "pays each team one reward already, so leave it out."
+            )
+        return self if rewards is None else replace(self, rewards=rewards)
+
     def make(self, params: Mapping[str, Any]) -> Any:
-        if callable(self.source) and not is_scenario_class(self.source):
-            return self.source(**params)
-        return parallel_env(self.source, **params)
+        """A ParallelEnv with teams. One that has none gets them from its agents' prefixes."""
+        if not self.outside:
+            return parallel_env(self.source, **params)
+        env = self.source(**params)
+        if not (hasattr(env, "step") and hasattr(env, "reset")):
+            name = getattr(self.source, "__name__", "The source")
+            raise SetupError(f"{name} must return a PettingZoo env, not {type(env).__name__}.")
+        env = as_parallel(env)
+        teams = getattr(env, "teams", None)
+        if teams is not None and self.rewards is None:
+            return env
+        game = None if self.rewards == "sum" else getattr(env, "game", None)
+        return with_teams(env, teams, game, self.rewards)
 
     def __deepcopy__(self, memo: object) -> EnvSource:
         return self
@@ -58,6 +93,41 @@ class _Registered:
     def __call__(self, **params: Any) -> Any:
         env = self.creator(EnvContext(params, worker_index=0))
         return getattr(env, "par_env", env)  # Inside RLlib's ParallelPettingZooEnv.
+
+
+class _Imported:
+    """A function that goes by the name that the user gave, so that a resumed run can match it."""
+
+    def __init__(self, name: str, func: Any) -> None:
+        self.__name__, self.func = name, func
+
+    def __call__(self, **params: Any) -> Any:
+        try:
+            return self.func(**params)
+        except Exception as error:
+            raise SetupError(
+                f"{self.__name__} made no env from the parameters {params}: "
+                f"{type(error).__name__}: {error}"
+            ) from error
+
+
+def _import(path: str) -> Any:
+    module_name, _, name = path.partition(":")
+    try:
+        module = importlib.import_module(module_name)
+    except Exception as error:
+        raise SetupError(
+            f"Cannot import the module {module_name!r} of {path}: {type(error).__name__}: {error}. "
+            "Check its name, and that it is installed or on Python's path."
+        ) from error
+    try:
+        func = reduce(getattr, name.split("."), module)
+    except AttributeError:
+        public = [k for k, v in vars(module).items() if callable(v) and not k.startswith("_")]
+        raise SetupError(unknown_name(f"{module_name} function", name, public)) from None
+    if not callable(func):
+        raise SetupError(f"{path} is a {type(func).__name__}, not a function that makes an env.")
+    return func if is_scenario_class(func) else _Imported(path, func)
 
 
 def ship_with_pickles(thing: Any) -> None:

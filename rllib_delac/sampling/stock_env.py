@@ -15,18 +15,21 @@ from ray.rllib.env.multi_agent_env import MultiAgentEnv
 from rllib_delac.sampling.env_info import EnvInfo, describe
 from rllib_delac.sampling.rollouts import episode_seed
 from rllib_delac.sampling.source import EnvSource
-from team_symmetric_envs.envs.outside.view import Sight, TeamView
+from team_symmetric_envs.envs.outside.view import Sight, Step
 
 INFO_KEY = "_env_info"
 
 
 class TeamMultiAgentEnv(MultiAgentEnv):
-    """The first agent's info holds the critic's `state`, and the teams' `returns` so far."""
+    """The first agent's info holds the whole `sight` and `step`, and the teams' `returns` so far.
+
+    RLlib's episodes let no agent come back, so here all stay to the end. The absent see zeros.
+    """
 
     def __init__(self, config: Mapping[str, Any]) -> None:
         super().__init__()
         self._info: EnvInfo = config[INFO_KEY]
-        self._view = TeamView(self._info.make_env())
+        self._view = self._info.make_view()
         self._worker = getattr(config, "worker_index", 0) or 0
         self.teams = self._view.teams
         self.seeds: np.random.Generator = np.random.default_rng()
@@ -52,8 +55,8 @@ class TeamMultiAgentEnv(MultiAgentEnv):
     def step(self, action_dict: Mapping[Any, Any]) -> tuple[dict, dict, dict, dict, dict]:
         actions = [np.array([action_dict[a] for a in team]) for team in self._info.agents]
         step = self._view.step(actions)
-        self._returns = self._returns + [team.sum() / len(team) for team in step.rewards]
-        observations, infos = self._show(step.sight)
+        self._returns = self._returns + step.team_rewards
+        observations, infos = self._show(step.sight, step)
         rewards = dict(zip(self.possible_agents, np.concatenate(step.rewards).tolist()))
         everyone = [*self.possible_agents, "__all__"]
         ends = dict.fromkeys(everyone, step.terminated), dict.fromkeys(everyone, step.truncated)
@@ -65,10 +68,10 @@ class TeamMultiAgentEnv(MultiAgentEnv):
     def close(self) -> None:
         self._view.env.close()
 
-    def _show(self, sight: Sight) -> tuple[dict, dict]:
+    def _show(self, sight: Sight, step: Step | None = None) -> tuple[dict, dict]:
         rows = (row for team in sight.observations for row in team)
         infos: dict[Any, dict] = {agent: {} for agent in self.possible_agents}
-        first = {"state": self._info.critic_state(sight), "returns": self._returns}
+        first = {"sight": sight, "step": step, "returns": self._returns}
         return dict(zip(self.possible_agents, rows)), infos | {self.possible_agents[0]: first}
 
 

@@ -10,7 +10,8 @@ from ray.rllib.core.columns import Columns
 
 from rllib_delac.sampling.env_info import EnvInfo
 from rllib_delac.sampling.exploration import Exploration, stream
-from rllib_delac.sampling.transitions import Transitions, concatenate, one_hot
+from rllib_delac.sampling.outside_steps import as_transitions
+from rllib_delac.sampling.transitions import Transitions, concatenate
 from team_symmetric_envs.envs.dynamics import draw
 
 
@@ -32,7 +33,8 @@ class ExploreConnector(ConnectorV2):
                     continue
                 logs = np.array([[batch[Columns.ACTION_DIST_INPUTS][key][0] for key in keys]])
                 seen = np.array([[episode.agent_episodes[k[1]].get_observations(-1) for k in keys]])
-                chances = exploration.behaviour(np.exp(logs), self._info.masks(team, seen), rng)
+                masks = self._info.masks(team, seen)
+                chances = exploration.behaviour(np.exp(logs), masks, rng, seen)
                 for key, action in zip(keys, draw(chances, rng)[0]):
                     batch[Columns.ACTIONS][key] = [action]
         return batch
@@ -59,25 +61,15 @@ def stock_transitions(runner: Any, count: int, exploration: Exploration, steps: 
 
 def _as_arrays(episode: Any, info: EnvInfo) -> Transitions:
     teams = [[episode.agent_episodes[agent] for agent in team] for team in info.agents]
-    obs, actions, rewards = (
+    obs, actions = (
         [np.stack([getattr(agent, getter)() for agent in team], axis=1) for team in teams]
-        for getter in ("get_observations", "get_actions", "get_rewards")
+        for getter in ("get_observations", "get_actions")
     )
     infos = teams[0][0].get_infos()
-    states = np.array([step["state"] for step in infos])
-    last = np.arange(len(episode)) == len(episode) - 1
-    return Transitions(
-        state=states[:-1],
-        new_state=states[1:],
-        terminated=last & teams[0][0].is_terminated,
-        done=last & episode.is_done,
-        last=last,
-        returns=np.array([step["returns"] for step in infos[1:]]),
-        obs=[team[:-1] for team in obs],
-        new_obs=[team[1:] for team in obs],
-        counts=list(map(one_hot, actions, info.roster.num_actions)),
-        new_crowd=[np.ones_like(a) for a in actions],
-        ended=[(last & teams[0][0].is_terminated)[:, None].repeat(a.shape[1], 1) for a in actions],
-        team_rewards=np.stack([r.mean(axis=1) for r in rewards], axis=1),
-        rewards=rewards,
+    before, steps = [at["sight"] for at in infos[:-1]], [at["step"] for at in infos[1:]]
+    batch = as_transitions(
+        info, before, [team[:-1] for team in obs], actions, steps, [team[1:] for team in obs]
     )
+    batch.last = np.arange(len(episode)) == len(episode) - 1
+    batch.returns = np.array([at["returns"] for at in infos[1:]])
+    return batch

@@ -70,6 +70,22 @@ class Transitions(Columns):
         """Each agent's action, once the batch is `by_agent`. Shape (B, n)."""
         return self.counts[team].argmax(axis=2)
 
+    def present(self, team: int) -> np.ndarray:
+        """Which rows acted. Shape (B, R)."""
+        return np.asarray(self.counts[team].any(axis=2))
+
+    def seen(self, team: int) -> np.ndarray:
+        """The observations of the rows that acted. Shape (N, d)."""
+        return self.obs[team][self.present(team)]
+
+    def team_ended(self, team: int) -> np.ndarray:
+        """Where a team can be paid no more: the episode ended, and not by cutting it off. (B,)
+
+        While an episode lasts, a team that has lost every agent may still get one back.
+        """
+        fell = self.ended[team].any(axis=1) & ~self.new_crowd[team].any(axis=1)
+        return self.terminated | (self.done & fell)
+
     def to_batch(self, module_ids: Sequence[str]) -> MultiAgentBatch:
         shared = {name: array for name, array in vars(self).items() if name not in _PER_TEAM}
         batches = {

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import expit, softmax
 
 from team_symmetric_envs.games.counts import Floats
+from team_symmetric_envs.policies.inputs import encode_images, normalise
 
 ACTIVATIONS: dict[str, Callable[[Any], Any]] = {
     "Tanh": np.tanh,
@@ -17,14 +18,16 @@ ACTIVATIONS: dict[str, Callable[[Any], Any]] = {
     "SiLU": lambda x: x * expit(x),
     "ELU": lambda x: np.where(x > 0, x, np.expm1(np.minimum(x, 0))),
 }
+INPUT_LAYERS = {"Normaliser": normalise, "ImageEncoder": encode_images}
 
 
 @dataclass(frozen=True)
 class Network:
     """`head` is how outputs become a strategy: "softmax", "greedy", or "lookup" in a table.
 
-    `layers` lists "Linear" and activation names. Linear layer k has the arrays `weight{k}` and
-    `bias{k}`. A lookup table has the arrays `keys` and `strategies` instead.
+    `layers` lists "Linear", activations and input layers by name. Linear layer k has the arrays
+    `weight{k}` and `bias{k}`, and an input layer's arrays begin with its name. A lookup table has
+    the arrays `keys` and `strategies` instead.
     """
 
     head: str
@@ -44,6 +47,9 @@ class Network:
             for k, layer in enumerate(self.layers):
                 if layer == "Linear":
                     scores = scores @ self.arrays[f"weight{k}"].T + self.arrays[f"bias{k}"]
+                elif layer in INPUT_LAYERS:
+                    own = {name.removeprefix(f"{layer}."): a for name, a in self.arrays.items()}
+                    scores = INPUT_LAYERS[layer](scores, own)
                 else:
                     scores = ACTIVATIONS[layer](scores)
         scores = scores.astype(np.float64)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from team_symmetric_envs.envs.dynamics import draw
-from team_symmetric_envs.envs.outside.observations import find_mask, flatten, with_mask
+from team_symmetric_envs.envs.outside.observations import allowed_by, find_mask, flatten
 from team_symmetric_envs.errors import GameError, unknown_name
 from team_symmetric_envs.formats.disk import MAX_FILE_BYTES, atomic_file
 from team_symmetric_envs.formats.versions import check_version
@@ -21,7 +21,7 @@ from team_symmetric_envs.games.counts import Floats
 from team_symmetric_envs.policies.networks import Network
 
 FILE_NAME = "policy.npz"
-VERSION = 1
+VERSION = 2  # Version 1 is the same, with no input layers.
 
 
 @dataclass(frozen=True)
@@ -51,10 +51,11 @@ class Policy:
         if str(agent) not in self._team_of:
             raise GameError(unknown_name("agent", agent, self._team_of))
         team = self._team_of[str(agent)]
-        features = flatten(team.recipe, observation)
+        features = flatten(team.recipe, [observation])
         if team.network.masked:
-            features = with_mask(features, find_mask(observation, info), team.num_actions)
-        return team.network.strategies(features[None])[0]
+            allowed = allowed_by(find_mask(observation, info), team.num_actions)
+            features = np.hstack([features, allowed[None]])
+        return team.network.strategies(features)[0]
 
     def act(
         self,

@@ -189,19 +189,17 @@ def test_envs_that_do_not_fit_are_refused_before_training():
             {},
             "different observation",
         ),
-        (tag, {}, "with_teams"),
         (outside.Selfish, {}, "different rewards"),
-        (
-            outside.Captain,
-            {},
-            "symmetry check.*These do: iql, qmix, nwqmix, ia2c, ippo, ca2c, mappo",
-        ),
         ("botnet_defense", {"team_sizes": (1000, 1000)}, "size limit"),
         ("random_general_sum", {"team_sizes": [1] * 16}, "even with one player"),
         (outside.HandWritten(), {}, "function that makes it"),
     ]:
         with pytest.raises(tse.GameError, match=cause):
             train(source, env_config=params)
+    with pytest.raises(SetupError, match=r"symmetry check.*These do: delac, iql, qmix, nwqmix, ia"):
+        train(outside.Captain, "nashq")
+    with pytest.raises(SetupError, match=r"symmetry check.*Set critic to 'pooled'"):
+        train(outside.Captain, settings={"critic": "counts"})
     with pytest.raises(SetupError, match="different equilibria"):
         train("gmp", settings={"num_learners": 2})
 

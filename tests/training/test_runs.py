@@ -154,7 +154,7 @@ def test_a_truncated_checkpoint_is_named_and_the_one_before_loads(tmp_path, capl
 def test_a_newer_checkpoint_asks_for_an_upgrade(tmp_path):
     train("gmp", steps=256, out=tmp_path)
     (manifest,) = tmp_path.glob("checkpoint_*/manifest.json")
-    manifest.write_text(manifest.read_text().replace('"version": 1', '"version": 2'))
+    manifest.write_text(manifest.read_text().replace('"version": 2', '"version": 3'))
     with pytest.raises(tse.GameError, match="Upgrade"):
         evaluate(tmp_path)
 

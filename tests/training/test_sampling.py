@@ -70,7 +70,7 @@ def test_only_team_exploration_reaches_extreme_counts():
 
 
 def test_the_replay_buffer_keeps_the_latest_steps(build):
-    batch, buffer = build("gmp")._sample(), ReplayBuffer(600)
+    batch, buffer = build("gmp")._sample(), ReplayBuffer(600, 2**20)
     for number in range(5):
         buffer.add(replace(batch, returns=np.arange(256) + 256 * number))
     assert set(buffer.sample(20_000, np.random.default_rng(0)).returns) == set(range(680, 1280))
@@ -81,7 +81,7 @@ def test_memory_stays_bounded(build):
         build("random_general_sum", params={"team_sizes": (60, 60)}),
         np.random.default_rng(0),
     )
-    memory = Memory(algorithm.config.env_info.roster, capacity=400)
+    memory = Memory(algorithm.config.env_info.roster, capacity=400, max_bytes=2**20)
     for _ in range(8):
         memory.add(algorithm._sample(), rng)
         algorithm.steps_sampled += 256

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import json
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -28,10 +30,11 @@ from team_symmetric_envs.formats.versions import check_version
 from team_symmetric_envs.policies.networks import Network
 from team_symmetric_envs.policies.trained import Policy, TeamPolicy
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 # Metrics that add up over an iteration. The others are means.
 _SUMS = ("equilibrium_switches", "unsolved_stage_games", "solver_seconds")
 _MAX_EMPTY_SAMPLES = 10
+_LAYOUT = "team_env_layout"
 
 
 class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
@@ -108,7 +111,7 @@ class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
             result = super().step()
         result[keys.NUM_ENV_STEPS_SAMPLED_LIFETIME] = self.steps_sampled
         result["equilibrium"] = self.scorer.score(self.networks())
-        for module, name in self._learned[-1]:
+        for module, name in dict.fromkeys(key for update in self._learned for key in update):
             logged = [update[module, name] for update in self._learned if (module, name) in update]
             value = sum(logged) / (1 if name in _SUMS else len(logged))
             if name == "regret_estimate":
@@ -124,7 +127,7 @@ class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
     def evaluate(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         """Exact scores, and mean returns from episodes played without exploration."""
         networks = self.networks()
-        returns = self.scorer.by_team(self.scorer.play(networks))
+        returns = self.scorer.by_team(self.scorer.play(networks, self.config.longest_episode))
         return {"equilibrium": self.scorer.score(networks), "team_return_mean": returns}
 
     def networks(self) -> list[Network]:
@@ -144,7 +147,20 @@ class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
         return Policy(teams)
 
     def get_metadata(self) -> dict[str, Any]:
-        return {**super().get_metadata(), "team_checkpoint_version": CHECKPOINT_VERSION}
+        own = {"team_checkpoint_version": CHECKPOINT_VERSION, _LAYOUT: self.config.env_info.layout}
+        return super().get_metadata() | own
+
+    def restore_from_path(self, path: Any, *args: Any, **kwargs: Any) -> None:
+        """A checkpoint with an older layout needs its own networks, so they are built anew."""
+        file, info = Path(path) / self.METADATA_FILE_NAME, self.config.env_info
+        if not kwargs.get("component") and file.is_file():
+            stored = json.loads(file.read_bytes())
+            check_version(
+                stored.get("team_checkpoint_version", 1), CHECKPOINT_VERSION, "checkpoint"
+            )
+            if (layout := stored.get(_LAYOUT, 1)) < info.layout and not info.batched:
+                self.reset_config(self.config.copy(False).update_from_dict({"env_layout": layout}))
+        super().restore_from_path(path, *args, **kwargs)
 
     def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         own = {"version": CHECKPOINT_VERSION, "steps": self.steps_sampled}

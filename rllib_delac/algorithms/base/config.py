@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import secrets
+import warnings
 from collections.abc import Mapping
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -15,21 +16,24 @@ from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.rllib.utils.from_config import NotProvided
 from ray.util import log_once
 
-from rllib_delac.algorithms.base.setting_checks import CHECKS, MAX_BATCH, optional, whole
+from rllib_delac.algorithms.base.inputs import Inputs
+from rllib_delac.algorithms.base.setting_checks import CHECKS, optional, whole
 from rllib_delac.algorithms.base.settings import Setting, scheduled
 from rllib_delac.errors import SetupError
 from rllib_delac.runtime import private_api
 from rllib_delac.sampling.array_runner import ArrayEnvRunner
-from rllib_delac.sampling.env_info import EnvInfo, PolicyMapping, describe
+from rllib_delac.sampling.env_info import LAYOUT, EnvInfo, PolicyMapping, describe
 from rllib_delac.sampling.exploration import Exploration
 from rllib_delac.sampling.source import EnvSource
 from rllib_delac.sampling.stock_env import INFO_KEY, TeamMultiAgentEnv
 from rllib_delac.sampling.stock_runner import make_connector
+from team_symmetric_envs.envs.outside.observations import Span, spans_of
 from team_symmetric_envs.envs.registry import is_game_file
 from team_symmetric_envs.errors import unknown_name
 from team_symmetric_envs.games import checks
 
 PRESETS = ("default", "paper")
+MAX_BATCH_BYTES = 2**32
 
 
 class TeamConfig(AlgorithmConfig):
@@ -45,16 +49,24 @@ class TeamConfig(AlgorithmConfig):
         super().__init__(algo_class=algo_class)
         self.exploration_config: dict[str, Any] = {}
         self.stream_seed: int | None = None
+        self.env_layout = LAYOUT
+        self.paper_preset = False
         self.minibatch_size = None
         self.disable_env_checking = True  # `describe` checks more, and only once.
         self.log_sys_usage = False
-        self.__dict__.update({name: setting.default for name, setting in self.SETTINGS.items()})
+        self.__dict__.update({name: setting.initial for name, setting in self.SETTINGS.items()})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A config from an earlier release lacks the newer settings."""
+        newer = self.SETTINGS.keys() - state.keys()
+        self.__dict__.update(vars(type(self)()) | state if newer else state)
 
     def preset(self, name: str | None) -> Self:
         """Apply "paper", the published settings. None and "default" change nothing."""
         if name is not None and name not in PRESETS:
             raise SetupError(unknown_name("preset", name, PRESETS))
         if name == "paper":
+            self.paper_preset = True
             self.settings({k: s.paper for k, s in self.SETTINGS.items() if s.paper is not ...})
         return self
 
@@ -97,6 +109,15 @@ class TeamConfig(AlgorithmConfig):
             name = type(self).__name__.removesuffix("Config")
             raise SetupError(f"{name} does not fit this env: {reason}. These do: {fitting}.")
 
+    def unused_settings(self, info: EnvInfo) -> Mapping[str, str]:
+        """The settings that do nothing on this env, each with the reason."""
+        return {}
+
+    def _warn_of_unused(self, info: EnvInfo) -> None:
+        for name, reason in self.unused_settings(info).items():
+            if getattr(self, name) not in (self.SETTINGS[name].default, self.SETTINGS[name].paper):
+                warnings.warn(f"{name} has no effect: {reason}.", stacklevel=2)
+
     def bound(self) -> Self:
         """A checked copy that knows its env's teams and spaces. It changes no chosen setting."""
         config = self.copy(copy_frozen=False)
@@ -106,15 +127,17 @@ class TeamConfig(AlgorithmConfig):
         if config.env is None:
             raise SetupError("The config has no env. Call .environment(...) on it.")
         if config.env is not TeamMultiAgentEnv:
-            info = describe(EnvSource.of(config.env), params)
-        elif repr(params) != repr(info.params):
-            info = describe(info.source, params)
+            info = describe(EnvSource.of(config.env), params, config.env_layout)
+        elif repr(params) != repr(info.params) or config.env_layout < info.layout:
+            info = describe(info.source, params, min(config.env_layout, info.layout))
         config.check_fit(info)
+        config._warn_of_unused(info)
         if config.initial_strategies is not None:
             actions = info.roster.num_actions
             checks.profile(config.initial_strategies, actions, name="initial_strategies")
         config.env, config.env_config = TeamMultiAgentEnv, {**params, INFO_KEY: info}
         config._fill_in(info)
+        config.check_batches()
         if config.seed is not None or config.stream_seed is None:
             config.stream_seed = secrets.randbits(63) if config.seed is None else config.seed
         stock = config.sampler == "stock"
@@ -128,9 +151,14 @@ class TeamConfig(AlgorithmConfig):
 
     def _fill_in(self, info: EnvInfo) -> None:
         """The defaults that SETTINGS leaves to the env."""
+        own_views = self.has_own_views(info) and not self.paper_preset
         for name, setting in self.SETTINGS.items():
-            if setting.unset and getattr(self, name) is None:
-                setattr(self, name, setting.unset(self, info))
+            if setting.unset or setting.own is not ...:
+                setattr(self, name, setting.resolve(getattr(self, name), self, info, own_views))
+
+    def has_own_views(self, info: EnvInfo) -> bool:
+        """Whether the `own` defaults apply."""
+        return not info.small_game
 
     def _check(self, name: str, value: Any) -> None:
         (self.SETTINGS[name].check or CHECKS[name])(name, value)
@@ -145,20 +173,44 @@ class TeamConfig(AlgorithmConfig):
                 "and could select different equilibria, whose average is not one. "
                 "Scale with num_env_runners, or run more trials at once."
             )
-        if (self.minibatch_size or MAX_BATCH) < self.total_train_batch_size:
-            raise SetupError("Each epoch is one update on the whole batch: unset minibatch_size.")
+
+    def check_batches(self) -> None:
+        steps, step_bytes = self.total_train_batch_size, self.env_info.step_bytes
+        if not self.env_info.batched and steps * step_bytes > MAX_BATCH_BYTES:
+            raise SetupError(
+                f"A batch of {steps:,} steps of {step_bytes:,} bytes is past the size limit of "
+                f"{MAX_BATCH_BYTES:,} bytes. Lower train_batch_size, or shrink the observations."
+            )
 
     def validate(self) -> None:
         # Tune validates a config before it meets its env, when some settings are still unset.
-        if INFO_KEY in self.env_config:
+        if self.knows_env:
             log_once(f"{self.algo_class.__name__}_on_new_api_stack")  # We have no other stack.
             super().validate()
         else:
             self.check_settings()
 
     @property
+    def knows_env(self) -> bool:
+        return INFO_KEY in self.env_config
+
+    @property
     def env_info(self) -> EnvInfo:
         return self.env_config[INFO_KEY]
+
+    @property
+    def minibatch_steps(self) -> int:
+        return self.minibatch_size or self.total_train_batch_size
+
+    @property
+    def normalises(self) -> bool:
+        """Our own envs' observations are between 0 and 1 already."""
+        info, wanted = self.env_info, self.normalise_observations
+        return info.layout > 1 and (not info.batched if wanted == "auto" else wanted)
+
+    def inputs(self, spans: list[Span]) -> Inputs:
+        convolves = self.encode_images and self.env_info.layout > 1
+        return Inputs(spans * self.normalises, [s for s in spans if s.image and convolves])
 
     def progress(self, steps: int) -> float:
         return min(1.0, steps / self.schedule_steps)
@@ -183,6 +235,7 @@ class TeamConfig(AlgorithmConfig):
         return {
             "fcnet_hiddens": list(chosen.get("fcnet_hiddens", self.hidden_layers)),
             "fcnet_activation": chosen.get("fcnet_activation", self.activation),
+            "inputs": self.inputs(spans_of(self.env_info.recipes[team])),
             "masked": self.env_info.masked[team],
             "initial_strategy": self.initial_strategies and self.initial_strategies[team],
         }

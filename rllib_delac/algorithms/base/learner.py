@@ -14,8 +14,9 @@ from ray.rllib.utils.metrics import NUM_ENV_STEPS_SAMPLED_LIFETIME
 from ray.rllib.utils.metrics.metrics_logger import MetricsLogger
 from torch import Tensor, nn
 
+from rllib_delac.algorithms.base.modules import track_inputs
 from rllib_delac.algorithms.base.optimiser import FlatAdam
-from rllib_delac.errors import TrainingError
+from rllib_delac.errors import POOL_REWARDS, TrainingError
 from rllib_delac.sampling.transitions import Transitions
 
 _OWN_STATE = "team_learner"
@@ -66,6 +67,11 @@ class TeamLearner(TorchLearner):
         """Update the modules from fresh steps, and log to `self.metrics`."""
         raise NotImplementedError
 
+    def track_inputs(self, batch: Transitions) -> None:
+        """Show fresh steps to the networks' Normalisers. Subclasses add their critics'."""
+        for team, module in enumerate(self.team_modules):
+            track_inputs(module.policy_layers, batch.seen(team))
+
     def parameter_groups(self) -> Iterable[Group]:
         raise NotImplementedError
 
@@ -98,7 +104,10 @@ class TeamLearner(TorchLearner):
             rate = getattr(self.config, group.rate)
             optimiser.param_groups[0]["lr"] = self.config.rate_at(rate, self.steps)
         self.metrics.latest.clear()
-        self.learn(Transitions.from_batch(batch, self.info.module_ids))
+        steps = Transitions.from_batch(batch, self.info.module_ids)
+        if self.config.normalises:
+            self.track_inputs(steps)
+        self.learn(steps)
         numbers = {
             key: value.item() if isinstance(value, Tensor) else value
             for key, value in self.metrics.latest.items()
@@ -132,12 +141,14 @@ class TeamLearner(TorchLearner):
 
     def check_common_payoffs(self, batch: Transitions) -> None:
         """The probe before training can miss a rare state."""
-        for name, r in zip(self.info.roster.team_names, batch.rewards):
-            if self.config.check_symmetry and r.shape[1] > 1 and not np.allclose(r, r[:, :1]):
+        if self.info.batched or not self.config.check_symmetry:
+            return
+        for team, name in enumerate(self.info.roster.team_names):
+            alike = np.isclose(batch.rewards[team], batch.team_rewards[:, team, None])
+            if not alike[batch.present(team)].all():
                 raise TrainingError(
-                    f"Teammates in {name!r} got different rewards after {self.steps:,} steps, so "
-                    "the env is not team-symmetric. Use an algorithm with no critic over counts, "
-                    "or set check_symmetry=False to learn from their mean."
+                    f"Teammates in {name!r} got different rewards after {self.steps:,} steps, "
+                    f"but a team has one payoff. {POOL_REWARDS}."
                 )
 
     def tensor(self, array: np.ndarray) -> Tensor:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -15,16 +16,56 @@ from ray.rllib.core.rl_module.torch import TorchRLModule
 from ray.rllib.models.utils import get_activation_fn
 from torch import Tensor, nn
 
+from rllib_delac.algorithms.base.inputs import ImageEncoder, Inputs, Normaliser
 from team_symmetric_envs.policies.networks import Network
 
 FORBIDDEN = -1e9
+_TENSORS: WeakKeyDictionary[nn.Module, tuple[list[Tensor], list[Tensor]]] = WeakKeyDictionary()
 
 
-def mlp(inputs: int, hidden: Sequence[int], activation: str = "tanh") -> nn.Sequential:
-    """Hidden layers only. The caller adds its own output layer."""
-    unit = get_activation_fn(activation, framework="torch")
-    pairs = pairwise([inputs, *hidden])
-    return nn.Sequential(*(layer for a, b in pairs for layer in (nn.Linear(a, b), unit())))
+def mlp(
+    width: int, hidden: Sequence[int], activation: str = "tanh", inputs: Inputs | None = None
+) -> nn.Sequential:
+    """Input layers and hidden layers only. The caller adds its own output layer."""
+    unit, net = get_activation_fn(activation, framework="torch"), nn.Sequential()
+    if inputs and inputs.normalised:
+        net.append(Normaliser(width, inputs.normalised))
+    if inputs and inputs.images:
+        net.append(encoder := ImageEncoder(width, inputs.images))
+        width = encoder.width
+    for a, b in pairwise([width, *hidden]):
+        net.extend([nn.Linear(a, b), unit()])
+    return net
+
+
+def configured_mlp(
+    width: int, settings: Mapping[str, Any], inputs: str = "inputs"
+) -> nn.Sequential:
+    """`mlp`, as a module's `model_config` describes it."""
+    hidden, activation = settings["fcnet_hiddens"], settings["fcnet_activation"]
+    return mlp(width, hidden, activation, settings.get(inputs))
+
+
+def track_inputs(layers: Iterable[nn.Module], rows: np.ndarray) -> None:
+    """Show inputs (N, d) to the Normaliser that these layers begin with, if they do."""
+    if isinstance(first := next(iter(layers), None), Normaliser):
+        first.track(rows)
+
+
+@torch.no_grad()
+def follow(slow: nn.Module, fast: nn.Module, rate: float) -> None:
+    """Move a copy's weights a fraction `rate` of the way to the original's."""
+    (weights, statistics), (new_weights, new_statistics) = _tensors(slow), _tensors(fast)
+    torch._foreach_lerp_(weights, new_weights, rate)
+    for kept, statistic in zip(statistics, new_statistics):
+        kept.copy_(statistic)
+
+
+def _tensors(net: nn.Module) -> tuple[list[Tensor], list[Tensor]]:
+    """Its parameters and buffers. Walking a small network costs more than updating it."""
+    if net not in _TENSORS:
+        _TENSORS[net] = list(net.parameters()), list(net.buffers())
+    return _TENSORS[net]
 
 
 def zeroed(layer: nn.Linear) -> nn.Linear:
@@ -35,7 +76,11 @@ def zeroed(layer: nn.Linear) -> nn.Linear:
 
 def leaves(*parts: nn.Module) -> list[nn.Module]:
     """The layers of some MLPs, in order."""
-    return [layer for part in parts for layer in part.modules() if not list(layer.children())]
+    layers = []
+    for part in parts:
+        children = [] if isinstance(part, ImageEncoder) else list(part.children())
+        layers += leaves(*children) if children else [part]
+    return layers
 
 
 def run_layers(layers: Iterable[nn.Module], x: Tensor) -> Tensor:
@@ -51,8 +96,8 @@ class TeamModule(TorchRLModule):
     HEAD = "softmax"
 
     def policy_parts(self) -> Sequence[nn.Module]:
-        """The MLPs that lead from an observation to one score per action."""
-        raise NotImplementedError
+        """The MLPs that lead from an observation to one score per action, if there are any."""
+        return []
 
     @cached_property
     def policy_layers(self) -> list[nn.Module]:
@@ -83,6 +128,8 @@ class TeamModule(TorchRLModule):
             if isinstance(layer, nn.Linear):
                 arrays[f"weight{k}"] = layer.weight.numpy(force=True)
                 arrays[f"bias{k}"] = layer.bias.numpy(force=True)
+            elif isinstance(layer, Normaliser | ImageEncoder):
+                arrays |= {f"{type(layer).__name__}.{n}": a for n, a in layer.arrays().items()}
         names = [type(layer).__name__ for layer in self.policy_layers]
         return Network(self.HEAD, names, arrays, self.model_config["masked"])
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import torch
 from ray.rllib.core.rl_module.apis import TargetNetworkAPI
 from torch import Tensor
 
 from rllib_delac.algorithms.base.learner import TeamLearner
+from rllib_delac.algorithms.base.modules import follow
 from rllib_delac.sampling.transitions import Transitions
 
 
@@ -23,7 +23,8 @@ class ReplayLearner(TeamLearner):
     def learn(self, batch: Transitions) -> None:
         self.remember(batch)
         for minibatch in self.minibatches():
-            self.descend(self.losses(minibatch))
+            if losses := self.losses(minibatch):
+                self.descend(losses)
         self.since_copy += len(batch)
         if self.since_copy >= self.config.target_network_update_freq:
             self.since_copy = 0
@@ -39,10 +40,8 @@ class ReplayLearner(TeamLearner):
     def losses(self, minibatch: Any) -> Mapping[str, Tensor]:
         raise NotImplementedError
 
-    @torch.no_grad()
     def _copy_targets(self) -> None:
         for module in self.module.values():
             if isinstance(module, TargetNetworkAPI):
                 for online, target in module.get_target_network_pairs():
-                    for source, copy in zip(online.parameters(), target.parameters()):
-                        copy.lerp_(source, getattr(self.config, "tau", 1.0))
+                    follow(target, online, getattr(self.config, "tau", 1.0))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
@@ -25,6 +26,13 @@ class Rows:
         distinct[index] = flat
         self._distinct = tensor(distinct)
         self._index = tensor(index.repeat(agents // inputs.shape[1]))
+
+    def __getitem__(self, samples: Tensor) -> Rows:
+        """Only these of the B * agents samples."""
+        part = copy.copy(self)
+        used, part._index = self._index[samples].unique(return_inverse=True)
+        part._distinct = self._distinct.index_select(0, used)
+        return part
 
     def apply(self, network: Callable[[Tensor], Tensor]) -> Tensor:
         """The network's output for every agent and step. Shape (B * agents, ...)."""

@@ -29,7 +29,7 @@ def optional(check: Check) -> Check:
 
 def one_of(*choices: Any) -> Check:
     def check(name: str, value: Any) -> None:
-        if not any(type(value) is type(choice) and value == choice for choice in choices):
+        if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
             raise SetupError(unknown_name(f"{name} value", value, map(str, choices)))
 
     return check
@@ -80,6 +80,7 @@ CHECKS: dict[str, Check] = {
     "critic_lr": schedule(real()),
     "critic_targets": one_of("bootstrap", "monte_carlo"),
     "double_q": flag,
+    "encode_images": flag,
     "entropy_coeff": schedule(real()),
     "epsilon": schedule(real(0, 1)),
     "epsilon_start": real(0, 1),
@@ -90,11 +91,14 @@ CHECKS: dict[str, Check] = {
     "hidden_layers": listed(whole(1, 8192)),
     "initial_strategies": optional(listed(listed(real(0, 1)))),
     "lambda_": real(0, 1),
+    "longest_episode": whole(),
     "lr": schedule(real()),
     "lr_decay": real(0, 1),
     "merge_replay": flag,
     "min_sample_timesteps_per_iteration": whole(0),
+    "minibatch_size": optional(whole(1, MAX_BATCH)),
     "mixer_width": whole(1, 1024),
+    "normalise_observations": one_of("auto", True, False),
     "num_cpus_per_env_runner": real(),
     "num_env_runners": whole(0),
     "num_envs_per_env_runner": optional(whole(1, MAX_BATCH)),
@@ -102,9 +106,12 @@ CHECKS: dict[str, Check] = {
     "num_gpus_per_learner": real(),
     "num_learners": whole(0),
     "pool_targets": flag,
+    "replay_bytes": whole(),
     "replay_capacity": whole(1, 10**7),
+    "return_steps": whole(1, 100),
     "sampler": one_of("array", "stock"),
     "schedule_steps": whole(),
+    "stage_step": real(0, 1),
     "standardise": flag,
     "steady_selection": flag,
     "target_network_update_freq": whole(),

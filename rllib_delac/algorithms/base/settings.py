@@ -13,13 +13,72 @@ from rllib_delac.sampling.env_info import EnvInfo
 Rule = Callable[[Any, EnvInfo], Any]  # From a config and its env to a value.
 
 
+_BATCH_BYTES, _MINIBATCH_BYTES, _SMALLEST_MINIBATCH = 2**27, 2**23, 8
+_LARGE_STEP = 2**16
+
+
 class Setting(NamedTuple):
-    """Where `paper` is left out, it is the default."""
+    """Where `own` or `paper` is left out, it is the default."""
 
     default: Any
+    own: Any = ...  # A value or Rule for envs that are no small game: agents have their own views.
     paper: Any = ...  # Under `preset="paper"`.
     unset: Rule | None = None  # What None stands for.
     check: Check | None = None  # In place of the usual one for this name.
+
+    @property
+    def initial(self) -> Any:
+        """The default. If the env may replace it, its type says so."""
+        if self.own is ... or self.default is None:
+            return self.default
+        return _UNCHOSEN[type(self.default)](self.default)
+
+    def resolve(self, value: Any, config: Any, info: EnvInfo, own_views: bool) -> Any:
+        """What a config's `value` comes to on this env. A chosen value stays as it is."""
+        if value is not None and not isinstance(value, Unchosen):
+            return value
+        if own_views and self.own is not ...:
+            return self.own(config, info) if callable(self.own) else self.own
+        return self.unset(config, info) if self.unset else self.default
+
+
+class Unchosen:
+    """Tells a default from a user's equal value, also after `to_dict` and Tune have carried it."""
+
+
+class UnchosenInt(Unchosen, int): ...
+
+
+class UnchosenFloat(Unchosen, float): ...
+
+
+class UnchosenStr(Unchosen, str): ...
+
+
+class UnchosenTuple(Unchosen, tuple): ...
+
+
+_UNCHOSEN = {int: UnchosenInt, float: UnchosenFloat, str: UnchosenStr, tuple: UnchosenTuple}
+
+
+def batch_of(steps: int) -> Rule:
+    """This many steps, or fewer where they are large."""
+    return lambda _, info: max(1, min(steps, _BATCH_BYTES // info.step_bytes))
+
+
+def minibatch_of(steps: int) -> Rule:
+    """This many steps, or fewer where they are large, and at most a batch."""
+
+    def rule(config: Any, info: EnvInfo) -> int:
+        affordable = max(_SMALLEST_MINIBATCH, _MINIBATCH_BYTES // info.step_bytes)
+        return min(steps, affordable, config.total_train_batch_size)
+
+    return rule
+
+
+def updates_of(count: int) -> Rule:
+    """This many for each batch, or half as many where steps are large and so costly."""
+    return lambda _, info: count // 2 if info.step_bytes > _LARGE_STEP else count
 
 
 def parallel_games(games: int) -> Setting:
@@ -29,12 +88,20 @@ def parallel_games(games: int) -> Setting:
 
 # These are the same for all ten algorithms.
 SHARED = {
-    "gamma": Setting(None, unset=lambda _, info: info.discount),
+    "gamma": Setting(
+        None,
+        # With no end to anchor them, far-sighted values drift by more than actions differ.
+        own=lambda _, info: 0.9 if info.open_ended else info.discount,
+        unset=lambda _, info: info.discount,
+    ),
     "schedule_steps": Setting(50_000),
     "lr_decay": Setting(0.01, paper=1.0),
     "grad_clip": Setting(None, paper=0.5),
     "standardise": Setting(True, paper=False),
     "hidden_layers": Setting((64, 64)),
+    "normalise_observations": Setting("auto", paper=False),
+    "encode_images": Setting(True, paper=False),
+    "longest_episode": Setting(100_000),
     "initial_strategies": Setting(None),
     "sampler": Setting("array"),
     "min_sample_timesteps_per_iteration": Setting(1024),

@@ -25,9 +25,12 @@ class CountDelACLearner(DelACLearner, StageLearner):
 
     def build(self) -> None:
         super().build()
-        self.memory = Memory(self.info.roster, self.config.replay_capacity)
+        self.memory = Memory(
+            self.info.roster, self.config.replay_capacity, self.config.replay_bytes
+        )
 
     def recall(self, batch: Transitions) -> Iterable[Experience]:
+        batch = self.with_full_teams(batch)
         if self.config.critic_targets == "monte_carlo":
             # Each step is paid its return to the episode's end, with nothing to bootstrap from.
             r_t, discount_t = batch.team_rewards, np.full(len(batch), self.config.gamma)

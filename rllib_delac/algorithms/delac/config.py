@@ -1,38 +1,67 @@
-"""DelAC's settings, and its Algorithm."""
+"""DelAC's settings, its choice of critic, and its Algorithm."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from gymnasium import spaces
+from ray.rllib.core.rl_module.rl_module import RLModuleSpec
+
 from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
-from rllib_delac.algorithms.base.setting_checks import whole
-from rllib_delac.algorithms.base.settings import SHARED, Setting, parallel_games
+from rllib_delac.algorithms.base.setting_checks import one_of, whole
+from rllib_delac.algorithms.base.settings import (
+    SHARED,
+    Setting,
+    batch_of,
+    minibatch_of,
+    parallel_games,
+    updates_of,
+)
 from rllib_delac.algorithms.delac.actor import DelegateActor
 from rllib_delac.algorithms.delac.by_counts import CountDelACLearner
+from rllib_delac.algorithms.delac.by_rows import PooledDelACLearner
+from rllib_delac.algorithms.pooled.critic import PooledCritic
 from rllib_delac.algorithms.stage.config import StageConfig
+from rllib_delac.algorithms.stage.critics import FORMS
+from rllib_delac.errors import SetupError
+from rllib_delac.sampling.env_info import CRITIC, EnvInfo
+from rllib_delac.sampling.exploration import Exploration
+from team_symmetric_envs.envs.outside.observations import spans_of
+
+POOLED = "pooled"
+COUNTS_ONLY, POOLED_ONLY = ("pool_targets", "steady_selection"), ("return_steps", "stage_step")
 
 
 class DelACConfig(StageConfig):
     """The default is our most accurate form. `.preset("paper")` is Algorithm 1 as published."""
 
     MODULE, LEARNER = DelegateActor, CountDelACLearner
+    # The `own` values are those of the pooled critic.
     SETTINGS = {
         **SHARED,
-        "lr": Setting(3e-3, paper=3e-4),
-        "actor_betas": Setting((0.8, 0.95), paper=(0.9, 0.999)),
-        "critic": Setting("auto", paper="counts"),
-        "critic_lr": Setting(1e-2, paper=3e-2),
+        "lr": Setting(3e-3, own=3e-3, paper=3e-4),
+        "actor_betas": Setting((0.8, 0.95), own=(0.5, 0.95), paper=(0.9, 0.999)),
+        "critic": Setting("auto", paper="counts", check=one_of("auto", *FORMS, POOLED)),
+        "critic_lr": Setting(1e-2, own=3e-3, paper=3e-2),
         "critic_betas": Setting((0.9, 0.99), paper=(0.9, 0.999)),
         "critic_targets": Setting("bootstrap", paper="monte_carlo"),
-        "train_batch_size": Setting(256),
-        "num_epochs": Setting(4),
+        "train_batch_size": Setting(256, own=batch_of(256)),
+        "minibatch_size": Setting(None, own=minibatch_of(256)),
+        "num_epochs": Setting(4, own=updates_of(8)),
         "num_envs_per_env_runner": parallel_games(256),
         # The paper names no activation, and tanh saturates at its critic rate.
-        "activation": Setting("tanh", paper="relu"),
+        "activation": Setting("tanh", own="silu", paper="relu"),
         "explore_by": Setting("team"),
-        "epsilon_start": Setting(1.0, paper=0.0),
-        "epsilon": Setting(0.6, paper=0.0),
+        "epsilon_start": Setting(1.0, own=0.6, paper=0.0),
+        "epsilon": Setting(0.6, own=0.3, paper=0.0),
         "replay_capacity": Setting(100_000, paper=0, check=whole(0, 10**7)),
+        "replay_bytes": Setting(2**29),
         "pool_targets": Setting(True),
         "steady_selection": Setting(True, paper=False),
+        "return_steps": Setting(1),
+        "stage_step": Setting(0.1),
         "check_symmetry": Setting(True),
     }
 
@@ -42,6 +71,63 @@ class DelACConfig(StageConfig):
     @property
     def whole_episodes(self) -> bool:
         return self.critic_targets == "monte_carlo" or super().whole_episodes
+
+    @classmethod
+    def misfit(cls, info: EnvInfo) -> str | None:
+        return cls.payoff_misfit(info) if _may_pool(info) else super().misfit(info)
+
+    def critic_form(self, info: EnvInfo) -> str:
+        info = self.trusted(info)
+        counts_serve = info.small_game and not self.table_misfit(info)
+        if self.critic == "auto" and _may_pool(info) and not counts_serve:
+            return POOLED
+        return super().critic_form(info)
+
+    def has_own_views(self, info: EnvInfo) -> bool:
+        return self.critic_form(info) == POOLED
+
+    def exploration_at(self, steps: int) -> Exploration:
+        return replace(super().exploration_at(steps), by_row=self.pooled)
+
+    @property
+    def pooled(self) -> bool:
+        return self.knows_env and self.has_own_views(self.env_info)
+
+    def check_fit(self, info: EnvInfo) -> None:
+        if not self.has_own_views(info) or self.payoff_misfit(self.trusted(info)):
+            super().check_fit(info)
+
+    def unused_settings(self, info: EnvInfo) -> Mapping[str, str]:
+        unused = COUNTS_ONLY if self.has_own_views(info) else POOLED_ONLY
+        return dict.fromkeys(unused, f"the {self.critic_form(info)!r} critic does not use it")
+
+    def check_critic(self, info: EnvInfo) -> None:
+        if reason := self.table_misfit(self.trusted(info)):
+            raise SetupError(
+                f"DelAC's {self.critic!r} critic does not fit this env: {reason}. "
+                f"Set critic to {POOLED!r}."
+            )
+        super().check_critic(info)
+
+    def get_default_learner_class(self) -> type:
+        return PooledDelACLearner if self.pooled else self.LEARNER
+
+    def learner_only_specs(self) -> dict[str, RLModuleSpec]:
+        info = self.env_info
+        if not self.has_own_views(info):
+            return super().learner_only_specs()
+        inputs = [self.inputs(spans_of(recipe)) for recipe in info.recipes]
+        settings = self.team_model_config(0) | {
+            "teams": list(zip(info.widths, info.roster.num_actions, inputs)),
+            "inputs": self.inputs(info.state_spans),
+        }
+        state = spaces.Box(-np.inf, np.inf, (info.hidden_width,), np.float32)
+        return {CRITIC: RLModuleSpec(PooledCritic, state, learner_only=True, model_config=settings)}
+
+
+def _may_pool(info: EnvInfo) -> bool:
+    """Whether "auto" may choose the pooled critic. Our own envs are games over counts."""
+    return not info.batched and info.layout > 1
 
 
 class DelAC(TeamAlgorithm):

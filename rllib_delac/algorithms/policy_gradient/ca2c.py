@@ -11,12 +11,14 @@ import numpy as np
 from torch import Tensor
 
 from rllib_delac.algorithms.base.rows import Rows
-from rllib_delac.algorithms.base.settings import SHARED, Setting, parallel_games
+from rllib_delac.algorithms.base.settings import SHARED, Setting, batch_of, parallel_games
 from rllib_delac.algorithms.policy_gradient.ippo import IA2C, NO_CLIP, IA2CConfig
 from rllib_delac.algorithms.policy_gradient.mappo import MAPPOLearner
 from rllib_delac.sampling.env_info import EnvInfo
 from rllib_delac.sampling.transitions import Transitions, one_hot
 from team_symmetric_envs.envs.dynamics import draw
+
+_MAX_SWITCHED = 2**24  # Numbers in the critic's input at one time.
 
 
 def _action_widths(info: EnvInfo) -> list[int]:
@@ -30,19 +32,36 @@ class CA2CLearner(MAPPOLearner):
     def next_critic_input(self, team: int, batch: Transitions) -> np.ndarray:
         """The next state, with a joint action drawn from the policies."""
         counts = []
-        for module, obs, played in zip(self.team_modules, batch.new_obs, batch.counts):
+        teams = zip(self.team_modules, batch.new_obs, batch.counts, batch.new_crowd)
+        for module, obs, played, crowd in teams:
             flat = module.network().strategies(obs.reshape(-1, obs.shape[-1]))
             chances = np.broadcast_to(flat.reshape(*obs.shape[:2], -1), played.shape)
-            counts.append(one_hot(draw(chances, self.rng), played.shape[2]))
+            counts.append(
+                one_hot(draw(chances, self.rng), played.shape[2]) * (crowd > 0)[..., None]
+            )
         return self._joint(batch.new_state, counts)
 
     def advantages(
         self, team: int, batch: Transitions, seen: Rows, logits: Tensor, returns: np.ndarray
     ) -> np.ndarray:
-        played, actions = batch.actions(team), self.info.roster.num_actions[team]
-        joint, agents = self.critic_input(team, batch), played.shape[1]
+        played, joint = batch.actions(team), self.critic_input(team, batch)
+        numbers = joint.size * logits.shape[1] * max(played.shape[1], logits.shape[1])
+        chunks = np.array_split(
+            np.arange(len(batch)), min(len(batch), -(-numbers // _MAX_SWITCHED))
+        )
+        q = np.concatenate([self._switched_values(team, joint[at], played[at]) for at in chunks])
+        policy = logits.softmax(dim=1).numpy(force=True).reshape(q.shape)
+        baseline = (policy * q).sum(axis=2)
+        # These advantages hold no sampling noise and vanish at an equilibrium. Dividing by their
+        # own deviation would blow them up there, so they get the scale of sampled ones.
+        scale = (returns - baseline)[batch.present(team)].std() or 1
+        return (np.take_along_axis(q, played[..., None], axis=2)[..., 0] - baseline) / scale
+
+    def _switched_values(self, team: int, joint: np.ndarray, played: np.ndarray) -> np.ndarray:
+        """The critic's value if each agent alone had played each action. Shape (B, n, A)."""
+        actions, agents = self.info.roster.num_actions[team], played.shape[1]
         first = self.info.state_width + sum(_action_widths(self.info)[:team])
-        own, steps = np.eye(actions, dtype=np.float32), np.arange(len(batch))[:, None]
+        own, steps = np.eye(actions, dtype=np.float32), np.arange(len(joint))[:, None]
         # Entry [b, j, a] is the joint action of step b with j switched to a. By shares, j is an
         # action that was played. Otherwise it is an agent.
         switched = np.tile(
@@ -51,15 +70,9 @@ class CA2CLearner(MAPPOLearner):
         if self.info.asymmetry:
             for agent in range(agents):
                 switched[:, agent, :, first + agent * actions :][..., :actions] = own
-            q = self.values(team, switched)
-        else:
-            switched[..., first : first + actions] += (own - own[:, None]) / agents
-            q = self.values(team, switched)[steps, played]
-        policy = logits.softmax(dim=1).numpy(force=True).reshape(q.shape)
-        baseline = (policy * q).sum(axis=2)
-        # These advantages hold no sampling noise and vanish at an equilibrium. Dividing by their
-        # own deviation would blow them up there, so they get the scale of sampled ones.
-        return (q[steps, np.arange(agents), played] - baseline) / ((returns - baseline).std() or 1)
+            return self.values(team, switched)
+        switched[..., first : first + actions] += (own - own[:, None]) / agents
+        return self.values(team, switched)[steps, played]
 
     def _joint(self, state: np.ndarray, counts: list[np.ndarray]) -> np.ndarray:
         parts = [c.reshape(len(c), -1) if self.info.asymmetry else c.mean(axis=1) for c in counts]
@@ -73,7 +86,8 @@ class CA2CConfig(IA2CConfig):
         **SHARED,
         "lr": Setting(1e-3, paper=3e-4),
         "critic_lr": Setting(1e-2, paper=3e-2),
-        "train_batch_size": Setting(256),
+        "train_batch_size": Setting(256, own=batch_of(256)),
+        "minibatch_size": Setting(None),
         "num_epochs": Setting(1),
         "extra_critic_epochs": Setting(3, paper=0),
         "num_envs_per_env_runner": parallel_games(32),

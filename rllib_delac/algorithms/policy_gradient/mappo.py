@@ -7,7 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from rllib_delac.algorithms.policy_gradient.ippo import IPPO, IPPOConfig, OnPolicyLearner
+from rllib_delac.algorithms.policy_gradient.ippo import IPPO, IPPOConfig
+from rllib_delac.algorithms.policy_gradient.learner import OnPolicyLearner
 from rllib_delac.sampling.transitions import Transitions
 
 
@@ -18,8 +19,8 @@ class MAPPOLearner(OnPolicyLearner):
     def next_critic_input(self, team: int, batch: Transitions) -> np.ndarray:
         return batch.new_state[:, None]
 
-    def rewards(self, team: int, batch: Transitions) -> np.ndarray:
-        return batch.team_rewards[:, team, None]
+    def outcomes(self, team: int, batch: Transitions) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return batch.team_rewards[:, team, None], batch.team_ended(team), batch.last
 
 
 class MAPPOConfig(IPPOConfig):

@@ -18,10 +18,22 @@ from torch import Tensor, nn
 from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
 from rllib_delac.algorithms.base.config import OffPolicyConfig
 from rllib_delac.algorithms.base.learner import Group
-from rllib_delac.algorithms.base.modules import TargetScale, TeamModule, leaves, run_layers
+from rllib_delac.algorithms.base.modules import (
+    TargetScale,
+    TeamModule,
+    configured_mlp,
+    leaves,
+    run_layers,
+)
 from rllib_delac.algorithms.base.replay_learner import ReplayLearner
 from rllib_delac.algorithms.base.rows import Rows
-from rllib_delac.algorithms.base.settings import SHARED, Setting, parallel_games
+from rllib_delac.algorithms.base.settings import (
+    SHARED,
+    Setting,
+    batch_of,
+    minibatch_of,
+    parallel_games,
+)
 from rllib_delac.errors import SetupError
 from rllib_delac.sampling.replay import ReplayBuffer
 from rllib_delac.sampling.transitions import Transitions
@@ -32,6 +44,8 @@ class TeamQModule(TeamModule, DefaultDQNTorchRLModule):
 
     def setup(self) -> None:
         DefaultDQNTorchRLModule.setup(self)
+        if any(self.model_config.get("inputs", ())):  # RLlib's encoder has no place for these.
+            self.encoder = configured_mlp(self.observation_space.shape[0], self.model_config)
         self.scale = TargetScale()
         self.start_policy()
 
@@ -49,7 +63,9 @@ class TeamQModule(TeamModule, DefaultDQNTorchRLModule):
 class IQLLearner(ReplayLearner, DQNTorchLearner):
     def build(self) -> None:
         super().build()
-        self.replay = ReplayBuffer(self.config.replay_capacity)
+        self.replay: ReplayBuffer[Transitions] = ReplayBuffer(
+            self.config.replay_capacity, self.config.replay_bytes
+        )
 
     def parameter_groups(self) -> Iterable[Group]:
         for name, module in self.module.items():
@@ -57,34 +73,46 @@ class IQLLearner(ReplayLearner, DQNTorchLearner):
 
     def remember(self, batch: Transitions) -> None:
         self.replay.add(batch.by_agent(self.rng))
-        if self.config.standardise:
-            horizon = 1 / max(1 - self.config.gamma * (1 - batch.terminated.mean()), 1e-3)
-            for module, rewards in zip(self.team_modules, batch.rewards):
+        for team, module in enumerate(self.team_modules if self.config.standardise else ()):
+            rewards, ended = self.outcomes(team, batch)
+            if rewards.size:
+                horizon = 1 / max(1 - self.config.gamma * (1 - ended.mean()), 1e-3)
                 # A plain running mean, because the network holds values in these units.
                 spread = rewards.std() * np.sqrt(horizon)
                 module.scale.track(rewards.mean() * horizon, spread, 1 / self.updates)
 
+    def outcomes(self, team: int, batch: Transitions) -> tuple[np.ndarray, np.ndarray]:
+        """The rewards that the team's values add up, and whether each was the last."""
+        present = batch.present(team)
+        return batch.rewards[team][present], batch.ended[team][present]
+
     def minibatches(self) -> Iterable[Transitions]:
         for _ in range(self.config.num_epochs):
-            yield self.replay.sample(self.config.total_train_batch_size, self.rng)
+            yield self.replay.sample(self.config.minibatch_steps, self.rng)
 
     def losses(self, minibatch: Transitions) -> Mapping[str, Tensor]:
         losses = {}
         for team, name in enumerate(self.info.module_ids):
-            actions = minibatch.actions(team)
-            rewards = self.scaled_rewards(team, minibatch.rewards[team], minibatch.terminated)
-            columns = {
-                Columns.ACTIONS: self.tensor(actions.ravel()),
-                Columns.REWARDS: self.tensor(np.broadcast_to(rewards, actions.shape).ravel()),
-                Columns.TERMINATEDS: self.tensor(minibatch.terminated.repeat(actions.shape[1])),
-                "n_step": 1,
-                "weights": 1.0,
+            present, ended = minibatch.present(team), minibatch.ended[team]
+            if not present.any():
+                continue
+            per_agent = {
+                Columns.ACTIONS: minibatch.actions(team),
+                Columns.REWARDS: self.scaled_rewards(team, minibatch.rewards[team], ended),
+                Columns.TERMINATEDS: ended,
             }
+            columns = {
+                column: self.tensor(np.broadcast_to(values, present.shape)[present])
+                for column, values in per_agent.items()
+            }
+            q = self.q_values(team, minibatch)
+            if not present.all():  # An absent agent gives no sample.
+                q = {key: values[self.tensor(present.ravel())] for key, values in q.items()}
             losses[name] = self.compute_loss_for_module(
                 module_id=name,
                 config=self.config,
-                batch=columns,
-                fwd_out=self.q_values(team, minibatch),
+                batch={**columns, "n_step": 1, "weights": 1.0},
+                fwd_out=q,
             )
         return losses
 
@@ -103,10 +131,10 @@ class IQLLearner(ReplayLearner, DQNTorchLearner):
                 )
         return {QF_PREDS: q_tm1, QF_NEXT_PREDS: q_t, QF_TARGET_NEXT_PREDS: target_t}
 
-    def scaled_rewards(self, team: int, r_t: np.ndarray, terminated: np.ndarray) -> np.ndarray:
+    def scaled_rewards(self, team: int, r_t: np.ndarray, ended: np.ndarray) -> np.ndarray:
         """The rewards (B, k) under which standardised Q-values obey the same Bellman equation."""
         scale = self.team_modules[team].scale
-        return scale.to_outputs(r_t + self.config.gamma * ~terminated[:, None] * scale.numbers()[0])
+        return scale.to_outputs(r_t + self.config.gamma * ~ended * scale.numbers()[0])
 
 
 class IQLConfig(OffPolicyConfig, DQNConfig):
@@ -114,15 +142,17 @@ class IQLConfig(OffPolicyConfig, DQNConfig):
     # The paper gives no settings for value-based methods, so the `paper` values are ours.
     SETTINGS = {
         **SHARED,
-        "lr": Setting(3e-3, paper=3e-3),
-        "train_batch_size": Setting(256),
-        "num_epochs": Setting(4),
+        "lr": Setting(3e-3, own=1e-3, paper=3e-3),
+        "train_batch_size": Setting(256, own=batch_of(256)),
+        "minibatch_size": Setting(None, own=minibatch_of(256)),
+        "num_epochs": Setting(4, own=12),
         "num_envs_per_env_runner": parallel_games(256),
         "activation": Setting("tanh"),
         "explore_by": Setting("agent", paper="agent"),
         "epsilon_start": Setting(0.99, paper=0.99),
         "epsilon": Setting(0.05, paper=0.05),
         "replay_capacity": Setting(50_000, paper=50_000),
+        "replay_bytes": Setting(2**29),
         "target_network_update_freq": Setting(256, paper=1024),
         "double_q": Setting(True),
         # Huber's loss estimates something between the mean and the median of mixed play.

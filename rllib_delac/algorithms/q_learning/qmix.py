@@ -20,6 +20,7 @@ from ray.rllib.core.rl_module.torch import TorchRLModule
 from torch import Tensor, nn
 from torch.nn import functional
 
+from rllib_delac.algorithms.base.modules import mlp, track_inputs
 from rllib_delac.algorithms.base.rows import Rows
 from rllib_delac.algorithms.base.settings import Setting
 from rllib_delac.algorithms.q_learning.iql import IQL, IQLConfig, IQLLearner
@@ -38,8 +39,10 @@ class Mixer(TorchRLModule, TargetNetworkAPI):
         # Dividing by the team's size keeps a large team's mix on the scale of one agent's value.
         self.register_buffer("signs", torch.tensor(signs, dtype=torch.float32) / len(signs))
         self.sizes = [len(signs) * self.width, self.width, self.width, 1]
-        inputs = self.observation_space.shape[0]
-        self.hyper = nn.Sequential(nn.Linear(inputs, 64), nn.ReLU(), nn.Linear(64, sum(self.sizes)))
+        self.hyper = mlp(
+            self.observation_space.shape[0], [64], "relu", self.model_config.get("inputs")
+        )
+        self.hyper.append(nn.Linear(64, sum(self.sizes)))
 
     def mix(self, q: Tensor, weights: Tensor) -> Tensor:
         """Q-values (B, agents) and the hypernetwork's output -> the team's value (B,)."""
@@ -62,10 +65,38 @@ class Mixer(TorchRLModule, TargetNetworkAPI):
 
 
 class QMIXLearner(IQLLearner):
+    SAVED = (*IQLLearner.SAVED, "reward_range")
+
+    def build(self) -> None:
+        super().build()
+        self.reward_range = np.zeros((2, self.info.roster.num_teams))  # Zero is paid after the end.
+
+    def remember(self, batch: Transitions) -> None:
+        super().remember(batch)
+        rewards = np.vstack([self.reward_range, batch.team_rewards])
+        self.reward_range = np.array([rewards.min(axis=0), rewards.max(axis=0)])
+
+    def possible(self, team: int, v_t: Tensor) -> Tensor:
+        """Standardised values, held to what the rewards seen so far could add up to.
+
+        Where states never repeat, nothing else checks the mixer's overestimates, which compound.
+        """
+        if self.info.small_game or self.config.gamma == 1:
+            return v_t
+        limits = self.reward_range[:, team] / (1 - self.config.gamma)
+        return v_t.clamp(*self.team_modules[team].scale.to_outputs(limits).tolist())
+
+    def track_inputs(self, batch: Transitions) -> None:
+        super().track_inputs(batch)
+        for name in self.info.module_ids:
+            track_inputs(self.module[mixer_id(name)].hyper, batch.state)
+
+    def outcomes(self, team: int, batch: Transitions) -> tuple[np.ndarray, np.ndarray]:
+        return batch.team_rewards[:, team], batch.team_ended(team)
+
     def losses(self, minibatch: Transitions) -> Mapping[str, Tensor]:
         q_tm1, q_t = zip(*(self._chosen(team, minibatch) for team in range(len(self.team_modules))))
         state = Rows(minibatch.state[:, None], 1, self.tensor)
-        discount_t = self.tensor(self.config.gamma * ~minibatch.terminated * 1.0)
         ended = minibatch.terminated.all()
         following = state if ended else Rows(minibatch.new_state[:, None], 1, self.tensor)
         error = (
@@ -76,11 +107,13 @@ class QMIXLearner(IQLLearner):
         losses = {}
         for team, name in enumerate(self.info.module_ids):
             mixer, teams = self.module[mixer_id(name)], self.config.mixed_teams(team)
-            r_t = minibatch.team_rewards[:, team, None]
-            target = self.tensor(self.scaled_rewards(team, r_t, minibatch.terminated)[:, 0])
+            r_t, over = self.outcomes(team, minibatch)
+            target = self.tensor(self.scaled_rewards(team, r_t, over))
+            discount_t = self.tensor(self.config.gamma * ~over * 1.0)
             if not ended:
                 best = torch.hstack([q_t[other] for other in teams])
-                target = target + discount_t * mixer.mix(best, following.apply(mixer.target_hyper))
+                v_t = mixer.mix(best, following.apply(mixer.target_hyper))
+                target = target + discount_t * self.possible(team, v_t)
             # A team's reward trains its own agents only.
             q = torch.hstack([q_tm1[t] if t == team else q_tm1[t].detach() for t in teams])
             loss = error(mixer.mix(q, state.apply(mixer.hyper)), target)
@@ -89,12 +122,16 @@ class QMIXLearner(IQLLearner):
         return losses
 
     def _chosen(self, team: int, batch: Transitions) -> tuple[Tensor, Tensor]:
-        """Each agent's Q-value for its action, and its target value one step on. Shape (B, n)."""
+        """Each agent's Q-value for its action, and its target value one step on. Shape (B, n).
+
+        Both are zero while the agent is absent.
+        """
         q, actions = self.q_values(team, batch), self.tensor(batch.actions(team))
         greedy = q[QF_NEXT_PREDS if self.config.double_q else QF_TARGET_NEXT_PREDS].argmax(dim=1)
         q_tm1 = q[QF_PREDS].gather(1, actions.view(-1, 1))
         q_t = q[QF_TARGET_NEXT_PREDS].gather(1, greedy[:, None])
-        return q_tm1.view(actions.shape), q_t.view(actions.shape)
+        present, going = self.tensor(batch.present(team)), self.tensor(batch.new_crowd[team] > 0)
+        return q_tm1.view(actions.shape) * present, q_t.view(actions.shape) * going
 
 
 class QMIXConfig(IQLConfig):
@@ -115,7 +152,11 @@ class QMIXConfig(IQLConfig):
         for team, name in enumerate(info.module_ids):
             agents = [other for other in self.mixed_teams(team) for _ in info.agents[other]]
             signs = [1 if other == team else -1 for other in agents]
-            settings = {"signs": signs, "mixer_width": self.mixer_width}
+            settings = {
+                "signs": signs,
+                "mixer_width": self.mixer_width,
+                "inputs": self.inputs(info.state_spans),
+            }
             specs[mixer_id(name)] = RLModuleSpec(
                 Mixer, states, learner_only=True, model_config=settings
             )

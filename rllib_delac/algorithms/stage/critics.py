@@ -14,7 +14,7 @@ from ray.rllib.core.rl_module.torch import TorchRLModule
 from scipy.special import comb
 from torch import Tensor, nn
 
-from rllib_delac.algorithms.base.modules import TargetScale, mlp, run_layers, zeroed
+from rllib_delac.algorithms.base.modules import TargetScale, configured_mlp, run_layers, zeroed
 from team_symmetric_envs.games.counts import cell_counts, count_vectors, num_counts
 from team_symmetric_envs.games.roster import Roster
 
@@ -37,7 +37,7 @@ class CountCritic(TorchRLModule, TargetNetworkAPI):
         self.stage_sizes = self.choose_stage_sizes()
         self.stage = Roster(self.stage_sizes, self.roster.num_actions)
         inputs, outputs = self.widths(self.observation_space.shape[0])
-        self.net = mlp(inputs, settings["fcnet_hiddens"], settings["fcnet_activation"])
+        self.net = configured_mlp(inputs, settings)
         self.net.append(zeroed(nn.Linear(settings["fcnet_hiddens"][-1], outputs)))
         self.scale = TargetScale(self.roster.num_teams)
 

@@ -5,18 +5,21 @@ from __future__ import annotations
 import logging
 import time
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from rllib_delac.algorithms.base.learner import Group, TeamLearner
+from rllib_delac.algorithms.base.modules import track_inputs
 from rllib_delac.algorithms.base.targets import weighted_moments
 from rllib_delac.algorithms.stage.backups import cell_targets
 from rllib_delac.algorithms.stage.solutions import Concept, Selection, Solutions, nash, solve_masked
 from rllib_delac.errors import TrainingError
 from rllib_delac.sampling.env_info import CRITIC
 from rllib_delac.sampling.experience import Experience, Situations
+from rllib_delac.sampling.transitions import Transitions, one_hot
 from team_symmetric_envs.equilibria.engine import split
 from team_symmetric_envs.equilibria.stage_game import TableGames, stage_regret
 
@@ -38,11 +41,50 @@ class StageLearner(TeamLearner):
         super().build()
         self.critic = self.module[CRITIC]
         self.selection = Selection()
-        self._warned = False
+        self._warned = self._warned_of_views = False
 
     def parameter_groups(self) -> Iterable[Group]:
         parameters = list(self.module[CRITIC].net.parameters())
         yield Group(CRITIC, "critic", parameters, "critic_lr", self.config.critic_betas)
+
+    def track_inputs(self, batch: Transitions) -> None:
+        super().track_inputs(batch)
+        extra = self.critic.widths(batch.state.shape[1])[0] - batch.state.shape[1]
+        track_inputs(self.critic.net, np.pad(batch.state, [(0, 0), (0, extra)]))
+
+    def with_full_teams(self, batch: Transitions) -> Transitions:
+        """A table has no cell for a team with seats empty, so those get actions at random.
+
+        The env never saw them, so the critic learns that they change nothing.
+        """
+        if self.info.batched:
+            return batch
+        self._warn_of_own_views(batch)
+        counts = list(batch.counts)
+        for team, actions in enumerate(self.info.roster.num_actions):
+            if (absent := ~batch.present(team)).any():
+                counts[team] = counts[team].copy()
+                counts[team][absent] = one_hot(
+                    self.rng.integers(actions, size=absent.sum()), actions
+                )
+        return replace(batch, counts=counts)
+
+    def _warn_of_own_views(self, batch: Transitions) -> None:
+        """The probe before training can miss them, and a user may choose this critic anyway."""
+        if self._warned_of_views:
+            return
+        states = Situations(batch.state, []).keys()
+        for name, obs in zip(self.info.roster.team_names, batch.obs):
+            seen = Situations(obs[:, 0], []).keys()
+            if (obs != obs[:, :1]).any() or len(set(zip(seen, states))) > len(set(seen)):
+                self._warned_of_views = True
+                logger.warning(
+                    "Agents of team %r see less than the critic, or not all the same. A critic "
+                    "over counts has them play a mean of the states' equilibria, which may be far "
+                    "from one. Use DelAC with the setting critic='pooled'.",
+                    name,
+                )
+                return
 
     def critic_batch(self, experience: Experience, target: bool = False) -> CriticBatch:
         """Targets that bootstrap from the next stage game's value, wherever the game goes on."""

@@ -52,7 +52,10 @@ class NashQLearner(StageLearner, ReplayLearner):
         super().build()
         self.critic.make_target_networks()
         self.replay = Memory(
-            self.info.roster, self.config.replay_capacity, self.config.merge_replay
+            self.info.roster,
+            self.config.replay_capacity,
+            self.config.replay_bytes,
+            self.config.merge_replay,
         )
 
     def learn(self, batch: Transitions) -> None:
@@ -68,7 +71,7 @@ class NashQLearner(StageLearner, ReplayLearner):
 
     def remember(self, batch: Transitions) -> None:
         self.check_common_payoffs(batch)
-        self.replay.add(batch, self.rng)
+        self.replay.add(self.with_full_teams(batch), self.rng)
 
     def minibatches(self) -> Iterable[CriticBatch]:
         merged = False
@@ -100,6 +103,7 @@ class NashQConfig(StageConfig):
         "epsilon_start": Setting(1.0, paper=0.99),
         "epsilon": Setting(0.6, paper=0.05),
         "replay_capacity": Setting(100_000, paper=50_000),
+        "replay_bytes": Setting(2**29),
         "merge_replay": Setting(True, paper=False),
         "target_network_update_freq": Setting(256, paper=1024),
         "pool_targets": Setting(True),
@@ -109,6 +113,9 @@ class NashQConfig(StageConfig):
 
     def __init__(self, algo_class: type | None = None) -> None:
         super().__init__(algo_class or NashQ)
+
+    def unused_settings(self, info: EnvInfo) -> Mapping[str, str]:
+        return {"lr": "the only network is the critic, so set critic_lr"}
 
     @classmethod
     def misfit(cls, info: EnvInfo) -> str | None:

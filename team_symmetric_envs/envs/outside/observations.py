@@ -6,8 +6,8 @@ one, follows the features in the same vector.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
@@ -16,11 +16,28 @@ from numpy.typing import NDArray
 from team_symmetric_envs.errors import GameError
 
 MASK = "action_mask"
+_MIN_SIDE, _MIN_GREY_SIDE = 5, 16
+
+
+class Image(NamedTuple):
+    height: int
+    width: int
+    channels: int
+    channels_first: bool
+
+
+class Span(NamedTuple):
+    """Where a Box's numbers lie in the flat vector."""
+
+    start: int
+    stop: int
+    image: Image | None = None
 
 
 def recipe_for(space: spaces.Space) -> dict[str, Any]:
     if isinstance(space, spaces.Box | spaces.MultiBinary):
-        return {"numbers": int(np.prod(space.shape))}
+        image = _image_of(space.shape or ())
+        return {"numbers": int(np.prod(space.shape))} | ({"image": list(image)} if image else {})
     if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
         sizes = space.n if isinstance(space, spaces.Discrete) else space.nvec
         return {"one_hot": np.ravel(sizes).tolist(), "start": np.ravel(space.start).tolist()}
@@ -33,29 +50,69 @@ def recipe_for(space: spaces.Space) -> dict[str, Any]:
     )
 
 
-def flatten(recipe: Mapping[str, Any], observation: Any) -> NDArray[np.float32]:
+def _image_of(shape: Sequence[int]) -> Image | None:
+    """Three axes are a picture or a grid. Two are one only if both are long, unlike a list's."""
+    if len(shape) == 2 and min(shape) >= _MIN_GREY_SIDE:
+        return Image(int(shape[0]), int(shape[1]), 1, False)
+    if len(shape) != 3:
+        return None
+    a, b, c = map(int, shape)
+    image = (
+        Image(b, c, a, True) if a < c and a != b and (b == c or a <= 4) else Image(a, b, c, False)
+    )
+    return image if min(image.height, image.width) >= _MIN_SIDE else None
+
+
+def width_of(recipe: Mapping[str, Any]) -> int:
+    if "parts" in recipe:
+        return sum(width_of(part) for _, part in recipe["parts"])
+    return recipe["numbers"] if "numbers" in recipe else sum(recipe["one_hot"])
+
+
+def spans_of(recipe: Mapping[str, Any], start: int = 0) -> list[Span]:
+    """The parts that hold measurements. The rest of the vector is one-hot."""
     if "numbers" in recipe:
-        flat = np.asarray(observation, dtype=np.float32).ravel()
-        if len(flat) != recipe["numbers"]:
-            raise GameError(f"An observation has {len(flat)} numbers, not {recipe['numbers']}.")
+        image = Image(*recipe["image"]) if "image" in recipe else None
+        return [Span(start, start + recipe["numbers"], image)]
+    spans = []
+    for _, part in recipe.get("parts", ()):
+        spans += spans_of(part, start)
+        start += width_of(part)
+    return spans
+
+
+def flatten(recipe: Mapping[str, Any], observations: Sequence[Any]) -> NDArray[np.float32]:
+    """One row for each observation. Shape (N, d)."""
+    count = len(observations)
+    if "numbers" in recipe:
+        flat = np.array(observations, dtype=np.float32).reshape(count, -1)
+        if flat.shape[1] != recipe["numbers"]:
+            raise GameError(f"An observation has {flat.shape[1]} numbers, not {recipe['numbers']}.")
         return flat
     if "one_hot" in recipe:
-        chosen = np.ravel(observation) - recipe["start"]
-        parts = [np.arange(size) == index for size, index in zip(recipe["one_hot"], chosen)]
+        chosen = np.array(observations).reshape(count, -1) - recipe["start"]
+        parts = [np.arange(size) == k[:, None] for size, k in zip(recipe["one_hot"], chosen.T)]
     else:
-        parts = [flatten(part, observation[key]) for key, part in recipe["parts"]]
-    return np.concatenate([np.zeros(0), *parts], dtype=np.float32)
+        parts = [flatten(p, [seen[key] for seen in observations]) for key, p in recipe["parts"]]
+    return np.concatenate([np.zeros((count, 0)), *parts], axis=1, dtype=np.float32)
 
 
 def find_mask(observation: Any, info: Any) -> Any:
     """PettingZoo envs put the mask in the observation or in the info. None if in neither."""
     for holder in (observation, info):
-        if isinstance(holder, Mapping) and MASK in holder:
+        if hasattr(holder, "keys") and MASK in holder:
             return holder[MASK]
     return None
 
 
-def with_mask(features: NDArray[np.float32], mask: Any, actions: int) -> NDArray[np.float32]:
-    """Append the mask. A missing or all-zero one, as at an episode's end, allows everything."""
-    allowed = np.ones(actions) if mask is None or not np.any(mask) else np.asarray(mask) != 0
-    return np.concatenate([features, allowed], dtype=np.float32)
+def allowed_by(mask: Any, actions: int) -> NDArray[np.bool_]:
+    """A missing or all-zero mask, as at an episode's end, allows everything. Shape (A,)."""
+    if mask is None:
+        return np.ones(actions, dtype=bool)
+    allowed = np.ravel(mask) != 0
+    if len(allowed) != actions:
+        raise GameError(
+            f"The action mask has length {len(allowed)}, but there are {actions} actions. "
+            "Give it one entry for each action."
+        )
+    return allowed if allowed.any() else ~allowed

@@ -11,7 +11,8 @@ from team_symmetric_envs.envs.dynamics import draw
 from team_symmetric_envs.envs.outside.view import Sight, Step, TeamView
 from team_symmetric_envs.games.counts import Floats, Ints
 
-Joint = list[Ints]
+Joint = list[Ints]  # An absent agent's action is ABSENT.
+ABSENT = -1
 REPLAYS = 200
 MAX_DEPTH = 12
 SIGNIFICANT = 5.0
@@ -63,12 +64,12 @@ def check_symmetry(env: Any, probes: int = 64, seed: int = 0) -> SymmetryReport:
             before, actions = sight, random_actions(view, sight, rng)
             played.append(actions)
             step = view.step(actions)
-            if reason := _unequal_teammates(view, before, step):
+            if reason := unequal_rewards(view, before, step) or _unequal_masks(view, before):
                 return _report(view, reason, start, played, None, probe)
             sight = step.sight
             if step.terminated or step.truncated:
                 break
-        shuffled = [np.roll(team, rng.integers(1, max(2, len(team)))) for team in actions]
+        shuffled = [_rotated(team, rng) for team in actions]
         replay = _replay(view, start, played[:-1], before, shuffled)
         if replay is None or _close(_outcome(step), replay).all() or noisy_probes >= 8:
             continue
@@ -84,18 +85,31 @@ def check_symmetry(env: Any, probes: int = 64, seed: int = 0) -> SymmetryReport:
 
 
 def random_actions(view: TeamView, sight: Sight, rng: np.random.Generator) -> Joint:
-    return [draw(mask.astype(float), rng) for mask in view.masks(sight)]
+    teams = zip(view.masks(sight), sight.present)
+    return [np.where(present, draw(mask.astype(float), rng), ABSENT) for mask, present in teams]
+
+
+def unequal_rewards(view: TeamView, before: Sight, step: Step) -> str | None:
+    """Says so if teammates who acted were paid differently."""
+    for name, rewards, present in zip(view.teams, step.rewards, before.present):
+        if not _close(paid := rewards[present], paid[:1]).all():
+            return f"teammates in {name!r} get different rewards: {paid[:8].tolist()}"
+    return None
+
+
+def _rotated(actions: Ints, rng: np.random.Generator) -> Ints:
+    present, rotated = actions != ABSENT, actions.copy()
+    rotated[present] = np.roll(actions[present], rng.integers(1, max(2, present.sum())))
+    return rotated
 
 
 def _close(a: Any, b: Any) -> Any:
     return np.isclose(a, b, rtol=1e-5, atol=1e-9, equal_nan=True)
 
 
-def _unequal_teammates(view: TeamView, before: Sight, step: Step) -> str | None:
-    for name, rewards, masks in zip(view.teams, step.rewards, view.masks(before)):
-        if not _close(rewards, rewards[0]).all():
-            return f"teammates in {name!r} get different rewards: {rewards[:8].tolist()}"
-        if (masks != masks[0]).any():
+def _unequal_masks(view: TeamView, before: Sight) -> str | None:
+    for name, masks, present in zip(view.teams, view.masks(before), before.present):
+        if (masks[present] != masks[present][:1]).any():
             return f"teammates in {name!r} have different action masks"
     return None
 
@@ -103,8 +117,8 @@ def _unequal_teammates(view: TeamView, before: Sight, step: Step) -> str | None:
 def _outcome(step: Step) -> Floats:
     """Rewards, then all that follows. Sorting lets teammates' observations trade places."""
     seen = [np.sort(team, axis=0).ravel() for team in step.sight.observations]
-    ends = [step.terminated, step.truncated]
-    return np.concatenate([[team[0] for team in step.rewards], ends, step.sight.state, *seen])
+    ends = [step.terminated, step.truncated, *(team.sum() for team in step.going)]
+    return np.concatenate([step.team_rewards, ends, step.sight.state, *seen])
 
 
 def _replay(
@@ -113,13 +127,17 @@ def _replay(
     """The outcome of `actions` after `history`. None if this seed does not lead to `before`."""
     sight = view.reset(seed)
     for joint in history:
-        if not all(m[np.arange(len(a)), a].all() for m, a in zip(view.masks(sight), joint)):
+        if not all(map(_playable, joint, view.masks(sight), sight.present)):
             return None
         step = view.step(joint)
         if step.terminated or step.truncated:
             return None
         sight = step.sight
     return _outcome(view.step(actions)) if np.array_equal(sight.flat(), before.flat()) else None
+
+
+def _playable(actions: Ints, masks: np.ndarray, present: np.ndarray) -> bool:
+    return bool(((actions != ABSENT) == present).all() and masks[present, actions[present]].all())
 
 
 def _differs_on_average(
@@ -143,7 +161,12 @@ def _report(
 ) -> SymmetryReport:
     def by_agent(joint: Joint) -> dict[Any, int]:
         teams = zip(view.teams.values(), joint, view.first_actions)
-        return {a: int(k) + first for team, chosen, first in teams for a, k in zip(team, chosen)}
+        return {
+            agent: int(action) + first
+            for team, chosen, first in teams
+            for agent, action in zip(team, chosen)
+            if action != ABSENT
+        }
 
     *history, actions = map(by_agent, played)
     permuted = None if shuffled is None else by_agent(shuffled)

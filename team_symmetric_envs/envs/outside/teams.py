@@ -9,8 +9,11 @@ from typing import Any
 from pettingzoo import ParallelEnv
 from pettingzoo.utils import BaseParallelWrapper
 
-from team_symmetric_envs.errors import GameError
+from team_symmetric_envs.envs.outside.conversion import as_parallel
+from team_symmetric_envs.errors import GameError, unknown_name
 from team_symmetric_envs.games.tables import Game
+
+POOLINGS = ("mean", "sum")
 
 
 class _WithTeams(BaseParallelWrapper):
@@ -25,22 +28,48 @@ class _WithTeams(BaseParallelWrapper):
         return getattr(self.env, name)
 
 
+class _PooledRewards(_WithTeams):
+    def __init__(
+        self, env: ParallelEnv, teams: dict[str, list[Any]], game: Game | None, pooling: str
+    ) -> None:
+        super().__init__(env, teams, game)
+        self._pooling = pooling
+
+    def step(self, actions: dict) -> tuple[dict, dict, dict, dict, dict]:
+        observations, own, terminations, truncations, infos = self.env.step(actions)
+        rewards = dict(own)
+        for team in self.teams.values():
+            total = sum(float(own.get(agent, 0)) for agent in team)
+            pooled = total / len(team) if self._pooling == "mean" else total
+            rewards |= {agent: pooled for agent in team if agent in own or agent in terminations}
+        return observations, rewards, terminations, truncations, infos
+
+
 def with_teams(
-    env: ParallelEnv, teams: Mapping[str, Sequence[Any]] | None = None, game: Game | None = None
+    env: ParallelEnv,
+    teams: Mapping[str, Sequence[Any]] | None = None,
+    game: Game | None = None,
+    rewards: str | None = None,
 ) -> ParallelEnv:
-    """Wrap `env` so that it has `.teams` and `.game`.
+    """Wrap `env` as a ParallelEnv that has `.teams` and `.game`.
 
     `teams` maps each team's name to its agents. By default, agents named `<team>_<index>` are
-    grouped by that prefix. `game` is an exact model, used only to score policies.
+    grouped by that prefix. `game` is an exact model, used only to score policies. With `rewards`,
+    teammates are all paid the "sum" of their own rewards, or the "mean", which divides by the
+    team's full size however many are present.
     """
-    if not hasattr(env, "possible_agents") or hasattr(env, "agent_iter"):
-        raise GameError(f"with_teams takes a PettingZoo ParallelEnv, not {type(env).__name__}.")
+    if rewards is not None and rewards not in POOLINGS:
+        raise GameError(unknown_name("rewards value", rewards, POOLINGS))
+    env = as_parallel(env)
     if teams is None:
         grouped: dict[str, list[Any]] = {}
         for agent in env.possible_agents:
             grouped.setdefault(str(agent).rpartition("_")[0] or str(agent), []).append(agent)
         teams = grouped
-    return _WithTeams(env, check_teams(teams, env.possible_agents), game)
+    checked = check_teams(teams, env.possible_agents)
+    if rewards is None:
+        return _WithTeams(env, checked, game)
+    return _PooledRewards(env, checked, game, rewards)
 
 
 def check_teams(teams: Any, agents: Sequence[Any]) -> dict[str, list[Any]]:

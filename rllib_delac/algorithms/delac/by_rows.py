@@ -1,0 +1,115 @@
+"""DelAC with the pooled critic, whose stage games have a strategy for each observation.
+
+No exact solver takes such games. Each round steps from the actors' play toward an equilibrium,
+and the actors carry the result to the next round.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from scipy.special import xlogy
+from torch import nn
+
+from rllib_delac.algorithms.base.modules import follow, run_layers
+from rllib_delac.algorithms.delac.learner import DelACLearner
+from rllib_delac.algorithms.pooled.games import PooledGames
+from rllib_delac.algorithms.pooled.learner import PooledLearner, strategies_of
+from rllib_delac.algorithms.pooled.steps import PooledReplay, PooledSteps
+from rllib_delac.sampling.transitions import Transitions
+from team_symmetric_envs.equilibria.simplex import project
+
+FITS = 2  # The critic's updates for each of the actors'.
+# These go from their first value to their second over the schedule. Play that only follows its
+# gains circles a mixed equilibrium, so it is also pulled toward an anchor, a slow copy of itself.
+PULL = 0.5, 3.0
+ANCHOR_RATE = 0.05, 0.01
+STEP_FACTOR = 1.0, 0.1
+# The scale of gains rises fast and falls slowly, so that steps shrink near an equilibrium.
+SCALE_RISE, SCALE_FALL = 0.1, 0.001
+FLOOR = 1e-4  # Every allowed action keeps this chance, which keeps the logits finite.
+
+
+class PooledDelACLearner(DelACLearner, PooledLearner):
+    SAVED = (*PooledLearner.SAVED, "replay", "anchors", "gain_scales")
+
+    def build(self) -> None:
+        super().build()
+        config = self.config
+        self.replay = PooledReplay(config.replay_capacity, config.replay_bytes)
+        self.anchors = [copy.deepcopy(m.net).requires_grad_(False) for m in self.team_modules]
+        self.gain_scales = np.zeros(self.info.roster.num_teams)
+
+    def recall(self, batch: Transitions) -> Iterator[list[PooledSteps]]:
+        config, whole = self.config, self.config.critic_targets == "monte_carlo"
+        span = None if whole else config.return_steps
+        steps = PooledSteps.of(batch, config.gamma, span, self.info.hidden_width > 0)
+        if whole or config.replay_capacity == 0:
+            self.replay = PooledReplay(len(steps), config.replay_bytes)
+        self.replay.add(steps)
+        for _ in range(config.num_epochs):
+            yield [self.replay.sample(config.minibatch_steps, self.rng) for _ in range(FITS)]
+
+    def fit_critic(self, steps: list[PooledSteps]) -> None:
+        for minibatch in steps:
+            self.fit_values(minibatch)
+
+    def critic_games(self, steps: list[PooledSteps]) -> PooledGames:
+        some = steps[0][::2]  # A stage game costs more than a fit.
+        return PooledGames(self.critic, self.info, some.state, some.crowds(), self.tensor, self.rng)
+
+    def equilibria(self, games: PooledGames, steps: list[PooledSteps]) -> list[np.ndarray]:
+        """A strategy (K, A) for each team's distinct observations, one step nearer equilibrium.
+
+        Gains are averaged over all that an observation hides, and only then is the step projected.
+        """
+        play = self._play(games, [module.net for module in self.team_modules])
+        anchors, targets = self._play(games, self.anchors), []
+        step = self.config.stage_step * self._scheduled(STEP_FACTOR)
+        for team, gains in enumerate(games.gains(play)):
+            x, allowed = play[team], games.choices[team]
+            pull = self._scheduled(PULL) * (anchors[team] - x)
+            gains = gains / self._gain_scale(team, gains, games.crowds[team].agents)
+            x = project(x + step * (gains + pull), allowed)
+            targets.append(x + FLOOR * (allowed - x * allowed.sum(axis=1, keepdims=True)))
+        return targets
+
+    def fit_actors(
+        self, games: PooledGames, equilibria: list[np.ndarray], steps: list[PooledSteps]
+    ) -> None:
+        losses = {}
+        for name, crowd, x in zip(self.info.module_ids, games.crowds, equilibria):
+            if crowd.sizes.any():
+                weights = crowd.agents / crowd.agents.sum()
+                logs = self.module[name].scores(self.tensor(crowd.seen)).log_softmax(dim=1)
+                losses[name] = (self.tensor(-weights * x) * logs).sum()
+                divergence = losses[name].item() + (weights * xlogy(x, x)).sum()
+                self.metrics.log_value((name, "actor_kl"), max(float(divergence), 0.0))
+        if losses:
+            self.descend(losses)
+        for anchor, module in zip(self.anchors, self.team_modules):
+            follow(anchor, module.net, self._scheduled(ANCHOR_RATE))
+
+    def critic_regret(self, games: PooledGames, steps: list[PooledSteps]) -> float:
+        play = self._play(games, [module.net for module in self.team_modules])
+        return float(games.regret(play).max())
+
+    @torch.no_grad()
+    def _play(self, games: PooledGames, nets: Sequence[nn.Sequential]) -> list[np.ndarray]:
+        seen = [self.tensor(crowd.seen) for crowd in games.crowds]
+        return [
+            strategies_of(module.masked(run_layers(net, obs), obs))
+            for module, net, obs in zip(self.team_modules, nets, seen)
+        ]
+
+    def _gain_scale(self, team: int, gains: np.ndarray, agents: np.ndarray) -> float:
+        size = np.sqrt((agents * gains**2).mean(axis=1).sum() / max(agents.sum(), 1))
+        old = self.gain_scales[team] or size
+        self.gain_scales[team] = old + (SCALE_RISE if size > old else SCALE_FALL) * (size - old)
+        return float(self.gain_scales[team]) or 1.0
+
+    def _scheduled(self, ends: tuple[float, float]) -> float:
+        return ends[0] + self.config.progress(self.steps) * (ends[1] - ends[0])

@@ -1,0 +1,167 @@
+"""The one on-policy training step, with RLlib's PPO loss."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from ray.rllib.algorithms.ppo.torch.ppo_torch_learner import PPOTorchLearner
+from ray.rllib.core.columns import Columns
+from torch import Tensor
+from torch.nn.functional import mse_loss
+
+from rllib_delac.algorithms.base.learner import Group, TeamLearner
+from rllib_delac.algorithms.base.modules import (
+    track_inputs,
+)
+from rllib_delac.algorithms.base.rows import Rows
+from rllib_delac.algorithms.base.settings import (
+    scheduled,
+)
+from rllib_delac.algorithms.base.targets import lambda_returns
+from rllib_delac.sampling.transitions import Transitions
+
+
+class Samples(NamedTuple):
+    """One team's samples, one for each agent and step."""
+
+    obs: Rows
+    seen: Rows  # What the critic sees.
+    columns: dict[str, Tensor]  # What PPO's loss reads.
+
+    def only(self, chosen: Tensor) -> Samples:
+        columns = {name: column[chosen] for name, column in self.columns.items()}
+        return Samples(self.obs[chosen], self.seen[chosen], columns)
+
+
+class OnPolicyLearner(TeamLearner, PPOTorchLearner):
+    def learn(self, batch: Transitions) -> None:
+        batch = batch.by_agent(self.rng)
+        prepared = {
+            name: (self.prepare(team, batch), present)
+            for team, name in enumerate(self.info.module_ids)
+            if (present := batch.present(team)).any()
+        }
+        for name in prepared:
+            if scheduled(self.config.entropy_coeff, self.steps) is not None:
+                self.entropy_coeff_schedulers_per_module[name].update(timestep=self.steps)
+        for teams in self.minibatches(prepared, len(batch), self.config.num_epochs):
+            self.descend({name: self.loss(name, *samples) for name, samples in teams.items()})
+        for teams in self.minibatches(prepared, len(batch), self.config.extra_critic_epochs):
+            errors = {
+                name: mse_loss(
+                    seen.apply(self.module[name].outputs), columns[Columns.VALUE_TARGETS]
+                )
+                for name, (_, seen, columns) in teams.items()
+            }
+            self.descend(errors, only="critic")
+
+    def minibatches(
+        self, prepared: dict[str, tuple[Samples, np.ndarray]], steps: int, epochs: int
+    ) -> Iterator[dict[str, Samples]]:
+        """Each epoch deals the steps out once. An absent agent gives no sample."""
+        parts = -(-self.config.total_train_batch_size // self.config.minibatch_steps)
+        for _ in range(epochs):
+            dealt = self.rng.permutation(steps) % parts if parts > 1 else np.zeros(steps)
+            for part in range(parts):
+                teams = {}
+                for name, (samples, present) in prepared.items():
+                    chosen = present & (dealt == part)[:, None]
+                    if chosen.all():
+                        teams[name] = samples
+                    elif chosen.any():
+                        teams[name] = samples.only(self.tensor(np.flatnonzero(chosen)))
+                if teams:
+                    yield teams
+
+    def loss(self, name: str, obs: Rows, seen: Rows, columns: dict[str, Tensor]) -> Tensor:
+        """RLlib's PPO loss over one row per agent and step."""
+        module = self.module[name]
+        forward = {
+            Columns.ACTION_DIST_INPUTS: obs.apply(module.scores),
+            Columns.EMBEDDINGS: seen.apply(module.outputs),
+        }
+        return self.compute_loss_for_module(
+            module_id=name, config=self.config, batch=columns, fwd_out=forward
+        )
+
+    @torch.no_grad()
+    def prepare(self, team: int, batch: Transitions) -> Samples:
+        module, agents = self.team_modules[team], self.info.roster.team_sizes[team]
+        obs = Rows(batch.obs[team], agents, self.tensor)
+        inputs = self.critic_input(team, batch)
+        seen = obs if inputs is batch.obs[team] else Rows(inputs, agents, self.tensor)
+        r_t, ended, last = self.outcomes(team, batch)
+        discount_t = self.config.gamma * ~ended
+        v_t = (
+            self.values(team, self.next_critic_input(team, batch)) if discount_t.any() else 0 * r_t
+        )
+        returns = lambda_returns(r_t, discount_t, v_t, last, self.config.lambda_)
+        if self.config.standardise:
+            earned = (
+                returns[batch.present(team).any(axis=1)]
+                if r_t.shape[1] == 1
+                else returns[batch.present(team)]
+            )
+            module.scale.track(earned.mean(), earned.std(), self.tracking_rate)
+
+        logits, actions = obs.apply(module.scores), self.tensor(batch.actions(team).ravel())
+        returns = np.broadcast_to(returns, (len(batch), agents))
+        advantages = self.advantages(team, batch, seen, logits, returns)
+        columns = {
+            Columns.ACTIONS: actions,
+            Columns.ACTION_DIST_INPUTS: logits,
+            Columns.ACTION_LOGP: logits.log_softmax(dim=1).gather(1, actions[:, None])[:, 0],
+            Columns.ADVANTAGES: self.tensor(advantages.ravel()),
+            Columns.VALUE_TARGETS: self.tensor(module.scale.to_outputs(returns).ravel()),
+        }
+        return Samples(obs, seen, columns)
+
+    def critic_input(self, team: int, batch: Transitions) -> np.ndarray:
+        """Shape (B, k, w)."""
+        return batch.obs[team]
+
+    def next_critic_input(self, team: int, batch: Transitions) -> np.ndarray:
+        return batch.new_obs[team]
+
+    def outcomes(self, team: int, batch: Transitions) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rewards that the critic predicts, where they end, and where their run is cut.
+
+        An agent that leaves without terminating is cut off, so its value bootstraps.
+        """
+        left = batch.ended[team] | (batch.new_crowd[team] == 0)
+        return batch.rewards[team], batch.ended[team], batch.last[:, None] | left
+
+    def track_inputs(self, batch: Transitions) -> None:
+        super().track_inputs(batch)
+        for team, module in enumerate(self.team_modules):
+            inputs = self.critic_input(team, batch)
+            own = inputs is batch.obs[team]
+            track_inputs(module.critic_layers, batch.seen(team) if own else inputs[:, 0])
+
+    def values(self, team: int, inputs: np.ndarray) -> np.ndarray:
+        """Shape (..., w) -> (...), in reward units."""
+        module = self.team_modules[team]
+        outputs = module.outputs(self.tensor(inputs.reshape(-1, inputs.shape[-1])))
+        return module.scale.to_values(outputs.numpy(force=True).reshape(inputs.shape[:-1]))
+
+    def advantages(
+        self, team: int, batch: Transitions, seen: Rows, logits: Tensor, returns: np.ndarray
+    ) -> np.ndarray:
+        """Generalised advantage estimates, standardised as RLlib does. Shape (B, n)."""
+        module = self.team_modules[team]
+        outputs = seen.apply(module.outputs).numpy(force=True).reshape(returns.shape)
+        advantages = returns - module.scale.to_values(outputs)
+        taken = advantages[batch.present(team)]
+        return (advantages - taken.mean()) / (taken.std() or 1)
+
+    def parameter_groups(self) -> Iterable[Group]:
+        for name in self.info.module_ids:
+            module = self.module[name]
+            for part, layers, rate in (
+                ("actor", module.policy_layers, "lr"),
+                ("critic", module.critic_layers, "critic_lr"),
+            ):
+                yield Group(name, part, [p for layer in layers for p in layer.parameters()], rate)

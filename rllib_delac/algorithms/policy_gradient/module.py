@@ -1,0 +1,60 @@
+"""A team's actor and critic, on RLlib's PPO module."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+from ray.rllib.algorithms.ppo.torch.default_ppo_torch_rl_module import DefaultPPOTorchRLModule
+from ray.rllib.core.columns import Columns
+from torch import Tensor, nn
+
+from rllib_delac.algorithms.base.modules import (
+    TargetScale,
+    TeamModule,
+    configured_mlp,
+    leaves,
+    run_layers,
+)
+
+CRITIC_INPUT = "critic_input"
+
+
+class TeamPPOModule(TeamModule, DefaultPPOTorchRLModule):
+    """With `critic_width` set, the critic reads `batch["critic_input"]`, not the observation."""
+
+    def setup(self) -> None:
+        DefaultPPOTorchRLModule.setup(self)
+        settings, width = self.model_config, self.observation_space.shape[0]
+        # RLlib's own encoders have no place for input layers.
+        if any(settings.get("inputs", ())):
+            self.encoder.actor_encoder = configured_mlp(width, settings)
+        if settings["critic_width"] or any(settings.get("critic_inputs", ())):
+            width = settings["critic_width"] or width
+            self.encoder.critic_encoder = configured_mlp(width, settings, "critic_inputs")
+        self.scale = TargetScale()
+        self.start_policy()
+
+    def policy_parts(self) -> Sequence[nn.Module]:
+        return [self.encoder.actor_encoder, self.pi]
+
+    @cached_property
+    def critic_layers(self) -> list[nn.Module]:
+        return leaves(self.encoder.critic_encoder, self.vf)
+
+    def outputs(self, inputs: Tensor) -> Tensor:
+        """The critic's standardised values. Shape (N, w) -> (N,)."""
+        return run_layers(self.critic_layers, inputs).squeeze(-1)
+
+    def compute_values(self, batch: dict[str, Any], embeddings: Tensor | None = None) -> Tensor:
+        """RLlib's loss passes `embeddings` through, and ours are the values themselves."""
+        if embeddings is not None:
+            return embeddings
+        return self.outputs(
+            batch[CRITIC_INPUT if self.model_config["critic_width"] else Columns.OBS]
+        )
+
+    def _forward_train(self, batch: dict[str, Any], **kwargs: Any) -> dict[str, Tensor]:
+        logits, values = self.scores(batch[Columns.OBS]), self.compute_values(batch)
+        return {Columns.ACTION_DIST_INPUTS: logits, Columns.EMBEDDINGS: values}

@@ -1,0 +1,1 @@
+"""A critic for agents with their own observations, which pools over each team's rows."""
