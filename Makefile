@@ -1,8 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
-BENCHMARKS ?= solver envs accuracy speed scaling
+BENCHMARKS ?= solver envs accuracy speed scaling real_envs
 
-.PHONY: demo test test-slow lint format benchmarks benchmark-gambit examples check-install env-pages
+.PHONY: demo test test-slow lint format benchmarks benchmark-gambit benchmark-battle examples check-install env-pages
 
 demo: .venv/installed
 	$(BIN)/delac train docs/examples/mixed_off_centre.csv --out runs/demo-$$(date +%Y%m%d-%H%M%S)
@@ -29,6 +29,10 @@ benchmarks: .venv/installed
 benchmark-gambit: .venv/installed
 	$(BIN)/pip install -c constraints.txt -e ".[gambit]"
 	OMP_NUM_THREADS=1 $(BIN)/python -m tests.benchmarks.gambit
+
+benchmark-battle: .venv/installed
+	$(BIN)/pip install -c constraints.txt -e ".[magent2]"
+	OMP_NUM_THREADS=1 $(BIN)/python -m tests.benchmarks.battle
 
 examples: .venv/installed .venv-examples/installed
 	$(BIN)/python docs/examples/rllib_ppo.py

@@ -178,9 +178,11 @@ class EnvRollouts(Rollouts):
             strategies = flat.reshape(*seen.shape[:2], -1)
             behaviour = exploration.behaviour(strategies, self.info.masks(team, seen), rng, seen)
             actions.append(draw(behaviour, rng))
-        steps = [
-            self._views[g].step([team[row] for team in actions]) for row, g in enumerate(games)
-        ]
+        # Each stage runs for all the envs in turn, which keeps its code in the processor's cache.
+        views = [self._views[game] for game in games]
+        joints = [view.joint_action(own) for view, own in zip(views, zip(*actions))]
+        outcomes = [view.env.step(joint) for view, joint in zip(views, joints)]
+        steps = [view.read(outcome) for view, outcome in zip(views, outcomes)]
         for game, step in zip(games, steps):
             over = step.terminated or step.truncated
             self._sights[game] = self._views[game].reset(episode_seed(rng)) if over else step.sight

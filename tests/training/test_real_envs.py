@@ -86,7 +86,8 @@ def test_a_teams_value_outlives_its_agents_and_an_agents_does_not(algo, paid):
 
 @pytest.mark.parametrize("algo", WITH_ACTORS)
 def test_agents_who_come_and_go(algo):
-    assert train(changing.Shifts, algo, steps=5120, settings=QUICK).returns["crew"] > 9
+    steps = 10_240 if algo == "ca2c" else 5120  # It takes one small step a batch.
+    assert train(changing.Shifts, algo, steps, settings=QUICK).returns["crew"] > 9
 
 
 @pytest.mark.parametrize("sampler", ["array", "stock"])

@@ -25,9 +25,13 @@ from team_symmetric_envs.equilibria.simplex import project
 FITS = 2  # The critic's updates for each of the actors'.
 # These go from their first value to their second over the schedule. Play that only follows its
 # gains circles a mixed equilibrium, so it is also pulled toward an anchor, a slow copy of itself.
-PULL = 0.5, 3.0
+PULL = 0.3, 1.5
 ANCHOR_RATE = 0.05, 0.01
 STEP_FACTOR = 1.0, 0.1
+# Some general-sum games spiral outward even so. Each agent therefore answers where the others are
+# heading: their play, moved on by this many times its distance from the anchor. One team alone
+# only climbs, and needs none.
+LEAD = 3.0
 # The scale of gains rises fast and falls slowly, so that steps shrink near an equilibrium.
 SCALE_RISE, SCALE_FALL = 0.1, 0.001
 FLOOR = 1e-4  # Every allowed action keeps this chance, which keeps the logits finite.
@@ -69,7 +73,9 @@ class PooledDelACLearner(DelACLearner, PooledLearner):
         play = self._play(games, [module.net for module in self.team_modules])
         anchors, targets = self._play(games, self.anchors), []
         step = self.config.stage_step * self._scheduled(STEP_FACTOR)
-        for team, gains in enumerate(games.gains(play)):
+        lead = LEAD if len(play) > 1 else 0.0
+        ahead = [project(x + lead * (x - a), c) for x, a, c in zip(play, anchors, games.choices)]
+        for team, gains in enumerate(games.gains(ahead)):
             x, allowed = play[team], games.choices[team]
             pull = self._scheduled(PULL) * (anchors[team] - x)
             gains = gains / self._gain_scale(team, gains, games.crowds[team].agents)

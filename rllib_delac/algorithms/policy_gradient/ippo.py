@@ -14,6 +14,7 @@ from rllib_delac.algorithms.base.settings import (
     batch_of,
     minibatch_of,
     parallel_games,
+    updates_of,
 )
 from rllib_delac.algorithms.policy_gradient.learner import OnPolicyLearner
 from rllib_delac.algorithms.policy_gradient.module import TeamPPOModule
@@ -27,17 +28,18 @@ class IPPOConfig(TeamConfig, PPOConfig):
     MODULE, LEARNER = TeamPPOModule, OnPolicyLearner
     SETTINGS = {
         **SHARED,
-        "lr": Setting(1e-3, paper=3e-4),
+        "lr": Setting(1e-3, own=3e-3, paper=3e-4),
         "critic_lr": Setting(3e-3, paper=3e-2),
         "train_batch_size": Setting(256, own=batch_of(1024)),
         "minibatch_size": Setting(None, own=minibatch_of(256)),
-        "num_epochs": Setting(4, own=8),
+        "num_epochs": Setting(4, own=updates_of(16)),
         "extra_critic_epochs": Setting(0, paper=0),
         "num_envs_per_env_runner": parallel_games(32),
-        "activation": Setting("tanh", paper="relu"),
-        "lambda_": Setting(0.8, paper=0.95),
+        "hidden_layers": Setting((64, 64), own=(128, 128)),
+        "activation": Setting("tanh", own="relu", paper="relu"),
+        "lambda_": Setting(0.8, own=0.5, paper=0.95),
         "clip_param": Setting(0.2),
-        "entropy_coeff": Setting(0.01, paper=0.0),
+        "entropy_coeff": Setting(0.01, own=0.03, paper=0.0),
     }
 
     def __init__(self, algo_class: type | None = None) -> None:

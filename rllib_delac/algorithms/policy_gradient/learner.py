@@ -13,13 +13,9 @@ from torch import Tensor
 from torch.nn.functional import mse_loss
 
 from rllib_delac.algorithms.base.learner import Group, TeamLearner
-from rllib_delac.algorithms.base.modules import (
-    track_inputs,
-)
+from rllib_delac.algorithms.base.modules import track_inputs
 from rllib_delac.algorithms.base.rows import Rows
-from rllib_delac.algorithms.base.settings import (
-    scheduled,
-)
+from rllib_delac.algorithms.base.settings import scheduled
 from rllib_delac.algorithms.base.targets import lambda_returns
 from rllib_delac.sampling.transitions import Transitions
 

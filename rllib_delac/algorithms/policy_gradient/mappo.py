@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from rllib_delac.algorithms.base.settings import Setting
 from rllib_delac.algorithms.policy_gradient.ippo import IPPO, IPPOConfig
 from rllib_delac.algorithms.policy_gradient.learner import OnPolicyLearner
 from rllib_delac.sampling.transitions import Transitions
@@ -25,6 +26,11 @@ class MAPPOLearner(OnPolicyLearner):
 
 class MAPPOConfig(IPPOConfig):
     LEARNER = MAPPOLearner
+    SETTINGS = {
+        **IPPOConfig.SETTINGS,
+        "activation": Setting("tanh", own="silu", paper="relu"),
+        "lambda_": Setting(0.8, own=0.2, paper=0.95),
+    }
 
     def __init__(self, algo_class: type | None = None) -> None:
         super().__init__(algo_class or MAPPO)

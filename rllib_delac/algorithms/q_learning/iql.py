@@ -33,6 +33,7 @@ from rllib_delac.algorithms.base.settings import (
     batch_of,
     minibatch_of,
     parallel_games,
+    updates_of,
 )
 from rllib_delac.errors import SetupError
 from rllib_delac.sampling.replay import ReplayBuffer
@@ -145,15 +146,16 @@ class IQLConfig(OffPolicyConfig, DQNConfig):
         "lr": Setting(3e-3, own=1e-3, paper=3e-3),
         "train_batch_size": Setting(256, own=batch_of(256)),
         "minibatch_size": Setting(None, own=minibatch_of(256)),
-        "num_epochs": Setting(4, own=12),
+        "num_epochs": Setting(4, own=updates_of(16)),
         "num_envs_per_env_runner": parallel_games(256),
-        "activation": Setting("tanh"),
+        "hidden_layers": Setting((64, 64), own=(128, 128)),
+        "activation": Setting("tanh", own="relu"),
         "explore_by": Setting("agent", paper="agent"),
         "epsilon_start": Setting(0.99, paper=0.99),
-        "epsilon": Setting(0.05, paper=0.05),
-        "replay_capacity": Setting(50_000, paper=50_000),
+        "epsilon": Setting(0.05, own=0.2, paper=0.05),
+        "replay_capacity": Setting(50_000, own=200_000, paper=50_000),
         "replay_bytes": Setting(2**29),
-        "target_network_update_freq": Setting(256, paper=1024),
+        "target_network_update_freq": Setting(256, own=512, paper=1024),
         "double_q": Setting(True),
         # Huber's loss estimates something between the mean and the median of mixed play.
         "td_error_loss_fn": Setting("mse"),

@@ -136,7 +136,7 @@ class QMIXLearner(IQLLearner):
 
 class QMIXConfig(IQLConfig):
     LEARNER = QMIXLearner
-    SETTINGS = {**IQLConfig.SETTINGS, "mixer_width": Setting(32)}
+    SETTINGS = {**IQLConfig.SETTINGS, "mixer_width": Setting(32, own=64)}
     MIXES_OPPONENTS: ClassVar[bool] = False
 
     def __init__(self, algo_class: type | None = None) -> None:

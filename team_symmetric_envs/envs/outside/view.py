@@ -124,15 +124,21 @@ class TeamView:
         return self._sight(observations, infos, self._live)
 
     def step(self, actions: Sequence[Ints]) -> Step:
-        """The actions of absent agents are not used."""
-        acted = self._live
-        joint = {
+        return self.read(self.env.step(self.joint_action(actions)))
+
+    def joint_action(self, actions: Sequence[Ints]) -> dict[Any, int]:
+        """What the env's `step` takes. The actions of absent agents are not used."""
+        return {
             agent: action + first
             for team, chosen, first in zip(self._members, actions, self.first_actions)
             for agent, action in zip(team, chosen.tolist())
-            if agent in acted
+            if agent in self._live
         }
-        observations, rewards, terminations, truncations, infos = self.env.step(joint)
+
+    def read(self, outcome: Sequence[Mapping]) -> Step:
+        """Take in what the env's `step` returned."""
+        observations, rewards, terminations, truncations, infos = outcome
+        acted = self._live
         self._cycle += 1
         live = self._listed_agents()
         if all(terminations.get(agent) or truncations.get(agent) for agent in live):
