@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 
 import team_symmetric_envs as tse
 from rllib_delac import ALGORITHMS, SetupError, evaluate, train
@@ -82,6 +83,16 @@ def test_an_agent_that_has_left_earns_no_more(algo, settings):
 def test_a_teams_value_outlives_its_agents_and_an_agents_does_not(algo, paid):
     result = train(changing.Reinforced, algo, steps=4096, settings=QUICK)
     assert result.returns["army"] == pytest.approx(paid, abs=0.3)
+
+
+def test_a_central_critic_learns_that_a_team_which_has_left_earns_nothing(build):
+    algorithm = build(changing.Miner, "mappo", lr=1e-9, **QUICK)
+    while algorithm.steps_sampled < 3072:
+        algorithm.train()
+    learner, batch = algorithm.learner_group._learner, algorithm._sample()
+    away = batch.state[~batch.present(0).any(axis=1)]
+    with torch.no_grad():
+        assert len(away) and np.abs(learner.values(0, away)).max() < 0.3
 
 
 @pytest.mark.parametrize("algo", WITH_ACTORS)

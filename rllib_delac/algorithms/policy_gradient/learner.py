@@ -26,10 +26,11 @@ class Samples(NamedTuple):
     obs: Rows
     seen: Rows  # What the critic sees.
     columns: dict[str, Tensor]  # What PPO's loss reads.
+    vacant: Samples | None = None  # Steps that only the critic learns from.
 
     def only(self, chosen: Tensor) -> Samples:
         columns = {name: column[chosen] for name, column in self.columns.items()}
-        return Samples(self.obs[chosen], self.seen[chosen], columns)
+        return Samples(self.obs[chosen], self.seen[chosen], columns, self.vacant)
 
 
 class OnPolicyLearner(TeamLearner, PPOTorchLearner):
@@ -44,14 +45,9 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
             if scheduled(self.config.entropy_coeff, self.steps) is not None:
                 self.entropy_coeff_schedulers_per_module[name].update(timestep=self.steps)
         for teams in self.minibatches(prepared, len(batch), self.config.num_epochs):
-            self.descend({name: self.loss(name, *samples) for name, samples in teams.items()})
+            self.descend({name: self.loss(name, samples) for name, samples in teams.items()})
         for teams in self.minibatches(prepared, len(batch), self.config.extra_critic_epochs):
-            errors = {
-                name: mse_loss(
-                    seen.apply(self.module[name].outputs), columns[Columns.VALUE_TARGETS]
-                )
-                for name, (_, seen, columns) in teams.items()
-            }
+            errors = {name: self.value_error(name, samples) for name, samples in teams.items()}
             self.descend(errors, only="critic")
 
     def minibatches(
@@ -72,16 +68,24 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
                 if teams:
                     yield teams
 
-    def loss(self, name: str, obs: Rows, seen: Rows, columns: dict[str, Tensor]) -> Tensor:
+    def loss(self, name: str, samples: Samples) -> Tensor:
         """RLlib's PPO loss over one row per agent and step."""
         module = self.module[name]
         forward = {
-            Columns.ACTION_DIST_INPUTS: obs.apply(module.scores),
-            Columns.EMBEDDINGS: seen.apply(module.outputs),
+            Columns.ACTION_DIST_INPUTS: samples.obs.apply(module.scores),
+            Columns.EMBEDDINGS: samples.seen.apply(module.outputs),
         }
-        return self.compute_loss_for_module(
-            module_id=name, config=self.config, batch=columns, fwd_out=forward
+        loss = self.compute_loss_for_module(
+            module_id=name, config=self.config, batch=samples.columns, fwd_out=forward
         )
+        if samples.vacant:
+            loss = loss + self.config.vf_loss_coeff * self.value_error(name, samples.vacant)
+        return loss
+
+    def value_error(self, name: str, samples: Samples) -> Tensor:
+        outputs = samples.seen.apply(self.module[name].outputs)
+        error = mse_loss(outputs, samples.columns[Columns.VALUE_TARGETS])
+        return error + self.value_error(name, samples.vacant) if samples.vacant else error
 
     @torch.no_grad()
     def prepare(self, team: int, batch: Transitions) -> Samples:

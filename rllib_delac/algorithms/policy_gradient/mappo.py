@@ -7,13 +7,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from rllib_delac.algorithms.base.settings import Setting
 from rllib_delac.algorithms.policy_gradient.ippo import IPPO, IPPOConfig
-from rllib_delac.algorithms.policy_gradient.learner import OnPolicyLearner
+from rllib_delac.algorithms.policy_gradient.learner import OnPolicyLearner, Samples
 from rllib_delac.sampling.transitions import Transitions
 
 
 class MAPPOLearner(OnPolicyLearner):
+    def prepare(self, team: int, batch: Transitions) -> Samples:
+        """Returns bootstrap from steps where the whole team is away, so their values are fitted."""
+        samples, present = super().prepare(team, batch), batch.present(team)
+        away = np.flatnonzero(~present.any(axis=1))
+        if not len(away):
+            return samples
+        return samples._replace(vacant=samples.only(self.tensor(away * present.shape[1])))
+
     def critic_input(self, team: int, batch: Transitions) -> np.ndarray:
         return batch.state[:, None]
 
@@ -26,11 +33,6 @@ class MAPPOLearner(OnPolicyLearner):
 
 class MAPPOConfig(IPPOConfig):
     LEARNER = MAPPOLearner
-    SETTINGS = {
-        **IPPOConfig.SETTINGS,
-        "activation": Setting("tanh", own="silu", paper="relu"),
-        "lambda_": Setting(0.8, own=0.2, paper=0.95),
-    }
 
     def __init__(self, algo_class: type | None = None) -> None:
         super().__init__(algo_class or MAPPO)
