@@ -47,6 +47,7 @@ class EnvInfo:
     unequal_rewards: str | None = None  # An example of teammates paid differently.
     state_recipe: dict[str, Any] | None = None
     open_ended: bool = False  # It has no discount of its own, and neither repeats nor soon ends.
+    long_episodes: bool = False  # None ended while the env was probed.
 
     def __deepcopy__(self, memo: object) -> EnvInfo:
         return self
@@ -62,6 +63,10 @@ class EnvInfo:
     def small_game(self) -> bool:
         """Whether counts say all: teammates are alike, always there, and see the whole state."""
         return self.layout == 1 or not (self.asymmetry or self.own_views)
+
+    @property
+    def has_images(self) -> bool:
+        return any(span.image for recipe in self.recipes for span in spans_of(recipe))
 
     @property
     def step_bytes(self) -> int:
@@ -178,6 +183,7 @@ def describe(source: EnvSource, params: Mapping[str, Any], layout: int = LAYOUT)
         unequal_rewards=traits.unequal_rewards or unequal,
         state_recipe=view.state_recipe,
         open_ended=traits.open_ended and not hasattr(rules, "discount"),
+        long_episodes=traits.long_episodes,
     )
     env.close()
     return info

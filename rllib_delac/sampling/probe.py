@@ -26,6 +26,7 @@ class Traits:
     state_repeats_observations: bool = True  # `state()` is the observations side by side.
     unequal_rewards: str | None = None
     open_ended: bool = False  # Moments seldom repeat, and episodes do not soon end by themselves.
+    long_episodes: bool = False
 
     @property
     def own_views(self) -> str | None:
@@ -36,7 +37,7 @@ class Traits:
 
 
 def probe(view: TeamView, steps: int) -> Traits:
-    traits, transparent, moments, endings = Traits(), True, [], 0
+    traits, transparent, moments, endings = Traits(long_episodes=True), True, [], 0
     widths = list(map(width_of, view.recipes))
     for sight, step in _random_play(view, steps):
         features = [team[:, :width] for team, width in zip(sight.observations, widths)]
@@ -55,6 +56,7 @@ def probe(view: TeamView, steps: int) -> Traits:
         transparent &= all(np.array_equal(team[0], everything) for team in features)
         seen = [hash(team[0].tobytes()) for team in sight.observations]
         endings += step.terminated
+        traits.long_episodes &= not (step.terminated or step.truncated)
         moments.append((hash(sight.state.tobytes()), *seen))
     # Where observations seldom repeat, nothing shows that they give the state away.
     distinct = len(set(moments))

@@ -86,7 +86,7 @@ def test_a_teams_value_outlives_its_agents_and_an_agents_does_not(algo, paid):
 
 
 def test_a_central_critic_learns_that_a_team_which_has_left_earns_nothing(build):
-    algorithm = build(changing.Miner, "mappo", lr=1e-9, **QUICK)
+    algorithm = build(changing.Miner, "mappo", steps=6144, lr=1e-9, **QUICK)
     while algorithm.steps_sampled < 3072:
         algorithm.train()
     learner, batch = algorithm.learner_group._learner, algorithm._sample()

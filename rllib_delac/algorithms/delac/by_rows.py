@@ -32,6 +32,9 @@ STEP_FACTOR = 1.0, 0.1
 # heading: their play, moved on by this many times its distance from the anchor. One team alone
 # only climbs, and needs none.
 LEAD = 3.0
+# Where resets are rare, the critic's noise walks teams into corners, where they learn no more. So
+# play is also pulled toward uniform, with a strength that falls to zero over half the schedule.
+WANDER = 1.0
 # The scale of gains rises fast and falls slowly, so that steps shrink near an equilibrium.
 SCALE_RISE, SCALE_FALL = 0.1, 0.001
 FLOOR = 1e-4  # Every allowed action keeps this chance, which keeps the logits finite.
@@ -75,9 +78,11 @@ class PooledDelACLearner(DelACLearner, PooledLearner):
         step = self.config.stage_step * self._scheduled(STEP_FACTOR)
         lead = LEAD if len(play) > 1 else 0.0
         ahead = [project(x + lead * (x - a), c) for x, a, c in zip(play, anchors, games.choices)]
+        wander = max(self._scheduled((WANDER, -WANDER)), 0.0) * self.info.long_episodes
         for team, gains in enumerate(games.gains(ahead)):
             x, allowed = play[team], games.choices[team]
             pull = self._scheduled(PULL) * (anchors[team] - x)
+            pull += wander * (allowed / allowed.sum(axis=1, keepdims=True) - x)
             gains = gains / self._gain_scale(team, gains, games.crowds[team].agents)
             x = project(x + step * (gains + pull), allowed)
             targets.append(x + FLOOR * (allowed - x * allowed.sum(axis=1, keepdims=True)))

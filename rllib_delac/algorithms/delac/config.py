@@ -41,7 +41,7 @@ class DelACConfig(StageConfig):
     # The `own` values are those of the pooled critic.
     SETTINGS = {
         **SHARED,
-        "lr": Setting(3e-3, own=6e-3, paper=3e-4),
+        "lr": Setting(3e-3, own=lambda _, info: 3e-3 if info.has_images else 6e-3, paper=3e-4),
         "actor_betas": Setting((0.8, 0.95), own=(0.5, 0.95), paper=(0.9, 0.999)),
         "critic": Setting("auto", paper="counts", check=one_of("auto", *FORMS, POOLED)),
         "critic_lr": Setting(1e-2, own=3e-3, paper=3e-2),
