@@ -22,7 +22,7 @@ class Traits:
     shared_sight: bool = True  # Teammates see the same thing.
     whole_teams: bool = True  # Teammates are all present, or all absent.
     everyone_present: bool = True
-    sees_all: bool = True  # Each team's observation gives away all that a critic sees.
+    sees_all: bool = True  # Each team's observation gives away all that matters to a critic.
     state_repeats_observations: bool = True  # `state()` is the observations side by side.
     unequal_rewards: str | None = None
     open_ended: bool = False  # Moments seldom repeat, and episodes do not soon end by themselves.
@@ -39,7 +39,10 @@ class Traits:
 def probe(view: TeamView, steps: int) -> Traits:
     traits, transparent, moments, endings = Traits(long_episodes=True), True, [], 0
     widths = list(map(width_of, view.recipes))
-    for sight, step in _random_play(view, steps):
+    outcomes: dict[tuple, set[tuple]] = {}
+    for sight, actions, step in _random_play(view, steps):
+        counts = tuple(tuple(sorted(team.tolist())) for team in actions)
+        outcomes.setdefault(counts, set()).add((step.terminated, *step.team_rewards))
         features = [team[:, :width] for team, width in zip(sight.observations, widths)]
         traits.shared_sight &= sight.shared()
         traits.whole_teams &= all(team.all() or not team.any() for team in sight.present)
@@ -61,14 +64,23 @@ def probe(view: TeamView, steps: int) -> Traits:
     # Where observations seldom repeat, nothing shows that they give the state away.
     distinct = len(set(moments))
     told_apart = all(len(set(team)) == distinct for team in list(zip(*moments))[1:])
-    traits.sees_all = transparent or (told_apart and distinct <= steps / 2)
+    traits.sees_all = transparent or (
+        distinct <= steps / 2 and (told_apart or _is_repeated_game(outcomes, steps))
+    )
     traits.open_ended = distinct > steps / 2 and endings < steps / SHORT_EPISODE
     return traits
 
 
-def _random_play(view: TeamView, steps: int) -> Iterator[tuple[Sight, Step]]:
+def _is_repeated_game(outcomes: dict[tuple, set[tuple]], steps: int) -> bool:
+    """Whether the counts alone, often repeated, decided each step. No hidden state then matters."""
+    decided = all(len(seen) == 1 for seen in outcomes.values())
+    return decided and len(outcomes) <= steps / 8 and len(set.union(*outcomes.values())) > 1
+
+
+def _random_play(view: TeamView, steps: int) -> Iterator[tuple[Sight, list[np.ndarray], Step]]:
     rng, sight = np.random.default_rng(0), view.reset(0)
     for number in range(steps):
-        step = view.step(random_actions(view, sight, rng))
-        yield sight, step
+        actions = random_actions(view, sight, rng)
+        step = view.step(actions)
+        yield sight, actions, step
         sight = view.reset(number + 1) if step.terminated or step.truncated else step.sight

@@ -14,7 +14,7 @@ from tests.benchmarks.long_runs import SEEDS, episodes, trained
 from tests.benchmarks.measure import row
 
 SOURCE, PARAMS = "magent2.environments.battle_v4:parallel_env", {"map_size": 20}
-STEPS, EPISODES_A_SIDE = 150_000, 25
+STEPS, EPISODES_A_SIDE = 500_000, 25
 
 
 def peak_gigabytes():

@@ -35,7 +35,7 @@ def test_the_pooled_critic_is_chosen_where_counts_do_not_serve(source, critic, b
 @pytest.mark.parametrize(("form", "zero_sum"), [("pairwise", True), ("crowded", False)])
 def test_private_signals(form, zero_sum):
     rules = SignalGame(form, players=3, signals=3, zero_sum=zero_sum, seed=0)
-    result = train(lambda: SignalEnv(rules), steps=20_000, settings=QUICK)
+    result = train(lambda: SignalEnv(rules), steps=26_000, settings=QUICK)
     assert rules.share(result.policy, draws=20_000) < 0.05
 
 
