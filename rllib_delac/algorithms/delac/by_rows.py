@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,15 +20,30 @@ from rllib_delac.algorithms.delac.learner import DelACLearner
 from rllib_delac.algorithms.pooled.games import PooledGames
 from rllib_delac.algorithms.pooled.learner import PooledLearner, strategies_of
 from rllib_delac.algorithms.pooled.steps import PooledReplay, PooledSteps
-from rllib_delac.sampling.transitions import Transitions
+from rllib_delac.sampling.transitions import Transitions, concatenate
 from team_symmetric_envs.equilibria.simplex import project
 
 FITS = 2  # The critic's updates for each of the actors'.
-# These go from their first value to their second over the schedule. Play that only follows its
-# gains circles a mixed equilibrium, so it is also pulled toward an anchor, a slow copy of itself.
-PULL = 0.3, 1.5
-ANCHOR_RATE = 0.05, 0.01
-STEP_FACTOR = 1.0, 0.1
+LATE = 0.6  # The share of the schedule after which a round is late.
+
+
+class Pace(NamedTuple):
+    """A pair goes from its first value to its second over the schedule.
+
+    Play that only follows its gains circles a mixed equilibrium, so it is also pulled toward an
+    anchor, a slow copy of itself.
+    """
+
+    pull: tuple[float, float]
+    anchor_rate: tuple[float, float]
+    step_factor: tuple[float, float]
+    settles: bool  # Whether late rounds play all their steps as stage games, and not a quarter.
+
+
+LEARNING = Pace((0.3, 1.5), (0.05, 0.01), (1.0, 0.1), settles=False)
+# Several teams in a short game soon know their payoffs. What is left is to settle on a mixed
+# equilibrium, where circling and the draws' noise make the error.
+SETTLING = Pace((1.0, 4.0), (0.05, 0.02), (1.0, 0.3), settles=True)
 # Some general-sum games spiral outward even so. Each agent therefore answers where the others are
 # heading: their play, moved on by this many times its distance from the anchor. One team alone
 # only climbs, and needs none.
@@ -49,6 +65,8 @@ class PooledDelACLearner(DelACLearner, PooledLearner):
         self.replay = PooledReplay(config.replay_capacity, config.replay_bytes)
         self.anchors = [copy.deepcopy(m.net).requires_grad_(False) for m in self.team_modules]
         self.gain_scales = np.zeros(self.info.roster.num_teams)
+        short = not (self.info.open_ended or self.info.long_episodes)
+        self.pace = SETTLING if short and len(self.anchors) > 1 else LEARNING
 
     def recall(self, batch: Transitions) -> Iterator[list[PooledSteps]]:
         config, whole = self.config, self.config.critic_targets == "monte_carlo"
@@ -65,7 +83,8 @@ class PooledDelACLearner(DelACLearner, PooledLearner):
             self.fit_values(minibatch)
 
     def critic_games(self, steps: list[PooledSteps]) -> PooledGames:
-        some = steps[0][::2]  # A stage game costs more than a fit.
+        late = self.pace.settles and self.config.progress(self.steps) > LATE
+        some = concatenate(steps) if late else steps[0][::2]  # A stage game costs more than a fit.
         return PooledGames(self.critic, self.info, some.state, some.crowds(), self.tensor, self.rng)
 
     def equilibria(self, games: PooledGames, steps: list[PooledSteps]) -> list[np.ndarray]:
@@ -75,13 +94,13 @@ class PooledDelACLearner(DelACLearner, PooledLearner):
         """
         play = self._play(games, [module.net for module in self.team_modules])
         anchors, targets = self._play(games, self.anchors), []
-        step = self.config.stage_step * self._scheduled(STEP_FACTOR)
+        step = self.config.stage_step * self._scheduled(self.pace.step_factor)
         lead = LEAD if len(play) > 1 else 0.0
         ahead = [project(x + lead * (x - a), c) for x, a, c in zip(play, anchors, games.choices)]
         wander = max(self._scheduled((WANDER, -WANDER)), 0.0) * self.info.long_episodes
         for team, gains in enumerate(games.gains(ahead)):
             x, allowed = play[team], games.choices[team]
-            pull = self._scheduled(PULL) * (anchors[team] - x)
+            pull = self._scheduled(self.pace.pull) * (anchors[team] - x)
             pull += wander * (allowed / allowed.sum(axis=1, keepdims=True) - x)
             gains = gains / self._gain_scale(team, gains, games.crowds[team].agents)
             x = project(x + step * (gains + pull), allowed)
@@ -102,7 +121,7 @@ class PooledDelACLearner(DelACLearner, PooledLearner):
         if losses:
             self.descend(losses)
         for anchor, module in zip(self.anchors, self.team_modules):
-            follow(anchor, module.net, self._scheduled(ANCHOR_RATE))
+            follow(anchor, module.net, self._scheduled(self.pace.anchor_rate))
 
     def critic_regret(self, games: PooledGames, steps: list[PooledSteps]) -> float:
         play = self._play(games, [module.net for module in self.team_modules])
