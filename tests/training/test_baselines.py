@@ -105,7 +105,7 @@ def test_simple_tag(algo, build):
 def test_ippo_has_the_loss_of_rllibs_ppo(build):
     ours, batch = learner_and_batch(build("random_stochastic", "ippo", lr=0.03))
     samples = ours.prepare(0, batch)
-    obs, seen, columns, _ = samples
+    columns = samples.columns
     ours.learn(batch)  # Moves the policy, so that the clipping matters.
     config = PPOConfig().training(
         clip_param=0.2, entropy_coeff=0.01, use_kl_loss=False, vf_clip_param=1e30
