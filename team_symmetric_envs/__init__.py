@@ -12,7 +12,13 @@ from team_symmetric_envs.equilibria.engine import Equilibrium
 from team_symmetric_envs.equilibria.enumeration.supports import solve_all
 from team_symmetric_envs.equilibria.feasibility import feasibility
 from team_symmetric_envs.equilibria.linear import solve_linear
-from team_symmetric_envs.equilibria.regret import deviation_payoffs, joint_regret, regret, values
+from team_symmetric_envs.equilibria.regret import (
+    deviation_payoffs,
+    joint_regret,
+    regret,
+    regret_with_error,
+    values,
+)
 from team_symmetric_envs.equilibria.solver import solve, solve_batch
 from team_symmetric_envs.errors import GameError, SolveError
 from team_symmetric_envs.formats.files import load_game, save_game
@@ -51,6 +57,7 @@ __all__ = [
     "random_stochastic",
     "random_zero_sum",
     "regret",
+    "regret_with_error",
     "save_game",
     "solve",
     "solve_all",

@@ -15,12 +15,14 @@ from team_symmetric_envs.cli.arguments import add_pairs, parse_pairs, run_comman
 from team_symmetric_envs.cli.tables import console, per_team, strategy_table
 from team_symmetric_envs.envs.dynamics import Dynamics, TableDynamics
 from team_symmetric_envs.envs.registry import MAKERS, is_game_file, parallel_env
+from team_symmetric_envs.envs.scenario import Scenario
 from team_symmetric_envs.equilibria.engine import Equilibrium
 from team_symmetric_envs.equilibria.enumeration.supports import Equilibria, solve_all
 from team_symmetric_envs.equilibria.regret import joint_regret
 from team_symmetric_envs.equilibria.solver import solve
 from team_symmetric_envs.errors import GameError
 from team_symmetric_envs.formats.files import load_game, save_game
+from team_symmetric_envs.games.roster import Roster
 from team_symmetric_envs.games.tables import Game, TeamGame
 
 
@@ -36,6 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         command.add_argument("--encoding", help="the file's code page, if not Windows-1252")
         command.set_defaults(run=run)
     solving.add_argument("--all", action="store_true", help="all equilibria of a one-shot game")
+    solving.add_argument("--seed", type=int, default=0, help="for a scenario with no table")
     solving.add_argument("--json", action="store_true", help="print one JSON object")
     solving.add_argument(
         "--plot",
@@ -66,39 +69,48 @@ def _list(args: argparse.Namespace) -> None:
     console().print(table)
 
 
-def _load(args: argparse.Namespace) -> tuple[Game, Dynamics]:
+def _load(args: argparse.Namespace) -> Dynamics:
     source, params = args.source, parse_pairs(args.param)
     if is_game_file(source):
         source = load_game(source, args.encoding)
     direct = isinstance(source, Game) and not params
-    dynamics = TableDynamics(source) if direct else parallel_env(source, **params).dynamics
-    game = dynamics.exact_game()
-    if game is None:
-        raise GameError(f"{source} is too large to tabulate at this size. Use smaller team_sizes.")
-    return game, dynamics
+    return TableDynamics(source) if direct else parallel_env(source, **params).dynamics
+
+
+def _table(args: argparse.Namespace, dynamics: Dynamics) -> Game:
+    if (game := dynamics.exact_game()) is None:
+        raise GameError(
+            f"{args.source} is too large to tabulate at this size. Use smaller team_sizes."
+        )
+    return game
 
 
 def _convert(args: argparse.Namespace) -> None:
-    save_game(_load(args)[0], args.out, args.outcomes)
+    save_game(_table(args, _load(args)), args.out, args.outcomes)
 
 
 def _solve(args: argparse.Namespace) -> None:
-    game, dynamics = _load(args)
+    dynamics = _load(args)
+    game: Any = dynamics
+    if args.all or args.plot or not isinstance(dynamics, Scenario):
+        game = _table(args, dynamics)
     if args.plot:
         from team_symmetric_envs.cli import plot
 
         game = plot.check_plottable(game, args.plot)
-    equilibria: list[Equilibrium] = solve_all(game) if args.all else [solve(game)]  # type: ignore[arg-type]
+    equilibria: list[Equilibrium] = solve_all(game) if args.all else [solve(game, seed=args.seed)]
     if args.plot and isinstance(game, TeamGame):
         plot.plot_game(game, equilibria, args.plot)
     if args.json:
-        print(json.dumps(_as_json(game, equilibria), default=lambda array: array.tolist()))
+        print(
+            json.dumps(_as_json(dynamics.roster, equilibria), default=lambda array: array.tolist())
+        )
     else:
-        _show(game, equilibria, dynamics.state_labels())
+        _show(game, dynamics, equilibria)
 
 
-def _as_json(game: Game, equilibria: list[Equilibrium]) -> dict[str, Any]:
-    teams = zip(game.team_names, game.action_names, game.players)
+def _as_json(roster: Roster, equilibria: list[Equilibrium]) -> dict[str, Any]:
+    teams = zip(roster.team_names, roster.action_names, roster.players)
     result: dict[str, Any] = {
         "teams": [{"name": n, "actions": a, "players": p} for n, a, p in teams],
         "equilibria": [vars(equilibrium) for equilibrium in equilibria],
@@ -106,18 +118,19 @@ def _as_json(game: Game, equilibria: list[Equilibrium]) -> dict[str, Any]:
     return result | (vars(equilibria) if isinstance(equilibria, Equilibria) else {})
 
 
-def _show(game: Game, equilibria: list[Equilibrium], state_labels: list[str]) -> None:
-    out = console()
+def _show(game: Game | Scenario, dynamics: Dynamics, equilibria: list[Equilibrium]) -> None:
+    out, roster, labels = console(), dynamics.roster, dynamics.state_labels()
     for number, found in enumerate(equilibria, 1):
         out.print(f"Equilibrium {number}, by {found.method}", style="bold")
-        out.print(strategy_table(game, {"probability": found.strategies}, state_labels))
+        out.print(strategy_table(roster, {"probability": found.strategies}, labels))
         if isinstance(game, TeamGame):
             together = per_team(game, joint_regret(game, found.strategies), ".3g")
             out.print("values:", per_team(game, found.values))
             out.print("gain if a whole team deviates together:", together)
         else:
-            out.print("values from the start:", per_team(game, game.initial @ found.values))
-        out.print(f"regret: {found.regret:.3g}\n")
+            out.print("values from the start:", per_team(roster, dynamics.initial @ found.values))
+        error = f" ± {found.regret_error:.2g} (sampled, 95% interval)" if found.regret_error else ""
+        out.print(f"regret: {found.regret:.3g}{error}\n")
     if isinstance(equilibria, Equilibria):
         if equilibria.continuum:
             out.print("The game has a continuum of equilibria. These are representatives.")

@@ -15,6 +15,7 @@ from pettingzoo.utils.conversions import parallel_to_aec_wrapper
 
 from team_symmetric_envs.envs.dynamics import Dynamics
 from team_symmetric_envs.envs.rendering import Frame, as_image, as_text
+from team_symmetric_envs.envs.scenario import Scenario
 from team_symmetric_envs.errors import GameError, unknown_name
 from team_symmetric_envs.games import checks
 from team_symmetric_envs.games.counts import Floats, Ints
@@ -28,6 +29,7 @@ class TeamEnv(ParallelEnv):
     """A ParallelEnv over any `Dynamics`. Every agent sees the state, and gets its team's reward.
 
     `teams` maps each team's name to its agents. `game` is the exact model, or None if too large.
+    `scenario` is the Scenario behind the env, or None if it is a table.
     """
 
     metadata = {"render_modes": list(RENDER_MODES), "is_parallelizable": True, "render_fps": 2}
@@ -69,6 +71,10 @@ class TeamEnv(ParallelEnv):
     @cached_property
     def game(self) -> Game | None:
         return self.dynamics.exact_game()
+
+    @property
+    def scenario(self) -> Scenario | None:
+        return self.dynamics if isinstance(self.dynamics, Scenario) else None
 
     @property
     def state_observations(self) -> NDArray[np.float32]:
@@ -171,7 +177,7 @@ class TeamAECEnv(parallel_to_aec_wrapper):
     """The same env with agents acting in turn. The game moves once all have acted."""
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("teams", "game", "state_observations", "max_cycles"):
+        if name in ("teams", "game", "scenario", "state_observations", "max_cycles"):
             return getattr(self.env, name)
         raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
 

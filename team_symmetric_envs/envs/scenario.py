@@ -12,15 +12,18 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from team_symmetric_envs.envs.answers import Question
 from team_symmetric_envs.envs.dynamics import Dynamics, draw
 from team_symmetric_envs.errors import GameError
 from team_symmetric_envs.games import checks
 from team_symmetric_envs.games.counts import Floats, Ints, cell_counts
 from team_symmetric_envs.games.roster import Roster
+from team_symmetric_envs.games.rules import Outcomes, RuledGame, Rules
 from team_symmetric_envs.games.tables import StochasticTeamGame, check_discount
 
 MAX_STATES = 10_000
 MAX_TABULATED = 20_000_000
+_PROBES = 512
 
 State = Mapping[str, Ints]
 Counts = Sequence[Ints]
@@ -32,8 +35,15 @@ def parameter(default: float, low: float, high: float, meaning: str) -> Any:
     return field(default=default, metadata={"range": (low, high), "meaning": meaning})
 
 
+def level_features(sizes: Sequence[int], most: float = math.inf) -> list[np.ndarray]:
+    """In each state, all levels scaled to [0, 1], then each variable of up to `most` one-hot."""
+    levels = np.indices(sizes).reshape(len(sizes), -1)
+    one_hot = [level[:, None] == np.arange(n) for level, n in zip(levels, sizes) if n <= most]
+    return [levels.T / np.maximum(np.array(sizes) - 1, 1), *one_hot]
+
+
 @dataclass(kw_only=True)
-class Scenario(Dynamics):
+class Scenario(Dynamics, RuledGame):
     """A stochastic team game whose state is a few integer variables.
 
     A subclass is a dataclass. It sets `teams` (each team's action names), `levels` (how many
@@ -75,17 +85,16 @@ class Scenario(Dynamics):
         self._shape = [checks.whole_number(f"levels[{k!r}]", n, 1) for k, n in self.levels.items()]
         states = math.prod(self._shape)
         if not self._shape or states > MAX_STATES:
-            raise GameError(f"levels needs at least one variable, and at most {MAX_STATES} states.")
+            raise GameError(
+                f"levels needs at least one variable, and at most {MAX_STATES:,} states."
+            )
         self.initial = np.full(states, 1 / states)
         self.tabulated = self.roster.table_entries(states) <= MAX_TABULATED
 
     @cached_property
     def observations(self) -> NDArray[np.float32]:  # type: ignore[override]
         """Each variable's level scaled to [0, 1], then each variable's level one-hot."""
-        levels = np.unravel_index(np.arange(len(self.initial)), self._shape)
-        scaled = [level[:, None] / max(n - 1, 1) for level, n in zip(levels, self._shape)]
-        one_hot = [level[:, None] == np.arange(n) for level, n in zip(levels, self._shape)]
-        return np.hstack(scaled + one_hot).astype(np.float32)
+        return np.hstack(level_features(self._shape), dtype=np.float32)
 
     def gauges(self, state: int) -> dict[str, tuple[int, int]]:
         levels = np.unravel_index(state, self._shape)
@@ -94,9 +103,10 @@ class Scenario(Dynamics):
     def step(
         self, states: Ints, counts: Counts, rng: np.random.Generator
     ) -> tuple[Floats, Ints, NDArray[np.bool_]]:
-        rewards, moves = self._outcome(states, counts)
-        following = np.ravel_multi_index([draw(move, rng) for move in moves], self._shape)
-        return rewards, np.asarray(following), np.zeros(len(states), dtype=bool)
+        outcomes = self._outcomes(states, counts)
+        levels = [draw(move, rng) for move in outcomes.by_variable(self._shape)]
+        following = np.ravel_multi_index(levels, self._shape)
+        return outcomes.rewards.T.copy(), np.asarray(following), np.zeros(len(states), dtype=bool)
 
     def exact_game(self) -> StochasticTeamGame | None:
         roster, states = self.roster, len(self.initial)
@@ -106,11 +116,11 @@ class Scenario(Dynamics):
         rewards = np.empty((states, roster.num_teams, roster.num_cells))
         transitions = np.empty((states, roster.num_cells, states))
         for state in range(states):
-            paid, moves = self._outcome(np.full(roster.num_cells, state), counts)
+            outcomes = self._outcomes(np.full(roster.num_cells, state), counts)
             joint = np.ones((roster.num_cells, 1))
-            for move in moves:
+            for move in outcomes.by_variable(self._shape):
                 joint = (joint[:, :, None] * move[:, None, :]).reshape(roster.num_cells, -1)
-            rewards[state], transitions[state] = paid.T, joint
+            rewards[state], transitions[state] = outcomes.rewards, joint
         return StochasticTeamGame(
             roster.team_sizes,
             roster.num_actions,
@@ -122,27 +132,32 @@ class Scenario(Dynamics):
             self.initial,
         )
 
-    def _outcome(self, states: Ints, counts: Counts) -> tuple[Floats, list[Floats]]:
-        """Rewards (B, m), and each variable's chances over its next levels (B, levels)."""
+    @property
+    def _rules(self) -> Rules:
+        return Rules(self.roster, self.discount, tuple(self._shape), self._outcomes)
+
+    @property
+    def _table(self) -> StochasticTeamGame | None:
+        return self.exact_game()
+
+    def _outcomes(self, states: Ints, counts: Counts) -> Outcomes:
+        if not vars(self).get("_repeats"):
+            self._check_repeats()
+        return self._ask(states, counts)[1]
+
+    def _ask(self, states: Ints, counts: Counts) -> tuple[Question, Outcomes]:
         state = dict(zip(self.levels, np.unravel_index(states, self._shape)))
-        paid, following = self.play(state, counts)
-        if len(paid) != len(self.teams) or following.keys() != self.levels.keys():
-            raise GameError(
-                f"{type(self).__name__}.play must return one reward for each of "
-                f"{list(self.teams)}, and a next level for each of {list(self.levels)}."
-            )
-        rewards = np.empty((len(states), len(paid)))
-        for team, reward in enumerate(paid):
-            rewards[:, team] = reward
-        return rewards, [_chances(k, following[k], n, len(states)) for k, n in self.levels.items()]
+        question = Question(type(self).__name__, self.roster.team_names, self.levels, state, counts)
+        return question, question.read(self.play(state, counts))
 
-
-def _chances(name: str, following: Any, levels: int, games: int) -> Floats:
-    # Levels run down the first axis, which keeps NumPy's inner loops long.
-    chances, grid = np.zeros((levels, games)), np.arange(levels)[:, None]
-    for chance, level in following if isinstance(following, list) else [(1.0, following)]:
-        clipped = np.minimum(np.maximum(level, 0), levels - 1)
-        chances += chance * np.maximum(1 - np.abs(grid - clipped), 0)
-    if not (chances.min() >= -1e-12 and np.abs(chances.sum(axis=0) - 1).max() <= 1e-9):
-        raise GameError(f"The next level of {name!r} is NaN, or its chances do not sum to 1.")
-    return chances.T
+    def _check_repeats(self) -> None:
+        """Ask twice about every state, since exact and sampled figures both need one answer."""
+        rng, roster = np.random.default_rng(0), self.roster
+        states = np.arange(max(len(self.initial), _PROBES)) % len(self.initial)
+        counts = [
+            rng.multinomial(size, rng.dirichlet(np.full(actions, 0.5), len(states)))
+            for size, actions in zip(roster.team_sizes, roster.num_actions)
+        ]
+        question, first = self._ask(states, [team.copy() for team in counts])
+        question.compare(first, self._ask(states, counts)[1])
+        self._repeats = True

@@ -29,14 +29,15 @@ class Equilibrium:
     """A team-symmetric equilibrium and its certificate.
 
     `strategies` has one array per team, and `values` one entry per team. `regret` is the largest
-    team's, in payoff units. `method` says what found it. From `solve_batch`, every field has a
-    leading batch axis.
+    team's, in payoff units, and `regret_error` is half its 95% interval: 0 where it is exact.
+    `method` says what found it. From `solve_batch`, all but `regret_error` have a batch axis.
     """
 
     strategies: Strategies
     values: Floats
     regret: Any
     method: Any
+    regret_error: float = 0.0
 
 
 def run(

@@ -7,10 +7,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from team_symmetric_envs.equilibria.lone_player import LonePlayer
 from team_symmetric_envs.equilibria.payoffs import deviation_means, own_count_means
+from team_symmetric_envs.equilibria.sampled.estimates import estimate
+from team_symmetric_envs.equilibria.sampled.together import joint_gains
 from team_symmetric_envs.equilibria.stage_game import table_regret
 from team_symmetric_envs.games import checks
 from team_symmetric_envs.games.counts import Floats, Strategies, count_probabilities
+from team_symmetric_envs.games.rules import RuledGame, Rules, table_or_rules
 from team_symmetric_envs.games.tables import (
     Game,
     StochasticTeamGame,
@@ -30,74 +34,92 @@ def deviation_payoffs(game: TeamGame, strategies: Sequence[ArrayLike]) -> Strate
     )
 
 
-def values(game: Game, strategies: Sequence[ArrayLike]) -> Floats:
-    """Each team's expected payoff, shape (m,), or discounted return from each state, (S, m)."""
-    check_game(game, "values")
-    profile = _batched(game, strategies)
-    if isinstance(game, TeamGame):
-        payoffs = deviation_payoffs(game, strategies)
+def values(game: Game | RuledGame, strategies: Sequence[ArrayLike], seed: int = 0) -> Floats:
+    """Each team's expected payoff, shape (m,), or discounted return from each state, (S, m).
+
+    Here and below, a Scenario that is too large for a table is sampled, with this `seed`.
+    """
+    form, rng = table_or_rules(game, "values"), seeded(seed)
+    profile = _batched(form, strategies)
+    if isinstance(form, Rules):
+        return estimate(form, profile, rng).values
+    if isinstance(form, TeamGame):
+        payoffs = deviation_payoffs(form, strategies)
         return np.array([x[0] @ u for x, u in zip(profile, payoffs)])
-    problems = _lone_player_problems(game, profile, np.zeros(game.num_teams))
-    return np.stack([_evaluate(*problem, game.discount) for problem in problems], axis=1)
+    players = _lone_players(form, profile, np.zeros(form.num_teams))
+    return np.stack([player.values for player in players], axis=1)
 
 
-def regret(game: Game, strategies: Sequence[ArrayLike]) -> Floats:
+def regret(game: Game | RuledGame, strategies: Sequence[ArrayLike], seed: int = 0) -> Floats:
     """The most that one player of each team gains by deviating alone. Shape (m,), payoff units.
 
     In a stochastic game the player may change its whole policy, and the worst state counts.
     """
-    check_game(game, "regret")
-    profile = _batched(game, strategies)
-    if isinstance(game, TeamGame):
-        return table_regret(game.payoffs[None], game.team_sizes, profile)[0]
-    offsets = game.rewards.reshape(game.num_states, game.num_teams, -1).min(axis=(0, 2))
-    problems = _lone_player_problems(game, profile, offsets)
-    return np.array([_best_response_gain(*problem, game.discount) for problem in problems])
+    return _regret(table_or_rules(game, "regret"), strategies, seed)[0]
 
 
-def joint_regret(game: TeamGame, strategies: Sequence[ArrayLike]) -> Floats:
+def regret_with_error(
+    game: Game | RuledGame, strategies: Sequence[ArrayLike], seed: int = 0
+) -> tuple[Floats, Floats]:
+    """`regret`, and half of each team's 95% interval, which is 0 where the figure is exact."""
+    return _regret(table_or_rules(game, "regret_with_error"), strategies, seed)
+
+
+def joint_regret(game: Game | RuledGame, strategies: Sequence[ArrayLike], seed: int = 0) -> Floats:
     """The most that each whole team gains by deviating together. Shape (m,), payoff units.
 
-    It is at least `regret`, and an equilibrium need not bring it to zero.
+    It is at least `regret`, and an equilibrium need not bring it to zero. With no table it comes
+    from a search over the team's count vectors, which can miss the best.
     """
-    check_game(game, "joint_regret", one_shot=True)
-    profile, gains = _batched(game, strategies), []
-    for team, players in enumerate(game.team_sizes):
-        own = game.payoffs[None, team] - game.payoffs[team].min()
-        by_count = own_count_means(own, game.team_sizes, profile, team)[0, :, 0]
-        gains.append(count_probabilities(players, profile[team][0]) @ (by_count.max() - by_count))
+    form, rng = table_or_rules(game, "joint_regret"), seeded(seed)
+    profile, gains = _batched(form, strategies), []
+    if isinstance(form, Rules):
+        return joint_gains(form, profile, rng)
+    for team, players in enumerate(form.team_sizes):
+        paid = form.payoffs[None, team] if isinstance(form, TeamGame) else form.rewards[:, team]
+        by_count = own_count_means(paid - paid.min(), form.team_sizes, profile, team)[..., 0]
+        lottery = count_probabilities(players, profile[team])
+        if isinstance(form, TeamGame):
+            gains.append(lottery[0] @ (by_count.max() - by_count[0]))
+        else:  # The team is one player, whose actions are its count vectors.
+            moves = own_count_means(form.transitions, form.team_sizes, profile, team)
+            gains.append(
+                LonePlayer(
+                    lottery, by_count, moves.reshape(lottery.size, -1), form.discount
+                ).regret()
+            )
     return np.array(gains)
 
 
-def _batched(game: Game, strategies: Sequence[ArrayLike]) -> Strategies:
-    profile = checks.profile(strategies, game.num_actions, state_axis(game))
+def seeded(seed: int) -> np.random.Generator:
+    return np.random.default_rng(checks.whole_number("seed", seed))
+
+
+def _regret(
+    form: Game | Rules, strategies: Sequence[ArrayLike], seed: int
+) -> tuple[Floats, Floats]:
+    profile, seed = _batched(form, strategies), checks.whole_number("seed", seed)
+    if isinstance(form, Rules):
+        return estimate(form, profile, seeded(seed))[:2]
+    exact = np.zeros(form.num_teams)
+    if isinstance(form, TeamGame):
+        return table_regret(form.payoffs[None], form.team_sizes, profile)[0], exact
+    offsets = form.rewards.reshape(form.num_states, form.num_teams, -1).min(axis=(0, 2))
+    return np.array([player.regret() for player in _lone_players(form, profile, offsets)]), exact
+
+
+def _batched(form: Game | Rules, strategies: Sequence[ArrayLike]) -> Strategies:
+    if isinstance(form, Rules):
+        return checks.profile(strategies, form.roster.num_actions, (form.num_states,))
+    profile = checks.profile(strategies, form.num_actions, state_axis(form))
     return tuple(np.atleast_2d(strategy) for strategy in profile)
 
 
-def _lone_player_problems(
+def _lone_players(
     game: StochasticTeamGame, profile: Strategies, offsets: Floats
-) -> Iterator[tuple[Floats, Floats, Floats]]:
-    """Per team, the MDP that one player faces: its policy, rewards (S, A) and moves (S, A, S)."""
+) -> Iterator[LonePlayer]:
     for team, policy in enumerate(profile):
         own = game.rewards[:, team] - offsets[team]
         rewards = deviation_means(own, game.team_sizes, profile, team)[..., 0]
-        yield policy, rewards, deviation_means(game.transitions, game.team_sizes, profile, team)
-
-
-def _evaluate(policy: Floats, rewards: Floats, moves: Floats, discount: float) -> Floats:
-    system = np.eye(len(policy)) - discount * np.einsum("sa,sat->st", policy, moves)
-    return np.linalg.solve(system, (policy * rewards).sum(axis=1))
-
-
-def _best_response_gain(policy: Floats, rewards: Floats, moves: Floats, discount: float) -> float:
-    """Policy iteration on the advantages, whose optimal value is the gain itself."""
-    value = _evaluate(policy, rewards, moves, discount)
-    payoffs = rewards + discount * moves @ (value - value.mean())
-    advantages = payoffs - (policy * payoffs).sum(axis=1, keepdims=True)
-    gain = np.zeros(len(policy))
-    while True:
-        greedy = np.eye(policy.shape[1])[(advantages + discount * moves @ gain).argmax(axis=1)]
-        improved = _evaluate(greedy, advantages, moves, discount)
-        if not improved.sum() > gain.sum():
-            return float(max(gain.max(), 0))
-        gain = improved
+        moves = deviation_means(game.transitions, game.team_sizes, profile, team)
+        yield LonePlayer(policy, rewards, moves.reshape(policy.size, -1), game.discount)

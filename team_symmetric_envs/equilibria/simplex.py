@@ -7,7 +7,7 @@ import numpy as np
 from team_symmetric_envs.games.counts import Floats
 
 
-def project(points: Floats, allowed: np.ndarray) -> Floats:
+def project(points: Floats, allowed: np.ndarray | np.bool_) -> Floats:
     """The nearest strategy to each point that plays only `allowed` actions. Shapes (..., A)."""
     points = np.where(allowed, points, -np.inf)
     excess = np.sort(points, axis=-1)[..., ::-1].cumsum(axis=-1) - 1

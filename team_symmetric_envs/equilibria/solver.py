@@ -3,29 +3,47 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from team_symmetric_envs.equilibria.engine import TOLERANCE, Equilibrium, attempt_batch, run, split
+from team_symmetric_envs.equilibria.engine import (
+    MAX_UNKNOWNS,
+    TOLERANCE,
+    Equilibrium,
+    attempt_batch,
+    run,
+    split,
+)
 from team_symmetric_envs.equilibria.kernels.search import METHODS
-from team_symmetric_envs.equilibria.regret import regret, values
+from team_symmetric_envs.equilibria.regret import regret, seeded, values
+from team_symmetric_envs.equilibria.sampled.solver import solve_sampled
 from team_symmetric_envs.equilibria.stochastic import candidates
 from team_symmetric_envs.errors import GameError, SolveError
 from team_symmetric_envs.games import checks
-from team_symmetric_envs.games.counts import Strategies
-from team_symmetric_envs.games.roster import MAX_ENTRIES, Roster
-from team_symmetric_envs.games.tables import Game, StochasticTeamGame, check_game, uniform_profile
+from team_symmetric_envs.games.counts import MAX_ENTRIES, Strategies
+from team_symmetric_envs.games.roster import Roster
+from team_symmetric_envs.games.rules import RuledGame, table_or_rules
+from team_symmetric_envs.games.tables import Game, StochasticTeamGame, uniform_profile
 
 
-def solve(game: Game, near: Sequence[ArrayLike] | None = None) -> Equilibrium:
+def solve(
+    game: Game | RuledGame, near: Sequence[ArrayLike] | None = None, seed: int = 0
+) -> Equilibrium:
     """An equilibrium whose regret is at most 1e-9 of each team's payoff spread.
 
     It is the end of the logit path from uniform play or, given `near`, one close to that profile.
     For a stochastic game it is Markov perfect. Raises `SolveError` if every method fails.
+
+    A Scenario that is too large for that is solved from draws with this `seed`, to 0.5% of the
+    uniform policy's regret, or somewhat more past 1,000 players a team.
     """
-    check_game(game, "solve")
+    checks.whole_number("seed", seed)
+    if isinstance(game, RuledGame):
+        return _solve_scenario(game, near, seed)
+    table_or_rules(game, "solve")  # Refuses anything else.
     if isinstance(game, StochasticTeamGame):
         return _solve_stochastic(game, near)
     start = None if near is None else checks.profile(near, game.num_actions, name="near")
@@ -62,6 +80,21 @@ def solve_batch(
         where = f"games {np.flatnonzero(~solved).tolist()} of the batch"
         raise _failure(where, found.strategies, found.regret)
     return found
+
+
+def _solve_scenario(game: RuledGame, near: Sequence[ArrayLike] | None, seed: int) -> Equilibrium:
+    rules, table = game._rules, game._table
+    actions, states = rules.roster.num_actions, rules.num_states
+    if table is not None and states * sum(actions) <= MAX_UNKNOWNS:
+        with suppress(SolveError):
+            return _solve_stochastic(table, near)
+    rules.check_size()
+    start = None if near is None else checks.profile(near, actions, (states,), "near")
+    found = solve_sampled(rules, start, seeded(seed))
+    if table is None:
+        return found
+    exact = float(regret(table, found.strategies).max())
+    return Equilibrium(found.strategies, values(table, found.strategies), exact, found.method)
 
 
 def _solve_stochastic(game: StochasticTeamGame, near: Sequence[ArrayLike] | None) -> Equilibrium:

@@ -9,14 +9,19 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import lru_cache
+from numbers import Integral
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import gammaln, xlogy
 
+from team_symmetric_envs.errors import GameError
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Strategies = tuple[Floats, ...]
+
+MAX_ENTRIES = 10**8
 
 
 def num_counts(players: int, actions: int) -> int:
@@ -24,9 +29,26 @@ def num_counts(players: int, actions: int) -> int:
     return math.comb(players + actions - 1, actions - 1)
 
 
-@lru_cache(maxsize=64)
 def count_vectors(players: int, actions: int) -> Ints:
     """Every count vector of a team, in table order. Shape (C, actions), read-only."""
+    whole = isinstance(players, Integral) and isinstance(actions, Integral)
+    if not (whole and players >= 0 and actions >= 1):
+        raise GameError(
+            "count_vectors takes whole numbers, at least 0 players and 1 action, "
+            f"not {players!r} and {actions!r}."
+        )
+    players, actions = int(players), int(actions)
+    # With this many of both there are over 10^17 vectors, and counting them would itself be slow.
+    if min(players, actions) > 30 or num_counts(players, actions) * actions > MAX_ENTRIES:
+        raise GameError(
+            f"The count vectors of {players:,} players with {actions:,} actions are past the size "
+            f"limit of {MAX_ENTRIES:,} numbers. Use fewer, or a Scenario, which needs no table."
+        )
+    return _count_vectors(players, actions)
+
+
+@lru_cache(maxsize=64)
+def _count_vectors(players: int, actions: int) -> Ints:
     vectors = np.empty((num_counts(players, actions), actions), dtype=np.int64)
     rank = np.arange(len(vectors))
     left = np.full(len(vectors), players)

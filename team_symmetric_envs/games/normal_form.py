@@ -8,8 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from team_symmetric_envs.errors import GameError
-from team_symmetric_envs.games.counts import Floats, Ints, count_index, count_vectors
-from team_symmetric_envs.games.roster import MAX_ENTRIES
+from team_symmetric_envs.games.counts import MAX_ENTRIES, Floats, Ints, count_index, count_vectors
 from team_symmetric_envs.games.tables import TeamGame
 
 MAX_PLAYERS = 60

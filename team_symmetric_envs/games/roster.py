@@ -11,9 +11,8 @@ from numbers import Integral
 from typing import Any
 
 from team_symmetric_envs.errors import GameError
-from team_symmetric_envs.games.counts import num_counts
+from team_symmetric_envs.games.counts import MAX_ENTRIES, num_counts
 
-MAX_ENTRIES = 10**8
 MAX_TEAMS = 30
 MAX_ACTIONS = 2_000
 

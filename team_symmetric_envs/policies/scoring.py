@@ -1,4 +1,4 @@
-"""The exact regret of a policy from any library."""
+"""The regret of a policy from any library."""
 
 from __future__ import annotations
 
@@ -13,33 +13,37 @@ from team_symmetric_envs.games import checks
 from team_symmetric_envs.games.counts import Floats
 from team_symmetric_envs.games.tables import state_axis
 
-_DETERMINISM_CALLS = 8
+_DETERMINISM_CALLS, _AGENTS_ASKED = 8, 16
 
 
-def policy_regret(env: Any, policy: Callable[[Any, str], Any]) -> Floats:
-    """Each team's exact regret, shape (m,), when agents follow `policy(observation, agent)`.
+def policy_regret(env: Any, policy: Callable[[Any, str], Any], seed: int = 0) -> Floats:
+    """Each team's regret, shape (m,), when agents follow `policy(observation, agent)`.
 
     `env` comes from `parallel_env`. The policy returns action probabilities or, if it is
-    deterministic, an action. Teammates must act alike.
+    deterministic, an action. Teammates must act alike. A scenario with no table is sampled with
+    this `seed`, and 16 agents spread over each of its teams are asked.
     """
     game = getattr(env, "game", None)
-    if game is None or not hasattr(env, "state_observations"):
+    source = getattr(env, "scenario", None) if game is None else game
+    if source is None or not hasattr(env, "state_observations"):
         raise GameError(
-            "Exact regret needs an env with .game and .state_observations. "
-            "Make it with parallel_env, at a size small enough to tabulate."
+            "Regret needs an env with .state_observations, and .game or .scenario. "
+            "Make it with parallel_env."
         )
-    strategies = []
-    for team, actions in zip(env.teams.values(), game.num_actions):
-        played = np.array(
-            [[_ask(policy, seen, a, actions) for seen in env.state_observations] for a in team]
-        )
+    if game is None:
+        source._rules.check_size()
+    strategies, observations = [], env.state_observations
+    for team, actions in zip(env.teams.values(), (game or source.roster).num_actions):
+        if game is None and len(team) > _AGENTS_ASKED:
+            team = [team[k] for k in np.linspace(0, len(team) - 1, _AGENTS_ASKED, dtype=int)]
+        played = np.array([[_ask(policy, seen, a, actions) for seen in observations] for a in team])
         if np.abs(played - played[0]).max() > 1e-5:
             raise GameError(
                 f"The teammates of {team[0]} play different strategies. Regret is defined for one "
                 "strategy per team, so share the policy's parameters within each team."
             )
-        strategies.append(played[0].reshape(*state_axis(game), actions))
-    return regret(game, strategies)
+        strategies.append(played[0].reshape(*state_axis(game), actions) if game else played[0])
+    return regret(source, strategies, seed)
 
 
 def _ask(policy: Callable[[Any, str], Any], observation: Any, agent: str, actions: int) -> Floats:

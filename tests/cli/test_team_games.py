@@ -34,6 +34,15 @@ def test_convert_then_solve_all_and_plot(tmp_path, capsys):
     assert np.asarray(Image.open(tmp_path / "c.png")).std() > 10
 
 
+def test_a_scenario_with_no_table_is_solved_with_an_interval(capsys):
+    assert main(["solve", "botnet_defense", "--param", "team_sizes=1000,1000", "--json"]) == 0
+    (found,) = json.loads(capsys.readouterr().out)["equilibria"]
+    game = tse.parallel_env("botnet_defense", team_sizes=(1000, 1000)).scenario
+    uniform = tse.regret(game, [[[1 / 3] * 3] * 24] * 2).max()
+    assert tse.regret(game, found["strategies"], seed=1).max() < 0.005 * uniform
+    assert found["regret_error"] > 0
+
+
 def test_a_stochastic_game_is_shown_by_state(capsys):
     assert main(["solve", "botnet_defense", "--param", "team_sizes=2,2"]) == 0
     assert "compromised 5, alert 3" in capsys.readouterr().out
@@ -46,7 +55,7 @@ def test_a_stochastic_game_is_shown_by_state(capsys):
         (["solve", "gmp", "--param", "omega"], "KEY=VALUE"),
         (["solve", "smart_grid", "--all"], "one-shot"),
         (["solve", "smart_grid", "--plot"], "two teams"),
-        (["solve", "smart_grid", "--param", "team_sizes=900,900,900"], "too large"),
+        (["convert", "smart_grid", "a.json", "--param", "team_sizes=900,900,900"], "too large"),
         (["convert", "gmp", "no/such/folder/gmp.csv"], "no/such/folder/gmp.csv"),
     ],
 )

@@ -1,0 +1,78 @@
+"""The gains that the iterative methods follow. A profile is (S, N): all teams' actions in a row."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from team_symmetric_envs.equilibria.engine import split
+from team_symmetric_envs.equilibria.lone_player import discounted_sum, follow
+from team_symmetric_envs.equilibria.sampled.draws import Points
+from team_symmetric_envs.equilibria.sampled.problems import Deviations, deviations
+from team_symmetric_envs.equilibria.simplex import project
+from team_symmetric_envs.games.counts import Floats, Ints
+from team_symmetric_envs.games.rules import Rules
+
+
+class Field:
+    """Gains are in each team's own unit, so that no team's payoff scale or size matters."""
+
+    def __init__(self, rules: Rules, rng: np.random.Generator, unit: Floats | None = None) -> None:
+        self.rules, self.rng, self._points = rules, rng, dict[int, Points]()
+        self.num_actions, self._teams = rules.roster.num_actions, rules.roster.num_teams
+        owner = np.repeat(np.arange(self._teams), self.num_actions)
+        self.sizes = np.array(rules.roster.team_sizes)[owner]  # (N,)
+        self.same_team = (owner[:, None] == owner).astype(float)  # (N, N)
+        self._means = self.same_team / self.same_team.sum(axis=1)
+        self.unit = np.ones(len(owner)) if unit is None else unit
+        if unit is None:
+            self.unit = self._typical_gains()
+
+    def _typical_gains(self) -> Floats:
+        uniform = np.hstack(self.rules.uniform_profile())
+        # Blocs spread wide, which finds a team's scale even where uniform play gains nothing.
+        sample = self.sample(uniform, 16, self.seed(), blocs=4)
+        gains = self.gains(sample, self.values(sample, uniform))
+        spread = np.sqrt(np.square(gains).mean(axis=0) @ self.same_team)
+        rounding = 1e-12 * np.abs(sample.rewards).max(axis=(0, 1))[sample.owner]
+        return np.where(spread > rounding, spread, 1.0)
+
+    def seed(self) -> int:
+        return int(self.rng.integers(2**63))
+
+    def sample(
+        self,
+        profile: Floats,
+        draws: int,
+        seed: int,
+        blocs: float = math.inf,
+        states: Ints | None = None,
+    ) -> Deviations:
+        if draws not in self._points:
+            self._points[draws] = Points(self.num_actions, draws, self.rng)
+        return deviations(self.rules, profile, self._points[draws], seed, blocs, states)
+
+    def gains(self, sample: Deviations, values: Floats) -> Floats:
+        """What each action earns over the mean of its team's. Shape (S, N)."""
+        payoffs = sample.payoffs(values - values.mean(axis=0), self.rules.discount)
+        return (payoffs - payoffs @ self._means) / self.unit
+
+    def values(self, sample: Deviations, profile: Floats) -> Floats:
+        """The profile's return (S, m)."""
+        weights = profile / self._teams
+        paid = np.einsum("sn,snm->sm", weights, sample.rewards)
+        return discounted_sum(follow(weights, sample.moves), paid, self.rules.discount)
+
+    def backed_up(self, sample: Deviations, profile: Floats, values: Floats) -> Floats:
+        """`values`, one step of the profile later."""
+        returns = sample.returns(values, self.rules.discount)
+        return np.einsum("sn,snm->sm", profile / self._teams, returns)
+
+    def project(self, points: Floats) -> Floats:
+        return np.hstack([project(team, np.True_) for team in split(points, self.num_actions)])
+
+    def gaps(self, profile: Floats, gains: Floats) -> Floats:
+        """The teams' summed one-step regret in each state. Shape (S,)."""
+        best = sum(team.max(axis=1) for team in split(gains, self.num_actions))
+        return best - (profile * gains).sum(axis=1)

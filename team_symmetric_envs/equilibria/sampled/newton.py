@@ -1,0 +1,59 @@
+"""A damped Newton's method on fixed draws. It also reaches equilibria that repel gradient steps."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from team_symmetric_envs.equilibria.sampled.field import Field
+from team_symmetric_envs.games.counts import Floats
+
+SLOPE_DRAWS, SLOPES_EVERY = 64, 3
+_SUPPORT_TRIES = 6
+
+
+def newton(field: Field, profile: Floats, iterations: int, draws: int) -> Floats:
+    """Each state takes the steps that lower its one-step regret, and shortens the others."""
+    seed, damping = field.seed(), np.full(len(profile), 0.1)
+    for iteration in range(iterations):
+        sample = field.sample(profile, draws, seed)
+        values = field.values(sample, profile)
+        if iteration % SLOPES_EVERY == 0:
+            slopes = _slopes(field, profile, values, min(SLOPE_DRAWS, draws), seed)
+        gains = field.gains(sample, values)
+        trial = implicit_step(
+            field, profile, gains / damping[:, None], slopes / damping[:, None, None]
+        )
+        after = field.gains(field.sample(trial, draws, seed), values)
+        better = field.gaps(trial, after) <= field.gaps(profile, gains)
+        profile = np.where(better[:, None], trial, profile)
+        damping = np.clip(np.where(better, damping / 4, damping * 4), 1e-3, 1e4)
+    return profile
+
+
+def _slopes(field: Field, profile: Floats, values: Floats, draws: int, seed: int) -> Floats:
+    """Entry [s, a, b]: how the gain of `a` changes as the team of `b` moves toward `b`."""
+    base, columns = field.gains(field.sample(profile, draws, seed), values), []
+    for action, (team, players) in enumerate(zip(field.same_team, field.sizes)):
+        share = profile[:, action, None]
+        # Half the counts' own spread: a shorter move would shift too few of the draws.
+        length = (np.sqrt(np.abs(share * (1 - share)) / players) + 1 / players) / 2
+        reach = np.minimum(length / np.maximum(1 - share, 1e-9), 1)
+        moved = profile + reach * team * (np.eye(len(team))[action] - profile)
+        columns.append((field.gains(field.sample(moved, draws, seed), values) - base) / reach)
+    return np.stack(columns, axis=2)
+
+
+def implicit_step(field: Field, profile: Floats, gains: Floats, slopes: Floats) -> Floats:
+    """The y that equals project(profile + gains + slopes @ (y - profile)), by guessing supports."""
+    support, same, unit = profile > 0, field.same_team, np.eye(profile.shape[1])
+    for _ in range(_SUPPORT_TRIES):
+        even = support / (support @ same)
+        # Within the support, a move is a centred gain. Outside it, all the mass is given up.
+        centring = support[:, :, None] * (unit - same * even[:, None, :])
+        dropped = profile * ~support
+        wanted = np.matvec(centring, gains) - dropped + even * (dropped @ same)
+        move = np.matvec(np.linalg.pinv(unit - centring @ slopes), wanted)
+        guess, support = support, field.project(profile + gains + np.matvec(slopes, move)) > 0
+        if np.array_equal(guess, support):
+            break
+    return field.project(profile + move)

@@ -1,0 +1,73 @@
+"""An equilibrium of a game with no table. Each method's answer is rechecked on fresh draws."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from team_symmetric_envs.equilibria.engine import Equilibrium, split
+from team_symmetric_envs.equilibria.sampled.estimates import affordable_draws, estimate
+from team_symmetric_envs.equilibria.sampled.extragradient import extragradient
+from team_symmetric_envs.equilibria.sampled.field import Field
+from team_symmetric_envs.equilibria.sampled.newton import newton
+from team_symmetric_envs.errors import SolveError
+from team_symmetric_envs.games.counts import Floats, Strategies
+from team_symmetric_envs.games.rules import Rules
+
+SHARE, SHARE_PLAYERS = 0.005, 1000
+_GAMES_AN_ITERATION = 2**17
+
+Method = Callable[[Floats], Floats]
+
+
+def allowed_share(rules: Rules) -> float:
+    """Of the uniform policy's regret. A larger team has sharper kinks, and so noisier draws."""
+    return SHARE * max(max(rules.roster.team_sizes) / SHARE_PLAYERS, 1) ** 0.25
+
+
+def solve_sampled(rules: Rules, near: Strategies | None, rng: np.random.Generator) -> Equilibrium:
+    def checked(strategies: Strategies, method: str) -> Equilibrium:
+        found = estimate(rules, strategies, rng)
+        regret, error = found.worst()
+        return Equilibrium(strategies, found.values, regret, method, error)
+
+    best = checked(rules.uniform_profile(), "uniform play")
+    allowed = allowed_share(rules) * best.regret
+    if near is not None:
+        best = checked(near, "near")
+    methods = _methods(rules, near is None, rng)
+    # Where the interval reaches zero, these draws can tell no better answer from this one.
+    while best.regret > max(allowed, best.regret_error):
+        name, method = next(methods, ("", None))
+        if method is None:
+            raise SolveError(
+                f"No method brought the regret down to {allowed:.3g}, which is "
+                f"{allowed_share(rules):.2%} of the uniform policy's. The best profile has "
+                f"{best.regret:.3g}, and is in this error's .strategies. Try another seed.",
+                best.strategies,
+                best.regret,
+            )
+        profile = method(np.hstack(best.strategies))
+        found = checked(split(profile, rules.roster.num_actions), name)
+        best = found if found.regret < best.regret else best
+    return best
+
+
+def _methods(rules: Rules, blurred: bool, rng: np.random.Generator) -> Iterator[tuple[str, Method]]:
+    """Each is given the best profile so far."""
+    field = Field(rules, rng)
+    draws = affordable_draws(rules, 64, _GAMES_AN_ITERATION)
+    descend = partial(extragradient, field)
+    finish = partial(newton, field, draws=affordable_draws(rules, 1024))
+    yield "extragradient", partial(descend, iterations=500, draws=draws, blurred=blurred)
+    yield "Newton on fixed draws", partial(finish, iterations=12)
+    yield "extragradient", partial(descend, iterations=600, draws=4 * draws, blurred=False)
+    yield "Newton on fixed draws", partial(finish, iterations=30)
+
+    def restart(_: Floats) -> Floats:
+        start = np.hstack([rng.dirichlet(np.ones(a), rules.num_states) for a in field.num_actions])
+        return finish(descend(start, 1500, 2 * draws, blurred=True), 30)
+
+    yield from [("restart", restart)] * 2

@@ -1,0 +1,116 @@
+"""A stochastic game given by a function, for teams too large for a table."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from team_symmetric_envs.errors import GameError
+from team_symmetric_envs.games.counts import Floats, Ints
+from team_symmetric_envs.games.roster import Roster
+from team_symmetric_envs.games.tables import Game, StochasticTeamGame
+
+MAX_PLAYERS = 1_000_000
+MAX_SAMPLED_ACTIONS = 200
+MAX_STATE_ACTIONS = 500_000
+
+
+class SizeError(GameError):
+    """A scenario is past a limit on sampling."""
+
+
+class Outcomes(NamedTuple):
+    """One step of B games whose state is a few integer variables, which move independently.
+
+    Variable v takes one of the branches from `starts[v]` up to `starts[v + 1]`. A branch leads to
+    a level within the variable's range, and a fraction rounds at random.
+    """
+
+    rewards: Floats  # (m, B)
+    chances: Floats  # (K, B)
+    levels: Floats  # (K, B)
+    starts: Ints
+
+    def by_variable(self, sizes: Sequence[int]) -> list[Floats]:
+        """Each variable's chances over its next levels. Shapes (B, size)."""
+        moves = []
+        for size, (first, stop) in zip(sizes, pairwise(self.starts.tolist())):
+            # Levels run down the first axis, which keeps NumPy's inner loops long.
+            total, grid = np.zeros((size, self.levels.shape[1])), np.arange(size)[:, None]
+            for chance, level in zip(self.chances[first:stop], self.levels[first:stop]):
+                total += chance * np.maximum(1 - np.abs(grid - level), 0)
+            moves.append(total.T)
+        return moves
+
+
+@dataclass(frozen=True)
+class Rules:
+    """`outcomes` takes states (B,) and each team's counts (B, A_i).
+
+    `sizes` has each variable's number of levels. States number them in row-major order.
+    """
+
+    roster: Roster
+    discount: float
+    sizes: tuple[int, ...]
+    outcomes: Callable[[Ints, Sequence[Ints]], Outcomes]
+
+    @property
+    def num_states(self) -> int:
+        return math.prod(self.sizes)
+
+    def check_size(self) -> None:
+        if excess := size_excess(self.roster, self.num_states):
+            raise SizeError(f"The scenario is too large: {excess}. Use fewer.")
+
+    def uniform_profile(self) -> tuple[Floats, ...]:
+        return tuple(np.full((self.num_states, a), 1 / a) for a in self.roster.num_actions)
+
+
+class RuledGame(ABC):
+    """What the solver needs of a Scenario. Underscores keep clear of a subclass's own names."""
+
+    @property
+    @abstractmethod
+    def _rules(self) -> Rules: ...
+
+    @property
+    @abstractmethod
+    def _table(self) -> StochasticTeamGame | None:
+        """The same game as a table, or None where that would be too large."""
+
+
+def table_or_rules(game: object, caller: str) -> Game | Rules:
+    """A game's table wherever it has one, and else its rules."""
+    if isinstance(game, Game):
+        return game
+    if not isinstance(game, RuledGame):
+        found = (
+            f"the class {game.__name__}" if isinstance(game, type) else f"a {type(game).__name__}"
+        )
+        raise GameError(
+            f"{caller} takes a TeamGame, a StochasticTeamGame or a Scenario, not {found}."
+        )
+    if (table := game._table) is not None:
+        return table
+    game._rules.check_size()
+    return game._rules
+
+
+def size_excess(roster: Roster, states: int) -> str | None:
+    """The limit on sampling that a game of this size is past, if any."""
+    actions = sum(roster.num_actions)
+    for found, limit, what in (
+        (max(roster.team_sizes), MAX_PLAYERS, "players a team"),
+        (actions, MAX_SAMPLED_ACTIONS, "actions over all teams"),
+        (actions * states, MAX_STATE_ACTIONS, "states times all teams' actions"),
+    ):
+        if found > limit:
+            return f"with no table the size limit is {limit:,} {what}, and it has {found:,}"
+    return None
