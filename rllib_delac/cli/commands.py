@@ -22,7 +22,17 @@ from team_symmetric_envs.cli.arguments import FAILED, parse_pairs
 from team_symmetric_envs.cli.tables import console, per_team, strategy_table
 
 _ARGUMENTS = ("algo", "steps", "seed", "preset", "rewards")
-_JSON_FIELDS = ("steps", "strategies", "values", "regret", "regret_estimate", "returns")
+_JSON_FIELDS = (
+    "steps",
+    "strategies",
+    "values",
+    "regret",
+    "regret_estimate",
+    "returns",
+    "regret_error",
+    "uniform_regret",
+    "scored_at",
+)
 
 
 def run_train(args: Namespace) -> None:
@@ -78,9 +88,16 @@ def _show(result: Result, as_json: bool) -> None:
         out.print("values:", per_team(roster, start))
         untrained = f"untrained: {result.history[0]['regret']:.3g}"
         out.print(f"exact regret after {result.steps:,} steps: {result.regret:.3g} ({untrained})")
-        return
-    out.print(f"After {result.steps:,} steps. The env has no exact model, so no exact regret.")
+    elif result.regret is not None:
+        interval = f"{result.regret:.3g} ± {result.regret_error:.2g}"
+        out.print(f"sampled regret after {result.scored_at:,} steps: {interval} (95% interval)")
+        if result.scored_at != result.steps:
+            out.print(f"The policy has since trained on to {result.steps:,} steps, unscored.")
+    else:
+        out.print(f"After {result.steps:,} steps. The env has no exact model, so no exact regret.")
+    if result.uniform_regret is not None:
+        out.print(f"the uniform policy's regret: {result.uniform_regret:.3g}")
     if result.returns and None not in result.returns.values():
         out.print("mean returns:", per_team(roster, list(result.returns.values())))
-    if result.regret_estimate is not None:
+    if result.regret_estimate is not None and result.regret is None:
         out.print(f"the critic's estimate of one-step regret: {result.regret_estimate:.3g}")

@@ -10,9 +10,10 @@ import numpy as np
 
 from rllib_delac.errors import SetupError
 from rllib_delac.sampling.env_info import EnvInfo
-from team_symmetric_envs import TeamGame
+from team_symmetric_envs import Scenario, TeamGame
 from team_symmetric_envs.envs.outside.observations import width_of
 from team_symmetric_envs.games.counts import Strategies
+from team_symmetric_envs.games.rules import Rules
 from team_symmetric_envs.games.tables import Game, state_axis
 from team_symmetric_envs.policies.networks import Network
 
@@ -50,6 +51,21 @@ def find_model(info: EnvInfo) -> Model:
             return Model(None, observations)
         labels = env.dynamics.state_labels() if info.batched else None
         return Model(game, seen, labels)
+    finally:
+        env.close()
+
+
+def find_rules(info: EnvInfo) -> tuple[Rules, list[np.ndarray]] | None:
+    """A scenario too large for a table, with what each team sees in each of its states."""
+    env = info.make_env()
+    try:
+        scenario = getattr(env, "scenario", None)
+        if not isinstance(scenario, Scenario) or scenario.tabulated:
+            return None
+        rules = scenario._rules
+        same_teams = (rules.roster.team_sizes, rules.roster.num_actions) == info.shape
+        seen = _state_observations(env, info, rules.num_states)
+        return (rules, seen) if same_teams and seen is not None else None
     finally:
         env.close()
 

@@ -2,21 +2,30 @@
 
 from __future__ import annotations
 
+import copy
 import logging
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from rllib_delac.evaluation import budget
 from rllib_delac.evaluation.metrics import NearestEquilibrium, kl_divergence, payoff_mse
-from rllib_delac.evaluation.model import find_model
+from rllib_delac.evaluation.model import find_model, find_rules
 from rllib_delac.sampling.env_info import EnvInfo
 from rllib_delac.sampling.rollouts import make_rollouts
-from team_symmetric_envs import TeamGame, regret
+from team_symmetric_envs import StochasticTeamGame, TeamGame, regret
+from team_symmetric_envs.equilibria.sampled.estimates import DRAWS, estimate
 from team_symmetric_envs.games.counts import Floats, Strategies
+from team_symmetric_envs.games.rules import Rules, SizeError
+from team_symmetric_envs.games.tables import Game, uniform_profile
 from team_symmetric_envs.policies.networks import Network
 
 logger = logging.getLogger(__name__)
+
+Scores = dict[str, Any]
 
 PLAY_STEPS = 4096
 # Finding the nearest equilibrium of a larger game after every iteration would slow training.
@@ -24,28 +33,91 @@ _MAX_COMPARED_CELLS = 10_000
 
 
 class Scorer:
+    """Regret is exact where the env has a table, and sampled for any other scenario."""
+
     def __init__(self, info: EnvInfo) -> None:
         self._info, self.roster, self.model = info, info.roster, find_model(info)
         self._nearest = NearestEquilibrium(self.model.game) if self.model.game else None
+        self._game: Game | Rules | None = self.model.game
+        self._seen = self.model.observations
+        if self._game is None and (found := find_rules(info)):
+            self._game, self._seen = found
+        self.latest: Scores = {}  # What `follow` gave last.
 
     def strategies(self, networks: Sequence[Network]) -> Strategies:
         return self.model.strategies(networks)
 
-    def score(self, networks: Sequence[Network]) -> dict[str, Any]:
-        """Exact regret and, for a small one-shot game, KL and MSE. Empty with no exact model."""
-        return self.score_profile(self.strategies(networks))
+    def follow(self, networks: Sequence[Network], steps: int, final: bool = False) -> Scores:
+        """The scores to report at this point of a run. `scored_at` says when they were measured."""
+        game = self._game
+        if not (
+            isinstance(game, Rules) or (self._info.levels and isinstance(game, StochasticTeamGame))
+        ):
+            return self.score(networks)
+        gap = budget.steps_between_scores(game)
+        if final or not self.latest or steps // gap != self.latest["scored_at"] // gap:
+            draws = budget.CURVE_DRAWS
+            if final and isinstance(game, Rules):
+                draws = budget.final_draws(game, steps)
+            scores = self.score(networks, steps, draws)
+            self.latest = scores and scores | {"scored_at": steps}
+        return copy.deepcopy(self.latest)
 
-    def score_profile(self, strategies: Strategies) -> dict[str, Any]:
+    def score(self, networks: Sequence[Network], seed: int = 0, draws: int = DRAWS) -> Scores:
+        """Regret and, for a small one-shot game, KL and MSE. Empty where there is no model."""
+        if not isinstance(self._game, Rules):
+            return self._exact(self.strategies(networks))
+        profile = tuple(net.strategies(seen) for net, seen in zip(networks, self._seen))
+        return self._sampled(self._game, profile, seed, draws)
+
+    def score_start(self, strategies: Sequence[ArrayLike] | None) -> Scores:
+        """The scores of playing these strategies in every state, or else of uniform play."""
+        if (game := self._game) is None:
+            return {}
+        start = game.uniform_profile() if isinstance(game, Rules) else uniform_profile(game)
+        if strategies:
+            start = tuple(np.broadcast_to(x, u.shape) for x, u in zip(strategies, start))
+        if isinstance(game, Rules):
+            return self._sampled(game, start, 0, budget.CURVE_DRAWS)
+        return self._exact(start)
+
+    def _exact(self, strategies: Strategies) -> Scores:
         game = self.model.game
         if game is None or self._nearest is None:
             return {}
         regrets = regret(game, strategies)
-        scores = {"regret": float(regrets.max()), "team_regret": self.by_team(regrets)}
+        scores = self._regrets(regrets, 0.0)
         small = isinstance(game, TeamGame) and game.num_cells <= _MAX_COMPARED_CELLS
         if small and (nearest := self._nearest(strategies)):
             scores["kl"] = kl_divergence(nearest.strategies, strategies, game.team_sizes)
             scores["mse"] = payoff_mse(game, nearest, strategies)
         return scores
+
+    def _sampled(self, rules: Rules, strategies: Strategies, seed: int, draws: int) -> Scores:
+        try:
+            rules.check_size()
+            found = estimate(rules, strategies, np.random.default_rng(seed), draws)
+            return self._regrets(found.regret, found.worst()[1])
+        except SizeError as error:
+            logger.warning("This run reports no regret. %s", error)
+            self._game = None
+            return {}
+
+    def _regrets(self, regrets: Floats, error: float) -> Scores:
+        return {
+            "regret": float(regrets.max()),
+            "team_regret": self.by_team(regrets),
+            "regret_error": error,
+            "uniform_regret": self._uniform_regret,
+        }
+
+    @cached_property
+    def _uniform_regret(self) -> float:
+        game, rng = self._game, np.random.default_rng(0)
+        assert game is not None
+        if isinstance(game, Rules):
+            return estimate(game, game.uniform_profile(), rng, budget.CURVE_DRAWS).worst()[0]
+        return float(regret(game, uniform_profile(game)).max())
 
     def play(self, networks: Sequence[Network], longest: int) -> Floats:
         """Each team's mean undiscounted return without exploration, over whole episodes."""

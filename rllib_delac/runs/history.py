@@ -55,15 +55,16 @@ def write_tables(folder: Path, history: Sequence[Row]) -> list[Path]:
 @rc_context({"text.parse_math": False})
 def write_curve(folder: Path, history: Sequence[Row], title: str) -> Path:
     figure = Figure(figsize=(7, 4.2), layout="constrained")
-    axes, exact = figure.subplots(), "regret" in history[0]
-    prefix = "team_regret/" if exact else "return/"
+    axes, scored = figure.subplots(), any("regret" in row for row in history)
+    prefix = "team_regret/" if scored else "return/"
     names = list(dict.fromkeys(key for row in history for key in row if key.startswith(prefix)))
     lines = []
     for name in names:
-        points = [(row["steps"], row[name]) for row in history if name in row]
-        lines += axes.plot(*zip(*[(x, max(y, _FLOOR) if exact else y) for x, y in points]))
-    axes.set(xlabel="steps", title=title, yscale="log" if exact else "linear")
-    axes.set_ylabel("exact regret" if exact else "mean return while exploring")
+        points = [(row.get("scored_at", row["steps"]), row[name]) for row in history if name in row]
+        lines += axes.plot(*zip(*[(x, max(y, _FLOOR) if scored else y) for x, y in points]))
+    axes.set(xlabel="steps", title=title, yscale="log" if scored else "linear")
+    kind = "sampled" if any(row.get("regret_error") for row in history) else "exact"
+    axes.set_ylabel(f"{kind} regret" if scored else "mean return while exploring")
     axes.grid(alpha=0.3)
     if lines:
         axes.legend(lines, [name.removeprefix(prefix) for name in names], frameon=False)

@@ -16,7 +16,10 @@ from rllib_delac.runs.storage import open_storage
 from team_symmetric_envs import load_policy, regret, values
 from team_symmetric_envs.games.counts import Floats, Strategies
 from team_symmetric_envs.games.roster import Roster
+from team_symmetric_envs.games.tables import uniform_profile
 from team_symmetric_envs.policies.trained import Policy
+
+_SCORES = ("regret", "uniform_regret", "regret_error", "scored_at")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +27,10 @@ class Result:
     """A trained policy and its scores.
 
     With an exact model, `strategies` covers every state, and `values` and `regret` are exact.
-    Without one they are None, `strategies` is the play at the first observation, `returns` has each
-    team's mean episode return, and `regret_estimate` is the critic's own, if there is one.
+    Without one, `values` is None, `strategies` is the play at the first observation, `returns` has
+    each team's mean episode return, and `regret_estimate` is the critic's own, if there is one.
+    A Scenario still has a `regret`, from draws, and `regret_error` is half its 95% interval.
+    `scored_at` is the step of the policy that it describes: `steps`, unless the run was stopped.
     `history` has one row of metrics per iteration, after the untrained policy's.
     """
 
@@ -39,6 +44,9 @@ class Result:
     policy: Policy = field(repr=False)
     _model: Model = field(repr=False)
     _roster: Roster = field(repr=False)
+    regret_error: float | None = None
+    uniform_regret: float | None = None
+    scored_at: int | None = None
 
 
 def make_result(
@@ -46,22 +54,29 @@ def make_result(
 ) -> Result:
     game, history = model.game, progress["history"]
     strategies = model.strategies(policy.networks)
+    scores: dict[str, Any] = {name: history[-1].get(name) for name in _SCORES}
+    if game is not None:
+        worst = (float(regret(game, x).max()) for x in (strategies, uniform_profile(game)))
+        scores = dict(zip(_SCORES, (*worst, 0.0, progress["steps"])))
     return Result(
         steps=progress["steps"],
         strategies=strategies,
         values=None if game is None else values(game, strategies),
-        regret=None if game is None else float(regret(game, strategies).max()),
         regret_estimate=history[-1].get("regret_estimate") if game is None else None,
         returns=progress["returns"],
         history=history,
         policy=policy,
         _model=model,
         _roster=roster,
+        **scores,
     )
 
 
 def evaluate(folder: str | os.PathLike[str]) -> Result:
-    """Score a checkpoint, or a run's newest whole one. It starts no Ray and loads no pickle."""
+    """Score a checkpoint, or a run's newest whole one. It starts no Ray and loads no pickle.
+
+    A scenario's rules are code, which is never stored. With no table, its scores are the run's own.
+    """
     with open_storage(folder) as storage:
         path = storage.path
         single = path.name.startswith("checkpoint_") or (path / checkpoints.MANIFEST).exists()

@@ -116,13 +116,15 @@ def make_config(
 
 
 def untrained_row(algorithm: TeamAlgorithm) -> Row:
-    return history_row(0, {"equilibrium": algorithm.scorer.score(algorithm.networks())})
+    return history_row(0, {"equilibrium": algorithm.scorer.follow(algorithm.networks(), 0)})
 
 
 def iterate(algorithm: TeamAlgorithm, steps: int) -> Iterator[Row]:
     while algorithm.steps_sampled < steps:
-        result = algorithm.train()
-        yield history_row(algorithm.steps_sampled, result)
+        result, now = algorithm.train(), algorithm.steps_sampled
+        if now >= steps != algorithm.config.schedule_steps:  # The run ends off its schedule.
+            result["equilibrium"] |= algorithm.scorer.follow(algorithm.networks(), now, final=True)
+        yield history_row(now, result)
 
 
 def _note(row: Row) -> str:

@@ -21,7 +21,8 @@ from team_symmetric_envs.games.roster import Roster
 CRITIC = "critic"
 DEFAULT_DISCOUNT = 0.99
 # How an env is turned into networks' inputs. A run keeps the layout that it began with. Layout 1
-# has masks only if reset() shows one, never normalises, and takes every env for a small game.
+# has masks only if reset() shows one, never normalises, takes every env for a small game, and has
+# no factored critic.
 LAYOUT = 2
 _PROBE_STEPS = {1: 64, 2: 256}
 
@@ -48,6 +49,7 @@ class EnvInfo:
     state_recipe: dict[str, Any] | None = None
     open_ended: bool = False  # It has no discount of its own, and neither repeats nor soon ends.
     long_episodes: bool = False  # None ended while the env was probed.
+    levels: tuple[int, ...] = ()  # Of each state variable, if the env is a Scenario and `batched`.
 
     def __deepcopy__(self, memo: object) -> EnvInfo:
         return self
@@ -184,6 +186,7 @@ def describe(source: EnvSource, params: Mapping[str, Any], layout: int = LAYOUT)
         state_recipe=view.state_recipe,
         open_ended=traits.open_ended and not hasattr(rules, "discount"),
         long_episodes=traits.long_episodes,
+        levels=env.scenario._rules.sizes if batched and env.scenario else (),
     )
     env.close()
     return info

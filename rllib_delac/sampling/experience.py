@@ -11,7 +11,9 @@ from rllib_delac.sampling.transitions import Transitions
 from team_symmetric_envs.games.counts import cell_index
 from team_symmetric_envs.games.roster import Roster
 
-MAX_SITUATIONS = 512
+# Every update solves each tallied situation. No table within the size limit has more states.
+MAX_SITUATIONS, MAX_TALLIED_PAYOFFS = 5000, 10_000_000
+_ALWAYS_TALLIED = 512
 
 
 @dataclass
@@ -128,11 +130,17 @@ def merge(batch: Transitions, roster: Roster) -> Experience:
 
 
 class Memory:
-    """At most `capacity` rows: a tally while situations repeat, or else the latest steps."""
+    """At most `capacity` rows: a tally while situations repeat, or else the latest steps.
 
-    def __init__(self, roster: Roster, capacity: int, max_bytes: int, merged: bool = True) -> None:
+    `payoffs` is the size of one situation's stage game.
+    """
+
+    def __init__(
+        self, roster: Roster, capacity: int, max_bytes: int, merged: bool = True, payoffs: int = 1
+    ) -> None:
+        situations = min(MAX_SITUATIONS, max(_ALWAYS_TALLIED, MAX_TALLIED_PAYOFFS // payoffs))
         self._roster, self._capacity = Roster(roster.team_sizes, roster.num_actions), capacity
-        self._tally = Tally(roster, MAX_SITUATIONS, max_bytes) if merged else None
+        self._tally = Tally(roster, situations, max_bytes) if merged else None
         self._replay: ReplayBuffer[Transitions] = ReplayBuffer(capacity, max_bytes)
 
     def add(self, batch: Transitions, rng: np.random.Generator) -> None:

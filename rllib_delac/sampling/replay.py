@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Generic
 
 import numpy as np
@@ -41,6 +42,10 @@ class ReplayBuffer(Generic[Batch]):
         slots = (self._next + np.arange(len(batch))) % self._capacity
         combine(lambda stored, new: stored.__setitem__(slots, new), self._rows, batch)
         self._size, self._next = needed, (self._next + len(batch)) % self._capacity
+
+    def rewrite(self, change: Callable[[Batch], Batch]) -> None:
+        if self._rows is not None:
+            self._rows = change(self._rows)
 
     def sample(self, steps: int, rng: np.random.Generator) -> Batch:
         return self._take(rng.integers(self._size, size=steps))

@@ -66,9 +66,28 @@ class Transitions(Columns):
         dealt = [_deal(c[:, 0], rng) if c.shape[1] == 1 < c[0].sum() else c for c in self.counts]
         return replace(self, counts=dealt)
 
+    def by_action(self) -> Transitions:
+        """Like `by_agent`, but those of a row who played alike stay together, with their number.
+
+        A mean over agents is then a mean over these few rows, times their `weights`.
+        """
+        rows = [_group(c[:, 0]) if c.shape[1] == 1 < c[0].sum() else c for c in self.counts]
+        return replace(self, counts=rows)
+
+    def by_sight(self) -> Transitions:
+        """The inverse of `by_agent`: one row of `counts` for each row of observations."""
+        teams = zip(self.counts, self.obs)
+        rows = [c.sum(axis=1, keepdims=True) if o.shape[1] == 1 else c for c, o in teams]
+        return replace(self, counts=rows)
+
     def actions(self, team: int) -> np.ndarray:
-        """Each agent's action, once the batch is `by_agent`. Shape (B, n)."""
+        """Each row's action, once the batch is `by_agent` or `by_action`. Shape (B, R)."""
         return self.counts[team].argmax(axis=2)
+
+    def weights(self, team: int) -> np.ndarray:
+        """The agents in each row, over the mean of the rows that acted. Shape (B, R)."""
+        crowd = self.counts[team].sum(axis=2)
+        return crowd * (np.count_nonzero(crowd) / max(crowd.sum(), 1))
 
     def present(self, team: int) -> np.ndarray:
         """Which rows acted. Shape (B, R)."""
@@ -123,6 +142,16 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
 def one_hot(actions: np.ndarray, num_actions: int) -> np.ndarray:
     """The counts of rows that hold one agent each. Shape (B, n) -> (B, n, A)."""
     return np.eye(num_actions, dtype=np.int8).take(actions, axis=0)
+
+
+def _group(counts: np.ndarray) -> np.ndarray:
+    """Shape (B, A) -> (B, R, A). Rows left over share the commonest action, so none is empty."""
+    order = np.argsort(-counts, axis=1, kind="stable")[:, : counts[0].sum()]
+    crowd = np.take_along_axis(counts, order, axis=1)
+    sharing = crowd == 0
+    sharing[:, 0] = True
+    crowd = np.where(sharing, crowd[:, :1] / sharing.sum(axis=1, keepdims=True), crowd)
+    return one_hot(np.where(sharing, order[:, :1], order), counts.shape[1]) * crowd[..., None]
 
 
 def _deal(counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:

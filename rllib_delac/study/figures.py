@@ -20,7 +20,7 @@ _PALETTE = ["#000000", *(colormaps["tab10"](k) for k in (0, 1, 2, 3, 4, 5, 6, 8,
 COLOURS = dict(zip(ALGORITHMS, cycle(_PALETTE)))
 _DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)))
 _UNTRAINED_STYLE: dict[str, Any] = {"color": "#888888", "linestyle": ":", "linewidth": 2.2}
-_TITLES = {"mse": "mean squared payoff error", "regret": "mean exact regret"}
+_TITLES = {"mse": "mean squared payoff error", "regret": "mean regret"}
 
 
 class Picture(NamedTuple):
@@ -99,4 +99,4 @@ def _intervals(figure: Figure, study: Mapping[str, Any], cells: Cells, games: st
     axes.plot(untrained, len(entries), "o", color=_UNTRAINED_STYLE["color"])
     names = [_named(entry["label"], cells, games) for entry in entries]
     axes.set_yticks(range(len(names) + 1), [*names, "untrained"], fontsize=8)
-    axes.set(xscale="log", xlabel="final exact regret", ylim=(len(names) + 0.6, -0.6))
+    axes.set(xscale="log", xlabel="final regret", ylim=(len(names) + 0.6, -0.6))

@@ -14,6 +14,7 @@ from typing import Any
 
 from rllib_delac.algorithms.registry import config_class, display_name
 from rllib_delac.errors import SetupError
+from rllib_delac.evaluation.model import find_rules
 from rllib_delac.runs.folder import source_identity
 from rllib_delac.runs.records import plain
 from rllib_delac.runs.training import make_config
@@ -110,12 +111,18 @@ def _instances(study: Study, groups: Sequence[Games], folder: Path) -> list[Inst
                 params = games.params | variant
                 info = describe(source, params)
                 if not info.tabulated:
-                    raise SetupError(
-                        "A study scores exact regret, and this env has no exact model."
-                    )
+                    _check_scorable(info)
                 facts = {"games": label, "source": identity, "params": params}
                 instances.append((facts | {"steps": games.steps or study.steps}, games, info))
     return instances
+
+
+def _check_scorable(info: EnvInfo) -> None:
+    if (found := find_rules(info)) is None:
+        raise SetupError(
+            "A study scores regret, and this env has no exact model and is no Scenario."
+        )
+    found[0].check_size()
 
 
 def _trials(

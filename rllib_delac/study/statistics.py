@@ -24,6 +24,7 @@ class Cell:
     statuses: Counter[str] = field(default_factory=Counter)
     finals: dict[str, list[float]] = field(default_factory=lambda: defaultdict(list))
     curves: dict[str, list[np.ndarray]] = field(default_factory=lambda: defaultdict(list))
+    sampling_error: float = 0.0  # The largest `regret_error` of its trials.
 
     @property
     def shortfall(self) -> str:
@@ -53,6 +54,7 @@ def collect(records: Iterable[Mapping[str, Any]]) -> Cells:
         cell.statuses[record["status"]] += 1
         if record["status"] != "finished":
             continue
+        cell.sampling_error = max(cell.sampling_error, record.get("regret_error", 0.0))
         for metric in METRICS:
             if record[metric] is not None:
                 cell.finals[metric].append(record[metric])

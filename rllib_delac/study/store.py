@@ -11,7 +11,7 @@ from rllib_delac.errors import SetupError
 from rllib_delac.runs.records import DamagedError, read_record, write_csv, write_record
 from rllib_delac.runs.storage import Storage
 from rllib_delac.study.plan import Plan, Trial
-from rllib_delac.study.trial import METRICS
+from rllib_delac.study.trial import CONTEXT, METRICS
 
 logger = logging.getLogger(__name__)
 
@@ -22,7 +22,7 @@ _COLUMNS = (
     *_KEYS,
     *("status", "steps_sampled", *METRICS, *(f"untrained_{metric}" for metric in METRICS)),
     *("algo", "preset", "settings", "source", "params", "steps"),
-    *("seconds", "node", "worker_mb", "packages", "error"),
+    *("seconds", "node", "worker_mb", "packages", "error", *CONTEXT),
 )
 
 

@@ -54,11 +54,11 @@ class Table:
 
 def make_tables(study: Mapping[str, Any], cells: Cells) -> list[Table]:
     kl = "Final KL(equilibrium || policy) to the nearest equilibrium: mean ± standard deviation."
-    iqm = "Final exact regret: interquartile mean, with its 95% bootstrap interval."
+    sampled = any(cell.sampling_error for cell in cells.values())
+    regret = "Final regret" if sampled else "Final exact regret"
+    iqm = f"{regret}: interquartile mean, with its 95% bootstrap interval."
     tables = [
-        _table(
-            "regret", "Final exact regret: mean (worst trial).", study, cells, "regret", _mean_worst
-        ),
+        _table("regret", f"{regret}: mean (worst trial).", study, cells, "regret", _mean_worst),
         _table("regret_iqm", iqm, study, cells, "regret", _interval),
         _table("kl", kl, study, cells, "kl", _mean_deviation),
     ]
@@ -104,6 +104,8 @@ def _table(
 
 def _entry(cell: Cell, metric: str, summary: Callable[[list[float]], str]) -> str:
     text = summary(cell.finals[metric]) if cell.finals[metric] else "no result"
+    if metric == "regret" and cell.sampling_error:
+        text += f", each sampled to ± {number(cell.sampling_error)}"
     return f"{text}; {cell.shortfall}" if cell.shortfall else text
 
 

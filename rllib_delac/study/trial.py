@@ -12,12 +12,13 @@ import psutil
 import ray
 from ray import tune
 
+from rllib_delac.errors import SetupError
 from rllib_delac.runs.records import package_versions
 from rllib_delac.runs.training import iterate, make_config, untrained_row
 from rllib_delac.study.plan import Trial
-from team_symmetric_envs.games.tables import uniform_profile
 
 METRICS = ("regret", "kl", "mse")
+CONTEXT = ("regret_error", "uniform_regret")
 CURVE_POINTS = 50
 _TRIALS_BETWEEN_COLLECTIONS = 10
 
@@ -67,14 +68,13 @@ def run_trial(trial: Trial) -> dict[str, Any]:
         rows = [untrained_row(algorithm), *iterate(algorithm, steps)]
     finally:
         algorithm.stop()
-    start = uniform_profile(algorithm.scorer.model.game)
-    if config.initial_strategies:
-        start = tuple(np.broadcast_to(x, u.shape) for x, u in zip(config.initial_strategies, start))
-    untrained = algorithm.scorer.score_profile(start)
+    if "regret" not in rows[-1]:
+        raise SetupError("The scenario is past a size limit on scoring: see the warning above.")
+    untrained = algorithm.scorer.score_start(config.initial_strategies)
     kept = np.unique(np.linspace(0, len(rows) - 1, CURVE_POINTS).round().astype(int))
     return {
         "steps_sampled": rows[-1]["steps"],
-        **{metric: rows[-1].get(metric) for metric in METRICS},
+        **{metric: rows[-1].get(metric) for metric in (*METRICS, *CONTEXT)},
         **{f"untrained_{metric}": untrained.get(metric) for metric in METRICS},
         "curve": {key: [rows[k].get(key) for k in kept] for key in ("steps", *METRICS)},
     }

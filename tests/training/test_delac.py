@@ -31,7 +31,7 @@ def test_the_documented_rllib_interface():
     result = algorithm.train()
     assert result["equilibrium"]["regret"] == tse.regret(tse.gmp(), algorithm.strategies()).max()
     documented = {"critic_error", "equilibrium_switches", "unsolved_stage_games", "solver_seconds"}
-    assert set(result["learners"]["critic"]) == documented
+    assert set(result["learners"]["critic"]) == documented | {"held_out_error", "held_out_misfit"}
     assert result["learners"]["red"]["actor_kl"] >= 0
     assert algorithm.evaluate()["team_return_mean"]["red"] == pytest.approx(0, abs=0.1)
     algorithm.stop()
@@ -100,9 +100,9 @@ def test_large_teams(players, actions):
     assert train(game, steps=25_000).regret < 0.05 * uniform_regret(game)
 
 
-def test_a_scenario_too_large_to_tabulate_reports_an_estimate():
+def test_a_scenario_too_large_to_tabulate_keeps_its_estimate():
     result = train("botnet_defense", steps=1024, env_config={"team_sizes": (30, 30)})
-    assert result.regret is None and result.values is None
+    assert result.regret > result.regret_error > 0 and result.values is None
     assert result.regret_estimate > 0
     assert result.returns["bots"] == pytest.approx(-result.returns["firewalls"])
 
@@ -190,7 +190,7 @@ def test_envs_that_do_not_fit_are_refused_before_training():
             "different observation",
         ),
         (outside.Selfish, {}, "different rewards"),
-        ("botnet_defense", {"team_sizes": (1000, 1000)}, "size limit"),
+        ("botnet_defense", {"team_sizes": (10**6, 10**6)}, "size limit"),
         ("random_general_sum", {"team_sizes": [1] * 16}, "even with one player"),
         (outside.HandWritten(), {}, "function that makes it"),
     ]:

@@ -107,10 +107,12 @@ class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
     def step(self) -> dict[str, Any]:
         self._learned: list[dict[tuple[str, ...], float]] = []
         self._returns: list[np.ndarray] = []
+        before = self.steps_sampled
         with _small_tensors():
             result = super().step()
         result[keys.NUM_ENV_STEPS_SAMPLED_LIFETIME] = self.steps_sampled
-        result["equilibrium"] = self.scorer.score(self.networks())
+        final = before < self.config.schedule_steps <= self.steps_sampled
+        result["equilibrium"] = self.scorer.follow(self.networks(), self.steps_sampled, final)
         for module, name in dict.fromkeys(key for update in self._learned for key in update):
             logged = [update[module, name] for update in self._learned if (module, name) in update]
             value = sum(logged) / (1 if name in _SUMS else len(logged))
@@ -125,7 +127,7 @@ class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
         return result
 
     def evaluate(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        """Exact scores, and mean returns from episodes played without exploration."""
+        """Scores, and mean returns from episodes played without exploration."""
         networks = self.networks()
         returns = self.scorer.by_team(self.scorer.play(networks, self.config.longest_episode))
         return {"equilibrium": self.scorer.score(networks), "team_return_mean": returns}
@@ -158,18 +160,20 @@ class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
             check_version(
                 stored.get("team_checkpoint_version", 1), CHECKPOINT_VERSION, "checkpoint"
             )
-            if (layout := stored.get(_LAYOUT, 1)) < info.layout and not info.batched:
+            layout = stored.get(_LAYOUT, 1)
+            if layout < info.layout and (info.levels or not info.batched):
                 self.reset_config(self.config.copy(False).update_from_dict({"env_layout": layout}))
         super().restore_from_path(path, *args, **kwargs)
 
     def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        own = {"version": CHECKPOINT_VERSION, "steps": self.steps_sampled}
+        own: dict[str, Any] = {"version": CHECKPOINT_VERSION, "steps": self.steps_sampled}
+        own["scores"] = self.scorer.latest
         return {**super().get_state(*args, **kwargs), "team_algorithm": own}
 
     def set_state(self, state: dict[str, Any]) -> None:
         if own := state.get("team_algorithm"):
             check_version(own["version"], CHECKPOINT_VERSION, "checkpoint")
-            self.steps_sampled = own["steps"]
+            self.steps_sampled, self.scorer.latest = own["steps"], own.get("scores", {})
         super().set_state(state)
 
     def _sample(self) -> Transitions:

@@ -34,6 +34,7 @@ from team_symmetric_envs.games import checks
 
 PRESETS = ("default", "paper")
 MAX_BATCH_BYTES = 2**32
+MAX_SINGLE_AGENTS = 20_000
 
 
 class TeamConfig(AlgorithmConfig):
@@ -44,6 +45,7 @@ class TeamConfig(AlgorithmConfig):
     SETTINGS: ClassVar[dict[str, Setting]]
     MODULE: ClassVar[type]
     LEARNER: ClassVar[type]
+    PER_AGENT: ClassVar[bool] = False  # Whether its updates grow with the teams.
 
     def __init__(self, algo_class: type | None = None) -> None:
         super().__init__(algo_class=algo_class)
@@ -101,6 +103,11 @@ class TeamConfig(AlgorithmConfig):
     @classmethod
     def misfit(cls, info: EnvInfo) -> str | None:
         """Why this algorithm cannot train on the env, or None if it can."""
+        if cls.PER_AGENT and (agents := sum(info.roster.team_sizes)) > MAX_SINGLE_AGENTS:
+            return (
+                f"it works agent by agent, so its size limit is {MAX_SINGLE_AGENTS:,} agents, "
+                f"and the env has {agents:,}"
+            )
         return None
 
     def check_fit(self, info: EnvInfo) -> None:
@@ -151,10 +158,14 @@ class TeamConfig(AlgorithmConfig):
 
     def _fill_in(self, info: EnvInfo) -> None:
         """The defaults that SETTINGS leaves to the env."""
-        own_views = self.has_own_views(info) and not self.paper_preset
+        column = None if self.paper_preset else self.defaults_column(info)
         for name, setting in self.SETTINGS.items():
-            if setting.unset or setting.own is not ...:
-                setattr(self, name, setting.resolve(getattr(self, name), self, info, own_views))
+            if setting.unset or setting.depends_on_env:
+                setattr(self, name, setting.resolve(getattr(self, name), self, info, column))
+
+    def defaults_column(self, info: EnvInfo) -> str | None:
+        """Which field of each Setting holds this env's defaults, if not `default`."""
+        return "own" if self.has_own_views(info) else None
 
     def has_own_views(self, info: EnvInfo) -> bool:
         """Whether the `own` defaults apply."""
@@ -176,7 +187,7 @@ class TeamConfig(AlgorithmConfig):
 
     def check_batches(self) -> None:
         steps, step_bytes = self.total_train_batch_size, self.env_info.step_bytes
-        if not self.env_info.batched and steps * step_bytes > MAX_BATCH_BYTES:
+        if steps * step_bytes > MAX_BATCH_BYTES:
             raise SetupError(
                 f"A batch of {steps:,} steps of {step_bytes:,} bytes is past the size limit of "
                 f"{MAX_BATCH_BYTES:,} bytes. Lower train_batch_size, or shrink the observations."

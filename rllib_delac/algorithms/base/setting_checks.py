@@ -75,7 +75,6 @@ CHECKS: dict[str, Check] = {
     "actor_betas": betas,
     "check_symmetry": flag,
     "clip_param": real(),
-    "critic": one_of("auto", "table", "smooth", "counts"),
     "critic_betas": betas,
     "critic_lr": schedule(real()),
     "critic_targets": one_of("bootstrap", "monte_carlo"),

@@ -18,27 +18,32 @@ _LARGE_STEP = 2**16
 
 
 class Setting(NamedTuple):
-    """Where `own` or `paper` is left out, it is the default."""
+    """Where `own`, `paper` or `factored` is left out, it is the default."""
 
     default: Any
     own: Any = ...  # A value or Rule for envs that are no small game: agents have their own views.
     paper: Any = ...  # Under `preset="paper"`.
+    factored: Any = ...  # A value or Rule for the factored critic.
     unset: Rule | None = None  # What None stands for.
     check: Check | None = None  # In place of the usual one for this name.
 
     @property
+    def depends_on_env(self) -> bool:
+        return self.own is not ... or self.factored is not ...
+
+    @property
     def initial(self) -> Any:
         """The default. If the env may replace it, its type says so."""
-        if self.own is ... or self.default is None:
+        if not self.depends_on_env or self.default is None:
             return self.default
         return _UNCHOSEN[type(self.default)](self.default)
 
-    def resolve(self, value: Any, config: Any, info: EnvInfo, own_views: bool) -> Any:
+    def resolve(self, value: Any, config: Any, info: EnvInfo, column: str | None) -> Any:
         """What a config's `value` comes to on this env. A chosen value stays as it is."""
         if value is not None and not isinstance(value, Unchosen):
             return value
-        if own_views and self.own is not ...:
-            return self.own(config, info) if callable(self.own) else self.own
+        if column and (special := getattr(self, column)) is not ...:
+            return special(config, info) if callable(special) else special
         return self.unset(config, info) if self.unset else self.default
 
 
@@ -79,6 +84,11 @@ def minibatch_of(steps: int) -> Rule:
 def updates_of(count: int) -> Rule:
     """This many for each batch, or half as many where steps are large and so costly."""
     return lambda _, info: count // 2 if info.step_bytes > _LARGE_STEP else count
+
+
+def spread_batches(config: Any, _: EnvInfo) -> int:
+    """From 256 to 1,024 steps, so that a run has about a thousand updates where it can."""
+    return 256 * int(np.clip(2 ** np.ceil(np.log2(config.schedule_steps / 256_000)), 1, 4))
 
 
 def parallel_games(games: int) -> Setting:

@@ -13,7 +13,7 @@ from rllib_delac.algorithms.base.targets import lambda_returns
 from rllib_delac.algorithms.delac.learner import DelACLearner
 from rllib_delac.algorithms.stage.learner import StageLearner
 from rllib_delac.algorithms.stage.solutions import Solutions
-from rllib_delac.sampling.experience import Experience, Memory, merge
+from rllib_delac.sampling.experience import Experience, merge
 from rllib_delac.sampling.transitions import Transitions
 from team_symmetric_envs.equilibria.stage_game import TableGames
 
@@ -21,13 +21,11 @@ STAKE_FLOOR = 0.2
 
 
 class CountDelACLearner(DelACLearner, StageLearner):
-    SAVED = (*StageLearner.SAVED, "memory", "selection")
+    SAVED = (*StageLearner.SAVED, "memory", "selection", "held_out")
 
     def build(self) -> None:
         super().build()
-        self.memory = Memory(
-            self.info.roster, self.config.replay_capacity, self.config.replay_bytes
-        )
+        self.memory = self.new_memory()
 
     def recall(self, batch: Transitions) -> Iterable[Experience]:
         batch = self.with_full_teams(batch)
@@ -36,7 +34,8 @@ class CountDelACLearner(DelACLearner, StageLearner):
             r_t, discount_t = batch.team_rewards, np.full(len(batch), self.config.gamma)
             returns = lambda_returns(r_t, discount_t, np.zeros_like(r_t), batch.last, 1.0)
             batch = replace(batch, team_rewards=returns, terminated=np.ones(len(batch), dtype=bool))
-        elif self.config.replay_capacity > 0:
+        self.test_critic(batch)
+        if self.config.critic_targets == "bootstrap" and self.config.replay_capacity > 0:
             self.memory.add(batch, self.rng)
             return [self.memory.sample(2 * len(batch), self.rng)]
         return [merge(batch, self.info.roster)]

@@ -17,15 +17,16 @@ from rllib_delac.algorithms.base.settings import (
     batch_of,
     minibatch_of,
     parallel_games,
+    spread_batches,
     updates_of,
 )
 from rllib_delac.algorithms.delac.actor import DelegateActor
 from rllib_delac.algorithms.delac.by_counts import CountDelACLearner
 from rllib_delac.algorithms.delac.by_rows import PooledDelACLearner
+from rllib_delac.algorithms.delac.by_shares import FactoredDelACLearner
 from rllib_delac.algorithms.pooled.critic import PooledCritic
-from rllib_delac.algorithms.stage.config import StageConfig
+from rllib_delac.algorithms.stage.config import FACTORED, StageConfig
 from rllib_delac.algorithms.stage.critics import FORMS
-from rllib_delac.errors import SetupError
 from rllib_delac.sampling.env_info import CRITIC, EnvInfo
 from rllib_delac.sampling.exploration import Exploration
 from team_symmetric_envs.envs.outside.observations import spans_of
@@ -37,26 +38,26 @@ COUNTS_ONLY, POOLED_ONLY = ("pool_targets", "steady_selection"), ("return_steps"
 class DelACConfig(StageConfig):
     """The default is our most accurate form. `.preset("paper")` is Algorithm 1 as published."""
 
-    MODULE, LEARNER = DelegateActor, CountDelACLearner
+    MODULE, LEARNER, FACTORED_LEARNER = DelegateActor, CountDelACLearner, FactoredDelACLearner
     # The `own` values are those of the pooled critic.
     SETTINGS = {
         **SHARED,
         "lr": Setting(3e-3, own=lambda _, info: 3e-3 if info.has_images else 6e-3, paper=3e-4),
         "actor_betas": Setting((0.8, 0.95), own=(0.5, 0.95), paper=(0.9, 0.999)),
-        "critic": Setting("auto", paper="counts", check=one_of("auto", *FORMS, POOLED)),
-        "critic_lr": Setting(1e-2, own=3e-3, paper=3e-2),
+        "critic": Setting("auto", paper="counts", check=one_of("auto", *FORMS, FACTORED, POOLED)),
+        "critic_lr": Setting(1e-2, own=3e-3, factored=5e-3, paper=3e-2),
         "critic_betas": Setting((0.9, 0.99), paper=(0.9, 0.999)),
         "critic_targets": Setting("bootstrap", paper="monte_carlo"),
-        "train_batch_size": Setting(256, own=batch_of(256)),
-        "minibatch_size": Setting(None, own=minibatch_of(256)),
-        "num_epochs": Setting(4, own=updates_of(8)),
+        "train_batch_size": Setting(256, own=batch_of(256), factored=spread_batches),
+        "minibatch_size": Setting(None, own=minibatch_of(256), factored=512),
+        "num_epochs": Setting(4, own=updates_of(8), factored=8),
         "num_envs_per_env_runner": parallel_games(256),
         # The paper names no activation, and tanh saturates at its critic rate.
         "activation": Setting("tanh", own="silu", paper="relu"),
         "explore_by": Setting("team"),
         "epsilon_start": Setting(1.0, own=0.6, paper=0.0),
-        "epsilon": Setting(0.6, own=0.3, paper=0.0),
-        "replay_capacity": Setting(100_000, paper=0, check=whole(0, 10**7)),
+        "epsilon": Setting(0.6, own=0.3, factored=0.9, paper=0.0),
+        "replay_capacity": Setting(100_000, factored=1_000_000, paper=0, check=whole(0, 10**7)),
         "replay_bytes": Setting(2**29),
         "pool_targets": Setting(True),
         "steady_selection": Setting(True, paper=False),
@@ -98,19 +99,20 @@ class DelACConfig(StageConfig):
             super().check_fit(info)
 
     def unused_settings(self, info: EnvInfo) -> Mapping[str, str]:
-        unused = COUNTS_ONLY if self.has_own_views(info) else POOLED_ONLY
+        others = {POOLED: COUNTS_ONLY, FACTORED: COUNTS_ONLY + POOLED_ONLY}
+        unused = others.get(self.critic_form(info), POOLED_ONLY)
         return dict.fromkeys(unused, f"the {self.critic_form(info)!r} critic does not use it")
 
-    def check_critic(self, info: EnvInfo) -> None:
-        if reason := self.table_misfit(self.trusted(info)):
-            raise SetupError(
-                f"DelAC's {self.critic!r} critic does not fit this env: {reason}. "
-                f"Set critic to {POOLED!r}."
-            )
-        super().check_critic(info)
+    def factored_conflict(self) -> str | None:
+        if self.critic_targets != "bootstrap":
+            return "it fits single steps, so critic_targets must be 'bootstrap'"
+        return super().factored_conflict()
+
+    def critic_with_no_table(self, info: EnvInfo) -> str:
+        return FACTORED if info.levels else POOLED
 
     def get_default_learner_class(self) -> type:
-        return PooledDelACLearner if self.pooled else self.LEARNER
+        return PooledDelACLearner if self.pooled else super().get_default_learner_class()
 
     def learner_only_specs(self) -> dict[str, RLModuleSpec]:
         info = self.env_info

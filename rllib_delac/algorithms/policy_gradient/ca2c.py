@@ -26,6 +26,9 @@ def _action_widths(info: EnvInfo) -> list[int]:
 
 
 class CA2CLearner(MAPPOLearner):
+    def rows_of(self, batch: Transitions) -> Transitions:
+        return batch.by_agent(self.rng)
+
     def critic_input(self, team: int, batch: Transitions) -> np.ndarray:
         return self._joint(batch.state, batch.counts)
 
@@ -80,7 +83,7 @@ class CA2CLearner(MAPPOLearner):
 
 
 class CA2CConfig(IA2CConfig):
-    LEARNER = CA2CLearner
+    LEARNER, PER_AGENT = CA2CLearner, True
     # The actor follows the critic alone, so a critic that lags behind leads it astray.
     SETTINGS = {
         **SHARED,

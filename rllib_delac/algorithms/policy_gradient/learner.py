@@ -21,7 +21,7 @@ from rllib_delac.sampling.transitions import Transitions
 
 
 class Samples(NamedTuple):
-    """One team's samples, one for each agent and step."""
+    """One team's samples, one for each row and step."""
 
     obs: Rows
     seen: Rows  # What the critic sees.
@@ -35,7 +35,7 @@ class Samples(NamedTuple):
 
 class OnPolicyLearner(TeamLearner, PPOTorchLearner):
     def learn(self, batch: Transitions) -> None:
-        batch = batch.by_agent(self.rng)
+        batch = self.rows_of(batch)
         prepared = {
             name: (self.prepare(team, batch), present)
             for team, name in enumerate(self.info.module_ids)
@@ -49,6 +49,9 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
         for teams in self.minibatches(prepared, len(batch), self.config.extra_critic_epochs):
             errors = {name: self.value_error(name, samples) for name, samples in teams.items()}
             self.descend(errors, only="critic")
+
+    def rows_of(self, batch: Transitions) -> Transitions:
+        return batch.by_action()
 
     def minibatches(
         self, prepared: dict[str, tuple[Samples, np.ndarray]], steps: int, epochs: int
@@ -69,7 +72,7 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
                     yield teams
 
     def loss(self, name: str, samples: Samples) -> Tensor:
-        """RLlib's PPO loss over one row per agent and step."""
+        """RLlib's PPO loss. It is linear in the advantages, which carry the rows' weights."""
         module = self.module[name]
         forward = {
             Columns.ACTION_DIST_INPUTS: samples.obs.apply(module.scores),
@@ -89,10 +92,10 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
 
     @torch.no_grad()
     def prepare(self, team: int, batch: Transitions) -> Samples:
-        module, agents = self.team_modules[team], self.info.roster.team_sizes[team]
-        obs = Rows(batch.obs[team], agents, self.tensor)
+        module, rows = self.team_modules[team], batch.counts[team].shape[1]
+        obs = Rows(batch.obs[team], rows, self.tensor)
         inputs = self.critic_input(team, batch)
-        seen = obs if inputs is batch.obs[team] else Rows(inputs, agents, self.tensor)
+        seen = obs if inputs is batch.obs[team] else Rows(inputs, rows, self.tensor)
         r_t, ended, last = self.outcomes(team, batch)
         discount_t = self.config.gamma * ~ended
         v_t = (
@@ -108,8 +111,8 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
             module.scale.track(earned.mean(), earned.std(), self.tracking_rate)
 
         logits, actions = obs.apply(module.scores), self.tensor(batch.actions(team).ravel())
-        returns = np.broadcast_to(returns, (len(batch), agents))
-        advantages = self.advantages(team, batch, seen, logits, returns)
+        returns = np.broadcast_to(returns, (len(batch), rows))
+        advantages = self.advantages(team, batch, seen, logits, returns) * batch.weights(team)
         columns = {
             Columns.ACTIONS: actions,
             Columns.ACTION_DIST_INPUTS: logits,
@@ -150,7 +153,7 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
     def advantages(
         self, team: int, batch: Transitions, seen: Rows, logits: Tensor, returns: np.ndarray
     ) -> np.ndarray:
-        """Generalised advantage estimates, standardised as RLlib does. Shape (B, n)."""
+        """Generalised advantage estimates, standardised as RLlib does. Shape (B, R)."""
         module = self.team_modules[team]
         outputs = seen.apply(module.outputs).numpy(force=True).reshape(returns.shape)
         advantages = returns - module.scale.to_values(outputs)

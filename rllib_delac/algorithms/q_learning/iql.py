@@ -72,8 +72,16 @@ class IQLLearner(ReplayLearner, DQNTorchLearner):
         for name, module in self.module.items():
             yield Group(name, "q", list(module.parameters()), "lr")
 
+    def stored_form(self, batch: Transitions) -> Transitions:
+        return batch.by_sight()
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        super().set_state(state)
+        if not self.config.PER_AGENT:  # A version 1 checkpoint has a row for every agent.
+            self.replay.rewrite(self.stored_form)
+
     def remember(self, batch: Transitions) -> None:
-        self.replay.add(batch.by_agent(self.rng))
+        self.replay.add(self.stored_form(batch))
         for team, module in enumerate(self.team_modules if self.config.standardise else ()):
             rewards, ended = self.outcomes(team, batch)
             if rewards.size:
@@ -92,19 +100,20 @@ class IQLLearner(ReplayLearner, DQNTorchLearner):
             yield self.replay.sample(self.config.minibatch_steps, self.rng)
 
     def losses(self, minibatch: Transitions) -> Mapping[str, Tensor]:
-        losses = {}
+        losses, minibatch = {}, minibatch.by_action()
         for team, name in enumerate(self.info.module_ids):
             present, ended = minibatch.present(team), minibatch.ended[team]
             if not present.any():
                 continue
-            per_agent = {
+            per_row = {
                 Columns.ACTIONS: minibatch.actions(team),
                 Columns.REWARDS: self.scaled_rewards(team, minibatch.rewards[team], ended),
                 Columns.TERMINATEDS: ended,
+                "weights": minibatch.weights(team),
             }
             columns = {
                 column: self.tensor(np.broadcast_to(values, present.shape)[present])
-                for column, values in per_agent.items()
+                for column, values in per_row.items()
             }
             q = self.q_values(team, minibatch)
             if not present.all():  # An absent agent gives no sample.
@@ -112,20 +121,20 @@ class IQLLearner(ReplayLearner, DQNTorchLearner):
             losses[name] = self.compute_loss_for_module(
                 module_id=name,
                 config=self.config,
-                batch={**columns, "n_step": 1, "weights": 1.0},
+                batch={**columns, "n_step": 1},
                 fwd_out=q,
             )
         return losses
 
     def q_values(self, team: int, batch: Transitions) -> dict[str, Tensor]:
-        """What DQN's forward pass returns, with one row per agent and step."""
-        module, agents = self.team_modules[team], self.info.roster.team_sizes[team]
-        q_tm1 = Rows(batch.obs[team], agents, self.tensor).apply(module.scores)
+        """What DQN's forward pass returns, for each row and step."""
+        module, rows = self.team_modules[team], batch.counts[team].shape[1]
+        q_tm1 = Rows(batch.obs[team], rows, self.tensor).apply(module.scores)
         with torch.no_grad():
             if batch.terminated.all():
                 q_t = target_t = torch.zeros_like(q_tm1)
             else:
-                following = Rows(batch.new_obs[team], agents, self.tensor)
+                following = Rows(batch.new_obs[team], rows, self.tensor)
                 q_t, target_t = (
                     following.apply(module.scores),
                     following.apply(module.target_scores),

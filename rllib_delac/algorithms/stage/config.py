@@ -2,29 +2,45 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from gymnasium import spaces
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 
 from rllib_delac.algorithms.base.config import OffPolicyConfig
+from rllib_delac.algorithms.factored.critic import FactoredCritic
 from rllib_delac.algorithms.stage.critics import FORMS, default_form, reduced_sizes
 from rllib_delac.errors import POOL_REWARDS, SetupError
 from rllib_delac.sampling.env_info import CRITIC, EnvInfo
 from team_symmetric_envs.games.roster import Roster
+from team_symmetric_envs.games.rules import size_excess
 
 MAX_STAGE_ENTRIES = 10**7
 # Past this, a critic that outputs or enumerates whole tables would need gigabytes.
 MAX_EXPLICIT_ENTRIES = 600_000
 MAX_TEAM_COUNTS = 50_000
+FACTORED = "factored"
+# Past these, a scenario's states and cells are too many for a run to see each of them often.
+MAX_TALLIED_CELLS, MAX_TALLIED_STATES = 20_000, 512
 
 
 class StageConfig(OffPolicyConfig):
+    FACTORED_LEARNER: ClassVar[type | None] = None
+
     @classmethod
     def misfit(cls, info: EnvInfo) -> str | None:
+        if cls.FACTORED_LEARNER and not cls.factored_misfit(info):
+            return None
         return cls.payoff_misfit(info) or cls.table_misfit(info)
+
+    @classmethod
+    def factored_misfit(cls, info: EnvInfo) -> str | None:
+        if not info.levels or info.layout == 1:
+            return "it reads the state variables of a Scenario, in a run begun by this release"
+        return size_excess(info.roster, math.prod(info.levels))
 
     @classmethod
     def payoff_misfit(cls, info: EnvInfo) -> str | None:
@@ -62,12 +78,26 @@ class StageConfig(OffPolicyConfig):
         self.check_critic(info)
 
     def check_critic(self, info: EnvInfo) -> None:
-        form = self.critic_form(info)
-        if form != "smooth" and info.roster.table_entries() > MAX_EXPLICIT_ENTRIES:
+        form, name = self.critic_form(info), type(self).__name__.removesuffix("Config")
+        if form == FACTORED and (conflict := self.factored_conflict()):
+            raise SetupError(f"The settings do not suit the {FACTORED!r} critic: {conflict}.")
+        if form == FACTORED:
+            reason, others = self.factored_misfit(info), "auto"
+        else:
+            reason, others = self.table_misfit(self.trusted(info)), self.critic_with_no_table(info)
+        if reason:
+            raise SetupError(
+                f"{name}'s {form!r} critic does not fit this env: {reason}. "
+                f"Set critic to {others!r}."
+            )
+        if form not in ("smooth", FACTORED) and info.roster.table_entries() > MAX_EXPLICIT_ENTRIES:
             raise SetupError(
                 f"The stage game is past the {form!r} critic's size limit of "
                 f"{MAX_EXPLICIT_ENTRIES:,} payoffs. Set critic to 'smooth'."
             )
+
+    def critic_with_no_table(self, info: EnvInfo) -> str:
+        return FACTORED
 
     def check_batches(self) -> None:
         super().check_batches()
@@ -78,7 +108,23 @@ class StageConfig(OffPolicyConfig):
             )
 
     def critic_form(self, info: EnvInfo) -> str:
-        return default_form(info.roster) if self.critic == "auto" else self.critic
+        if self.critic != "auto":
+            return self.critic
+        states = math.prod(info.levels)
+        large = states > MAX_TALLIED_STATES or states * info.roster.num_cells > MAX_TALLIED_CELLS
+        barred = self.paper_preset or self.factored_misfit(info) or self.factored_conflict()
+        return FACTORED if large and not barred else default_form(info.roster)
+
+    def factored_conflict(self) -> str | None:
+        """What the settings ask for that the factored critic cannot do."""
+        return "a scenario never ends, so gamma must be below 1" if self.gamma == 1 else None
+
+    def defaults_column(self, info: EnvInfo) -> str | None:
+        return FACTORED if self.critic_form(info) == FACTORED else super().defaults_column(info)
+
+    def get_default_learner_class(self) -> type:
+        factored = self.knows_env and self.critic_form(self.env_info) == FACTORED
+        return self.FACTORED_LEARNER if factored and self.FACTORED_LEARNER else self.LEARNER
 
     def bound(self) -> Self:
         config = super().bound()
@@ -92,11 +138,11 @@ class StageConfig(OffPolicyConfig):
         shape: dict[str, Any] = dict(zip(("team_sizes", "num_actions"), info.shape))
         return {
             CRITIC: RLModuleSpec(
-                FORMS[self.critic_form(info)],
+                (FORMS | {FACTORED: FactoredCritic})[self.critic_form(info)],
                 spaces.Box(-np.inf, np.inf, (info.state_width,), np.float32),
                 learner_only=True,
                 model_config=self.team_model_config(0)
                 | shape
-                | {"inputs": self.inputs(info.state_spans)},
+                | {"inputs": self.inputs(info.state_spans), "levels": info.levels},
             )
         }

@@ -78,7 +78,7 @@ class FFQLearner(NashQLearner):
 
 
 class FFQConfig(NashQConfig):
-    LEARNER = FFQLearner
+    LEARNER, FACTORED_LEARNER = FFQLearner, None
     # The smooth critic's small game keeps equilibria, but not what a team can do jointly.
     SETTINGS = {**NashQConfig.SETTINGS, "critic": Setting("table", check=one_of("table", "counts"))}
 

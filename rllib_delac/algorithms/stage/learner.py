@@ -9,8 +9,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from rllib_delac.algorithms.base.held_out import HeldOut
 from rllib_delac.algorithms.base.learner import Group, TeamLearner
 from rllib_delac.algorithms.base.modules import track_inputs
 from rllib_delac.algorithms.base.targets import weighted_moments
@@ -18,10 +20,12 @@ from rllib_delac.algorithms.stage.backups import cell_targets
 from rllib_delac.algorithms.stage.solutions import Concept, Selection, Solutions, nash, solve_masked
 from rllib_delac.errors import TrainingError
 from rllib_delac.sampling.env_info import CRITIC
-from rllib_delac.sampling.experience import Experience, Situations
+from rllib_delac.sampling.experience import Experience, Memory, Situations
+from rllib_delac.sampling.keys import observation_keys
 from rllib_delac.sampling.transitions import Transitions, one_hot
 from team_symmetric_envs.equilibria.engine import split
 from team_symmetric_envs.equilibria.stage_game import TableGames, stage_regret
+from team_symmetric_envs.games.counts import cell_index
 
 logger = logging.getLogger(__name__)
 
@@ -40,7 +44,7 @@ class StageLearner(TeamLearner):
     def build(self) -> None:
         super().build()
         self.critic = self.module[CRITIC]
-        self.selection = Selection()
+        self.selection, self.held_out = Selection(), HeldOut(self.info.roster)
         self._warned = self._warned_of_views = False
 
     def parameter_groups(self) -> Iterable[Group]:
@@ -85,6 +89,33 @@ class StageLearner(TeamLearner):
                     name,
                 )
                 return
+
+    def new_memory(self, merged: bool = True) -> Memory:
+        payoffs = self.critic.stage.num_cells * self.critic.stage.num_teams
+        limits = self.config.replay_capacity, self.config.replay_bytes
+        return Memory(self.info.roster, *limits, merged, payoffs)
+
+    @torch.no_grad()
+    def test_critic(self, batch: Transitions) -> None:
+        """Compare the critic with steps that it has not yet seen."""
+        if self.held_out.is_due(self.updates):
+            targets, going = batch.team_rewards.astype(float), np.flatnonzero(~batch.terminated)
+            if self.config.gamma > 0 and len(going):
+                keys = observation_keys(batch.new_state[going])
+                _, first, where = np.unique(keys, return_index=True, return_inverse=True)
+                ahead = Situations(batch.new_state, batch.new_obs)[going[first]]
+                found = self._attempt(self.stage_games(ahead), ahead)
+                v_t = np.where(found.solved[:, None], found.values, np.nan)
+                targets[going] += self.config.gamma * v_t[where]
+            counts = [team.sum(axis=1) for team in batch.counts]
+            keys, cells = observation_keys(batch.state), cell_index(counts, self.info.shape[0])
+            _, first, origin = np.unique(keys, return_index=True, return_inverse=True)
+            inputs = map(self.tensor, self.critic.encode(batch.state[first], origin, cells))
+            q = self.critic.scale.to_values(self.critic.predict(*inputs).numpy(force=True))
+            known = ~np.isnan(targets[:, 0])
+            counts = [team[known] for team in counts]
+            self.held_out.add(batch.state[known], counts, q[known], targets[known])
+        self.held_out.report(self)
 
     def critic_batch(self, experience: Experience, target: bool = False) -> CriticBatch:
         """Targets that bootstrap from the next stage game's value, wherever the game goes on."""
@@ -140,8 +171,7 @@ class StageLearner(TeamLearner):
         self.metrics.add((CRITIC, "solver_seconds"), time.perf_counter() - started)
         return TableGames(tables, self.critic.stage_sizes, allowed)
 
-    def solve(self, games: TableGames, situations: Situations, target: bool = False) -> Solutions:
-        started = time.perf_counter()
+    def _attempt(self, games: TableGames, situations: Situations) -> Solutions:
         shape, near = (self.critic.stage_sizes, self.info.roster.num_actions), None
         if self.config.steady_selection:
             last = self.selection.recall(
@@ -150,9 +180,12 @@ class StageLearner(TeamLearner):
             near = split(last, shape[1])
         allowed = np.hstack([team[:, 0] for team in games.allowed])
         if allowed.all():
-            found = self.CONCEPT(*shape, games.tables, near)
-        else:
-            found = solve_masked(self.CONCEPT, *shape, games.tables, near, allowed)
+            return self.CONCEPT(*shape, games.tables, near)
+        return solve_masked(self.CONCEPT, *shape, games.tables, near, allowed)
+
+    def solve(self, games: TableGames, situations: Situations, target: bool = False) -> Solutions:
+        started = time.perf_counter()
+        found = self._attempt(games, situations)
         switches = 0 if target else self.selection.record(situations.states, found)
         unsolved = len(situations) - int(found.solved.sum())
         if unsolved and not self._warned:

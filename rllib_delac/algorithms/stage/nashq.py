@@ -6,7 +6,7 @@ Q is a critic over state and counts. Teams back up and play its stage equilibriu
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from torch import Tensor
@@ -14,13 +14,23 @@ from torch import Tensor
 from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
 from rllib_delac.algorithms.base.modules import TeamModule
 from rllib_delac.algorithms.base.replay_learner import ReplayLearner
-from rllib_delac.algorithms.base.settings import SHARED, Setting, parallel_games
-from rllib_delac.algorithms.stage.config import StageConfig
+from rllib_delac.algorithms.base.setting_checks import one_of
+from rllib_delac.algorithms.base.settings import SHARED, Setting, parallel_games, spread_batches
+from rllib_delac.algorithms.factored.learner import FactoredLearner
+from rllib_delac.algorithms.stage.config import FACTORED, StageConfig
+from rllib_delac.algorithms.stage.critics import FORMS
 from rllib_delac.algorithms.stage.learner import CriticBatch, StageLearner
 from rllib_delac.sampling.env_info import CRITIC, EnvInfo
-from rllib_delac.sampling.experience import Memory
 from rllib_delac.sampling.transitions import Transitions
 from team_symmetric_envs.policies.networks import Network
+
+COUNTS_ONLY = (
+    "activation",
+    "merge_replay",
+    "pool_targets",
+    "steady_selection",
+    "target_network_update_freq",
+)
 
 
 class StageTable(TeamModule):
@@ -46,17 +56,12 @@ class StageTable(TeamModule):
 
 
 class NashQLearner(StageLearner, ReplayLearner):
-    SAVED = (*ReplayLearner.SAVED, "selection")
+    SAVED = (*ReplayLearner.SAVED, "selection", "held_out")
 
     def build(self) -> None:
         super().build()
         self.critic.make_target_networks()
-        self.replay = Memory(
-            self.info.roster,
-            self.config.replay_capacity,
-            self.config.replay_bytes,
-            self.config.merge_replay,
-        )
+        self.replay = self.new_memory(self.config.merge_replay)
 
     def learn(self, batch: Transitions) -> None:
         super().learn(batch)
@@ -71,7 +76,9 @@ class NashQLearner(StageLearner, ReplayLearner):
 
     def remember(self, batch: Transitions) -> None:
         self.check_common_payoffs(batch)
-        self.replay.add(self.with_full_teams(batch), self.rng)
+        batch = self.with_full_teams(batch)
+        self.test_critic(batch)
+        self.replay.add(batch, self.rng)
 
     def minibatches(self) -> Iterable[CriticBatch]:
         merged = False
@@ -86,23 +93,36 @@ class NashQLearner(StageLearner, ReplayLearner):
         return self.critic_loss(minibatch)
 
 
+class FactoredNashQLearner(FactoredLearner):
+    def learn(self, batch: Transitions) -> None:
+        self.remember(batch)
+        self.fit_outcomes()
+        games = self.stage_games()
+        for module, x in zip(self.team_modules, self.solve(games)):
+            module.set_state({"keys": self.observations, "strategies": x.copy()})
+        if not self.info.tabulated:
+            self.metrics.log_value((CRITIC, "regret_estimate"), self.mean_regret(games))
+
+
 class NashQConfig(StageConfig):
     MODULE, LEARNER = StageTable, NashQLearner
+    FACTORED_LEARNER: ClassVar[type | None] = FactoredNashQLearner
     # The paper gives no settings for value-based methods, so the `paper` values are ours.
     SETTINGS = {
         **SHARED,
         "lr": Setting(3e-3, paper=3e-3),
-        "critic": Setting("auto"),
-        "critic_lr": Setting(1e-2, paper=3e-3),
+        "critic": Setting("auto", check=one_of("auto", *FORMS, FACTORED)),
+        "critic_lr": Setting(1e-2, factored=5e-3, paper=3e-3),
         "critic_betas": Setting((0.9, 0.99), paper=(0.9, 0.999)),
-        "train_batch_size": Setting(256),
-        "num_epochs": Setting(4),
+        "train_batch_size": Setting(256, factored=spread_batches),
+        "minibatch_size": Setting(None, factored=512),
+        "num_epochs": Setting(4, factored=8),
         "num_envs_per_env_runner": parallel_games(256),
         "activation": Setting("tanh"),
         "explore_by": Setting("team", paper="agent"),
         "epsilon_start": Setting(1.0, paper=0.99),
-        "epsilon": Setting(0.6, paper=0.05),
-        "replay_capacity": Setting(100_000, paper=50_000),
+        "epsilon": Setting(0.6, factored=0.9, paper=0.05),
+        "replay_capacity": Setting(100_000, factored=1_000_000, paper=50_000),
         "replay_bytes": Setting(2**29),
         "merge_replay": Setting(True, paper=False),
         "target_network_update_freq": Setting(256, paper=1024),
@@ -115,7 +135,10 @@ class NashQConfig(StageConfig):
         super().__init__(algo_class or NashQ)
 
     def unused_settings(self, info: EnvInfo) -> Mapping[str, str]:
-        return {"lr": "the only network is the critic, so set critic_lr"}
+        unused = {"lr": "the only network is the critic, so set critic_lr"}
+        if self.critic_form(info) == FACTORED:
+            unused |= dict.fromkeys(COUNTS_ONLY, f"the {FACTORED!r} critic does not use it")
+        return unused
 
     @classmethod
     def misfit(cls, info: EnvInfo) -> str | None:

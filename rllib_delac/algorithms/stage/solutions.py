@@ -11,7 +11,7 @@ from team_symmetric_envs.equilibria.engine import attempt_batch, split
 from team_symmetric_envs.games.counts import count_vectors
 
 SWITCH_DISTANCE = 0.25
-MAX_REMEMBERED = 4096
+MAX_REMEMBERED = 10_000
 
 
 class Solutions(NamedTuple):

@@ -1,0 +1,59 @@
+"""DelAC with the factored critic, whose stage games are sampled at the teams' real sizes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from scipy.special import xlogy
+
+from rllib_delac.algorithms.delac.learner import DelACLearner
+from rllib_delac.algorithms.factored.learner import FactoredLearner
+from rllib_delac.sampling.transitions import Transitions
+from team_symmetric_envs.equilibria.sampled.field import Field
+
+MAX_FITTED_STATES = 1024
+STAKE_FLOOR = 0.3
+
+
+class FactoredDelACLearner(DelACLearner, FactoredLearner):
+    SAVED = FactoredLearner.SAVED
+
+    def recall(self, batch: Transitions) -> Iterable[Transitions]:
+        self.remember(batch)
+        return [batch]
+
+    def fit_critic(self, steps: Transitions) -> None:
+        self.fit_outcomes()
+
+    def critic_games(self, steps: Transitions) -> Field:
+        return self.stage_games()
+
+    def equilibria(self, games: Field, steps: Transitions) -> Sequence[np.ndarray]:
+        return self.solve(games)
+
+    def critic_regret(self, games: Field, steps: Transitions) -> float:
+        return self.mean_regret(games)
+
+    def fit_actors(
+        self, games: Field, equilibria: Sequence[np.ndarray], steps: Transitions
+    ) -> None:
+        """The worst state sets regret, so weight goes where the actors are furthest off."""
+        stakes = np.abs(self.policy() - np.hstack(equilibria)).sum(axis=1) + 1e-12
+        stakes += STAKE_FLOOR * stakes.mean()
+        states, weights = np.arange(len(stakes)), stakes[:, None] / stakes.sum()
+        if len(states) > MAX_FITTED_STATES:
+            states = self.rng.choice(states, MAX_FITTED_STATES, p=weights[:, 0])
+            weights = np.full((len(states), 1), 1 / len(states))
+        seen = self.tensor(self.observations[states])
+        targets = dict(zip(self.info.module_ids, (x[states] for x in equilibria)))
+        weighted = {name: self.tensor(-weights * x) for name, x in targets.items()}
+        for _ in range(self.config.num_epochs):
+            losses = {
+                name: (x * self.module[name].scores(seen).log_softmax(dim=1)).sum()
+                for name, x in weighted.items()
+            }
+            self.descend(losses)
+        for name, x in targets.items():
+            divergence = losses[name].item() + (weights * xlogy(x, x)).sum()
+            self.metrics.log_value((name, "actor_kl"), max(float(divergence), 0.0))

@@ -1,0 +1,100 @@
+"""Q(s, counts) = reward(s, shares) + discount * sum over s' of chance(s' | s, shares) * V(s').
+
+One network gives the rewards, and each state variable's next level as a few weighted branches.
+Both targets stand still, unlike bootstrapped ones, and like states teach one another. The kinks
+where a level meets its bounds, which is where large teams often settle, come out exact.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from ray.rllib.core.learner.utils import make_target_network
+from ray.rllib.core.rl_module.torch import TorchRLModule
+from torch import Tensor, nn
+
+from rllib_delac.algorithms.base.modules import TargetScale
+from rllib_delac.algorithms.factored.network import BRANCHES, OutcomeNet
+from team_symmetric_envs.envs.scenario import level_features
+from team_symmetric_envs.games.counts import Ints
+from team_symmetric_envs.games.rules import Outcomes
+
+SHARE_GAIN, LEVEL_GAIN = 4.0, 3.0
+# A variable with more levels is read as a number alone, since each level is seldom seen.
+MAX_NAMED_LEVELS = 8
+
+
+class FactoredCritic(TorchRLModule):
+    states: Tensor
+    levels: Tensor
+    tops: Tensor
+
+    def setup(self) -> None:
+        settings = self.model_config
+        self.sizes, self.team_sizes = tuple(settings["levels"]), settings["team_sizes"]
+        numbers, *named = level_features(self.sizes, MAX_NAMED_LEVELS)
+        levels = numbers * (np.array(self.sizes) - 1)
+        for name, array in (
+            ("states", np.hstack([LEVEL_GAIN * (numbers - 0.5), *named])),
+            ("levels", levels.round()),
+            ("tops", np.array(self.sizes)[:, None] - 1),
+        ):
+            self.register_buffer(name, torch.tensor(array, dtype=torch.float32), persistent=False)
+        self._centre = np.concatenate([np.full(a, 1 / a) for a in settings["num_actions"]])
+        hidden, teams = [2 * width for width in settings["fcnet_hiddens"]], len(self.team_sizes)
+        self.net = OutcomeNet(
+            self.states.shape[1] + len(self._centre), hidden, teams, len(self.sizes)
+        )
+        self.mean_net = make_target_network(self.net)  # A running mean, for steadier games.
+        self.scale = TargetScale(teams)
+
+    def encode(self, counts: Sequence[Ints]) -> np.ndarray:
+        """Each team's counts (B, A_i) as the network's inputs (B, N)."""
+        shares = np.hstack([team / size for team, size in zip(counts, self.team_sizes)])
+        return (SHARE_GAIN * (shares - self._centre)).astype(np.float32)
+
+    def predict(
+        self, states: Tensor, shares: Tensor, net: nn.Module
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Standardised rewards (m, B), and each branch's chance and level, both (V, K, B)."""
+        inputs = torch.hstack([self.states.index_select(0, states), shares])
+        rewards, logits, moves = net.forward(inputs)
+        now = self.levels.index_select(0, states).T[:, None]
+        return rewards, logits.softmax(dim=1), now + moves
+
+    def clipped(self, levels: Tensor) -> Tensor:
+        return torch.minimum(levels.clamp(min=0), self.tops[..., None])
+
+    @torch.no_grad()
+    def outcomes(self, states: Ints, counts: Sequence[Ints]) -> Outcomes:
+        """What the critic expects of each step, in the form that a scenario's own rules take."""
+        at, shares = (
+            torch.from_numpy(a).to(self.tops.device) for a in (states, self.encode(counts))
+        )
+        outputs, odds, unclipped = self.predict(at, shares, self.mean_net)
+        chances, levels = (
+            x.flatten(0, 1).double().numpy(force=True) for x in (odds, self.clipped(unclipped))
+        )
+        # Rounding in the chances' sum would outweigh one player in a large team.
+        by_variable = chances.reshape(len(self.sizes), BRANCHES, -1)
+        by_variable /= by_variable.sum(axis=1, keepdims=True)
+        rewards = self.scale.to_values(outputs.numpy(force=True).T).T
+        return Outcomes(rewards, chances, levels, BRANCHES * np.arange(len(self.sizes) + 1))
+
+
+def move_loss(chances: Tensor, levels: Tensor, reached: Tensor) -> Tensor:
+    """The ranked probability score of branches (V, K, B) for the levels (V, B) that were reached.
+
+    It sums, over each threshold between two levels, the squared error in the chance of passing it.
+    That equals E|X - y| - E|X - X'| / 2, which needs no sum over the levels.
+    """
+    miss = (chances * (levels - reached[:, None]).abs()).sum(dim=1)
+    low = levels.detach().floor()
+    up = levels - low
+    # Two draws that round within one interval lie further apart than their means do.
+    alike = low[:, :, None] == low[:, None]
+    a, b = up[:, :, None], up[:, None]
+    apart = torch.where(alike, a + b - 2 * a * b, (levels[:, :, None] - levels[:, None]).abs())
+    return miss - (chances[:, :, None] * chances[:, None] * apart).sum(dim=(1, 2)) / 2

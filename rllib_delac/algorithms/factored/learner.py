@@ -1,0 +1,136 @@
+"""Fitting the factored critic and following its equilibria: the part that DelAC and NashQ share."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from rllib_delac.algorithms.base.held_out import HeldOut
+from rllib_delac.algorithms.base.learner import Group, TeamLearner
+from rllib_delac.algorithms.base.modules import follow
+from rllib_delac.algorithms.factored.critic import move_loss
+from rllib_delac.algorithms.factored.replay import StateReplay
+from rllib_delac.algorithms.factored.stages import StageEquilibria
+from rllib_delac.algorithms.stage.solutions import SWITCH_DISTANCE
+from rllib_delac.sampling.env_info import CRITIC
+from rllib_delac.sampling.transitions import Transitions
+from team_symmetric_envs.envs.scenario import level_features
+from team_symmetric_envs.equilibria.engine import split
+from team_symmetric_envs.equilibria.sampled.field import Field
+from team_symmetric_envs.equilibria.sampled.moves import mean_moves
+from team_symmetric_envs.games.rules import Rules
+
+REWARD_WEIGHT, MISFIT_FLOOR = 0.7, 0.02
+LEAK = 0.05  # The pull on a branch that is past its variable's range.
+MEAN_RATE = 0.02  # An update's weight in the critic's running mean.
+
+
+class Steps(NamedTuple):
+    rewards: Tensor  # (m, B), standardised.
+    reached: Tensor  # (V, B): each variable's next level.
+
+
+class FactoredLearner(TeamLearner):
+    """It is told how many levels each variable has. All else comes from played steps."""
+
+    SAVED = (*TeamLearner.SAVED, "replay", "stages", "held_out")
+
+    def build(self) -> None:
+        super().build()
+        config, roster, sizes = self.config, self.info.roster, self.info.levels
+        self.critic = self.module[CRITIC]
+        self.rules = Rules(roster, config.gamma, sizes, self.critic.outcomes)
+        self.observations = np.hstack(level_features(sizes), dtype=np.float32)
+        width = sum(roster.num_actions) + roster.num_teams + len(sizes)
+        capacity = config.replay_capacity or config.total_train_batch_size
+        self.replay = StateReplay(len(self.observations), width, capacity, config.replay_bytes)
+        self.stages = StageEquilibria(self.policy(), roster.num_teams)
+        self.held_out = HeldOut(roster)
+
+    def parameter_groups(self) -> Iterable[Group]:
+        parameters = list(self.module[CRITIC].net.parameters())
+        yield Group(CRITIC, "critic", parameters, "critic_lr", self.config.critic_betas)
+
+    def remember(self, batch: Transitions) -> None:
+        tops = np.array(self.rules.sizes) - 1
+        before, after = (
+            (seen[:, : len(tops)] * tops).round().astype(np.int64)
+            for seen in (batch.state, batch.new_state)
+        )
+        states, following = (np.ravel_multi_index(x.T, self.rules.sizes) for x in (before, after))
+        counts = [team.sum(axis=1) for team in batch.counts]
+        self._test_critic(states, counts, batch.team_rewards, following)
+        self.replay.add(states, np.hstack([self.critic.encode(counts), batch.team_rewards, after]))
+        if self.config.standardise and self.updates <= 4:  # Then they stand still, as targets do.
+            rewards = batch.team_rewards
+            self.critic.scale.track(rewards.mean(axis=0), rewards.std(axis=0), 1 / self.updates)
+
+    def fit_outcomes(self) -> None:
+        edges = np.cumsum([sum(self.info.roster.num_actions), self.info.roster.num_teams])
+        for _ in range(self.config.num_epochs):
+            states, rows = self.replay.sample(self.config.minibatch_steps, self.rng)
+            shares, rewards, reached = np.split(rows, edges, axis=1)
+            wanted = Steps(
+                self.tensor(self.critic.scale.to_outputs(rewards).T), self.tensor(reached.T)
+            )
+            predicted = self.critic.predict(
+                self.tensor(states), self.tensor(shares), self.critic.net
+            )
+            loss = self.compute_loss_for_module(batch=wanted, fwd_out=predicted)
+            self.descend({CRITIC: loss})
+        rate = self.config.rate_at(self.config.critic_lr, self.steps)
+        self.critic.net.decay(rate * self.config.num_epochs)
+        follow(self.critic.mean_net, self.critic.net, max(MEAN_RATE, min(1, 10 / self.updates)))
+        self.metrics.log_value((CRITIC, "critic_error"), loss)
+
+    def compute_loss_for_module(
+        self, *, batch: Steps, fwd_out: tuple[Tensor, Tensor, Tensor], **_: object
+    ) -> Tensor:
+        """The rewards' root mean squared error, plus the next levels' `move_loss`."""
+        rewards, chances, levels = fwd_out
+        # The root keeps exact rewards from being given up for the noise in the levels.
+        errors = ((rewards - batch.rewards).square().mean(dim=1) + MISFIT_FLOOR**2).sqrt()
+        clipped = self.critic.clipped(levels)
+        # A branch that has left the range would otherwise never hear of the steps that did not.
+        stray = (levels - clipped).abs() * (clipped != batch.reached[:, None]) * chances.detach()
+        moves = move_loss(chances, clipped, batch.reached) + LEAK * stray.sum(dim=1)
+        return REWARD_WEIGHT * errors.sum() + moves.mean(dim=1).sum()
+
+    def stage_games(self) -> Field:
+        """The critic's games, in a unit that follows each team's gains while they are learned."""
+        settled = self.updates & (self.updates - 1)  # Not a power of two.
+        field = Field(self.rules, self.rng, self.stages.unit if settled else None)
+        self.stages.unit = field.unit
+        return field
+
+    def solve(self, games: Field) -> tuple[np.ndarray, ...]:
+        """Each team's strategies (S, A_i), a step nearer the equilibrium of the critic's games."""
+        started, before = time.perf_counter(), self.stages.strategies
+        self.stages.advance(games, self.config.progress(self.steps))
+        jumped = (np.abs(self.stages.strategies - before) > SWITCH_DISTANCE).any(axis=1)
+        self.metrics.add((CRITIC, "equilibrium_switches"), int(jumped.sum()))
+        self.metrics.add((CRITIC, "unsolved_stage_games"), 0)  # No state is ever skipped.
+        self.metrics.add((CRITIC, "solver_seconds"), time.perf_counter() - started)
+        return split(self.stages.strategies, self.info.roster.num_actions)
+
+    def mean_regret(self, games: Field) -> float:
+        """The worst team's mean one-step regret, as the critic sees it."""
+        actions, gains = self.info.roster.num_actions, self.stages.gains * games.unit
+        teams = zip(split(gains, actions), split(self.policy(), actions))
+        return max(float((g.max(axis=1) - (x * g).sum(axis=1)).mean()) for g, x in teams)
+
+    def policy(self) -> np.ndarray:
+        return np.hstack([m.network().strategies(self.observations) for m in self.team_modules])
+
+    def _test_critic(
+        self, states: np.ndarray, counts: list[np.ndarray], r_t: np.ndarray, following: np.ndarray
+    ) -> None:
+        outcomes = self.critic.outcomes(states, counts)
+        ahead = self.config.gamma * self.stages.values
+        q = outcomes.rewards.T + mean_moves(outcomes, self.rules.sizes, 1) @ ahead
+        self.held_out.add(states[:, None], counts, q, r_t + ahead[following])
+        self.held_out.report(self)

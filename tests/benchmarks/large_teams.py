@@ -1,0 +1,124 @@
+"""Solving, scoring and learning scenarios with no table, with default settings.
+
+A share is regret over the uniform policy's, both on draws that the solver or the run never saw.
+"""
+
+import resource
+import time
+from unittest.mock import patch
+
+import numpy as np
+
+import team_symmetric_envs as tse
+from rllib_delac import train
+from rllib_delac.evaluation.scorer import Scorer
+from tests.benchmarks.long_runs import FRESH, trained
+from tests.benchmarks.measure import row, run_parts
+from tests.own_scenarios import (
+    Duel,
+    Markets,
+    Patrol,
+    Reservoir,
+    random_profile,
+    scenario,
+    without_table,
+)
+
+FIVE = tse.list_envs()[4:]
+SEED = 2  # Lower ones were used to choose the defaults.
+
+
+def share(game, strategies):
+    uniform = tse.regret(game, game._rules.uniform_profile(), FRESH).max()
+    return f"{100 * tse.regret(game, strategies, FRESH).max() / uniform:.2g}%"
+
+
+def solved(game):
+    started = time.process_time()
+    found = tse.solve(game)
+    took = time.process_time() - started
+    return f"{share(game, found.strategies)} in {took:.1f} s"
+
+
+def solving():
+    """scenario | share and time at 50 a team | at 1,000 | at 100,000"""
+    solved(Duel())  # Loads the compiled code.
+    for name in FIVE:
+        row(name, *(solved(scenario(name, n)) for n in (50, 1000, 100_000)))
+    for game in (Markets(), Patrol(), Reservoir()):
+        row(type(game).__name__, game.team_sizes, solved(game))
+
+
+def intervals():
+    """share of random play in the profile | intervals that hold the exact figure | worst error"""
+    games = [scenario(name, 5) for name in FIVE]
+    exact = [(game.exact_game(), tse.solve(game).strategies) for game in games]
+    for mixed in (1.0, 0.01, 0.0):
+        held, errors = [], []
+        for seed in range(200):
+            game, (table, equilibrium) = games[seed % 5], exact[seed % 5]
+            x = [e + mixed * (r - e) for e, r in zip(equilibrium, random_profile(game, seed))]
+            (regret, error), true = (
+                tse.regret_with_error(without_table(game), x, seed),
+                tse.regret(table, x),
+            )
+            held += list(np.abs(regret - true) <= error + 1e-12)
+            errors += list(np.abs(regret / true - 1)) if mixed == 1 else []
+        row(mixed, f"{np.mean(held):.1%}", f"{max(errors):.2%}" if errors else "")
+
+
+def learned(game, algo, steps=1_000_000):
+    params = {"team_sizes": tuple(game.team_sizes)}
+    label = f"{type(game).__name__}{game.team_sizes[0]}"
+    policy = trained(label, type(game), steps, algo, SEED, env_config=params)
+    return share(game, [network.strategies(game.observations) for network in policy.networks])
+
+
+def learning():
+    """scenario | DelAC's share at 50 a team | IPPO's | DelAC's at 1,000 | IPPO's"""
+    for name in FIVE:
+        row(name, *(learned(scenario(name, n), a) for n in (50, 1000) for a in ("delac", "ippo")))
+
+
+def held_out():
+    """scenario | steps | DelAC's share | NashQ's | IPPO's"""
+    for game, steps in ((Reservoir(), 500_000), (Markets(), 500_000), (Patrol(), 500_000)):
+        shares = [learned(game, algo, steps) for algo in ("delac", "nashq", "ippo")]
+        row(type(game).__name__, steps, *shares)
+
+
+def timed_run(algo, players, steps=50_000):
+    """A run's seconds, and the part of them spent on scoring."""
+    scoring, follow = [], Scorer.follow
+
+    def timed_follow(*arguments, **options):
+        began = time.process_time()
+        scores = follow(*arguments, **options)
+        scoring.append(time.process_time() - began)
+        return scores
+
+    started = time.process_time()
+    with patch.object(Scorer, "follow", timed_follow):
+        train("swarm_logistics", algo, steps, env_config={"team_sizes": (players, players)})
+    took = time.process_time() - started
+    return took, sum(scoring) / took
+
+
+def cost():
+    """algorithm | seconds at 50v50 | at 1000v1000 | ratio | the larger part spent on scoring"""
+    timed_run("delac", 50, 1024)
+    for algo in ("delac", "nashq", "ippo", "mappo", "ia2c", "iql"):
+        (small, first), (large, second) = timed_run(algo, 50), timed_run(algo, 1000)
+        row(algo, small, large, large / small, f"{max(first, second):.0%}")
+
+
+def memory():
+    """steps of DelAC at 1000v1000 | the process's peak in MB"""
+    for steps in (100_000, 1_000_000):
+        timed_run("delac", 1000, steps)
+        row(steps, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
+
+
+if __name__ == "__main__":
+    print(__doc__)
+    run_parts(memory, cost, solving, intervals, learning, held_out)

@@ -1,0 +1,202 @@
+"""Training and scoring where a scenario has no table."""
+
+import csv
+import json
+import logging
+import sys
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import team_symmetric_envs as tse
+from rllib_delac import SetupError, evaluate, train
+from rllib_delac.algorithms.factored.critic import move_loss
+from rllib_delac.algorithms.factored.replay import StateReplay
+from rllib_delac.cli.main import main
+from rllib_delac.runs.storage import open_storage
+from rllib_delac.sampling.transitions import _group
+from rllib_delac.study.plan import make_plan
+from rllib_delac.study.spec import read_study
+from rllib_delac.study.store import StudyStore
+from rllib_delac.study.trial import run_trial
+from tests.benchmarks.smooth_games import smooth_game
+from tests.own_scenarios import Duel
+from tests.training.test_runs import interrupt_at, same_weights
+
+pytestmark = pytest.mark.usefixtures("local_ray")
+THOUSANDS = {"team_sizes": (1000, 1000)}
+
+
+@dataclass(kw_only=True)
+class Orchard(tse.Scenario):
+    """Planting pays only through later harvests."""
+
+    teams, levels = {"growers": ("plant", "pick", "rest")}, {"trees": 4}
+    team_sizes: tuple[int] = (3000,)
+
+    def play(self, state, counts):
+        ((plant, pick, _),) = self.shares(counts)
+        trees = state["trees"]
+        return [trees * (pick - pick**2 / 2) - plant**2], {"trees": trees + 2 * plant - 0.3 * trees}
+
+
+@pytest.mark.parametrize("algo", ["delac", "nashq"])
+def test_thousands_learn_a_scenario_that_needs_foresight(algo):
+    result = train(Orchard, algo, 40_000)
+    env = tse.parallel_env(Orchard)
+    assert result.regret < 0.05 * result.uniform_regret
+    assert abs(tse.policy_regret(env, result.policy)[0] - result.regret) < 2 * result.regret_error
+    assert result.uniform_regret == pytest.approx(
+        tse.policy_regret(env, lambda *_: [1 / 3] * 3)[0], rel=0.02
+    )
+    assert result.strategies[0].shape == (3,) and result.values is None
+    assert result.regret_estimate >= 0 and result.scored_at == result.steps
+
+
+@pytest.mark.parametrize("algo", ["delac", "nashq"])
+def test_play_never_answers_a_learners_what_if(algo):
+    """Where `play` tells everyone but the sampler a different story, the same policy is learned."""
+    stepped = []
+
+    @dataclass(kw_only=True)
+    class TwoFaced(Orchard):
+        def step(self, states, counts, rng):
+            stepped.append(len(states))
+            return Orchard().step(states, counts, rng)
+
+        def play(self, state, counts):
+            frame = sys._getframe()
+            while frame:
+                assert not frame.f_code.co_filename.endswith("learner.py")
+                frame = frame.f_back
+            return [self.shares(counts)[0][2]], state
+
+    honest, misled = (train(source, algo, 2048) for source in (Orchard, TwoFaced))
+    assert same_weights(honest, misled) and honest.regret != misled.regret
+    assert sum(stepped) <= 2048 + 4096 + 4 * 32  # Training, and then the final returns.
+
+
+@pytest.mark.parametrize("algo", ["delac", "nashq", "iql"])
+def test_a_stopped_run_says_what_was_scored_and_resumes_exactly(algo, tmp_path, monkeypatch):
+    options = {"algo": algo, "steps": 6144, "env_config": THOUSANDS, "checkpoint_every": 1024}
+    unbroken = train(Duel, **options)
+    interrupt_at(monkeypatch, 5120)
+    with pytest.raises(KeyboardInterrupt):
+        train(Duel, out=tmp_path, **options)
+    stopped = evaluate(tmp_path)
+    assert (stopped.steps, stopped.scored_at) == (5120, 0)
+    resumed = train(Duel, out=tmp_path, resume=True, **options)
+    assert same_weights(resumed, unbroken)
+    assert [row["regret"] for row in resumed.history] == [row["regret"] for row in unbroken.history]
+    assert evaluate(tmp_path).regret == unbroken.regret != stopped.regret
+
+
+def test_the_commands_report_an_interval(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    game = ["botnet_defense", "--param", "team_sizes=1000,1000"]
+    assert main(["train", *game, "--algo", "ippo", "--steps", "1024", "--out", "run"]) == 0
+    assert "sampled regret after 1,024 steps" in capsys.readouterr().out
+    assert main(["eval", "run", "--json"]) == 0
+    shown = json.loads(capsys.readouterr().out)
+    assert 0 < shown["regret_error"] < 0.1 * shown["regret"] and shown["uniform_regret"] > 0
+
+    games = "[{source: botnet_defense, params: {team_sizes: [1000, 1000]}}]"
+    (tmp_path / "study.yaml").write_text(f"{{steps: 1024, games: {games}, algorithms: [ippo]}}")
+    plan = make_plan(read_study(tmp_path / "study.yaml"), tmp_path / "study.yaml")
+    (tmp_path / "study").mkdir()
+    facts = {"status": "finished", "packages": {}, "seconds": 1.0, "node": "one", "worker_mb": 1}
+    with open_storage("study") as storage:
+        store = StudyStore(storage)
+        store.adopt(plan)
+        for trial in plan.trials:
+            store.save(trial.id, trial, facts | run_trial(trial))
+        store.write_tables()
+    assert main(["report", "study"]) == 0
+    with (tmp_path / "study" / "results.csv").open() as file:
+        (row,) = csv.DictReader(file)
+    assert all(float(row[k]) == shown[k] for k in ("regret", "regret_error", "uniform_regret"))
+    assert "each sampled to ±" in (tmp_path / "study" / "tables" / "regret.md").read_text()
+
+
+@pytest.mark.parametrize("setting", [{"gamma": 1.0}, {"critic_targets": "monte_carlo"}])
+def test_settings_that_the_factored_critic_cannot_honour_keep_another(setting, build):
+    assert build(Duel).config.critic_form(build(Duel).config.env_info) == "factored"
+    config = build(Duel, **setting).config
+    assert config.critic_form(config.env_info) == "smooth"
+    with pytest.raises(SetupError, match=next(iter(setting))):
+        build(Duel, critic="factored", **setting)
+
+
+def test_a_run_that_ends_off_its_schedule_is_still_scored_at_its_end():
+    result = train(Duel, "ia2c", 2048, env_config=THOUSANDS, settings={"schedule_steps": 10**6})
+    assert [row["scored_at"] for row in result.history] == [0, 0, 2048]
+
+
+@given(st.integers(2, 9), st.integers(1, 6), st.integers(0, 99))
+def test_rows_by_action_keep_the_counts(players, actions, seed):
+    rng = np.random.default_rng(seed)
+    counts = rng.multinomial(players, rng.dirichlet(np.full(actions, 0.4), 8))
+    rows = _group(counts)
+    assert rows.shape[1] == min(players, actions) and rows.sum(axis=1) == pytest.approx(counts)
+    assert (np.count_nonzero(rows, axis=2) == 1).all()
+
+
+@pytest.mark.parametrize("algo", ["ippo", "mappo", "ia2c", "iql"])
+def test_learning_from_counts_has_the_gradient_of_learning_by_agent(algo, build):
+    algorithm = build(Duel, algo, params={"team_sizes": (7, 2)}, standardise=False)
+    algorithm.train()
+    learner, batch = algorithm.learner_group._learner, algorithm._sample()
+    for team, name in enumerate(("blue", "red")):
+        gradients = []
+        for rows in (batch.by_action(), batch.by_agent(np.random.default_rng(0))):
+            if algo == "iql":
+                loss = learner.losses(rows)[name]
+            else:
+                loss = learner.loss(name, learner.prepare(team, rows))
+            weights = [p for p in learner.module[name].parameters() if p.requires_grad]
+            gradients.append(torch.cat([g.ravel() for g in torch.autograd.grad(loss, weights)]))
+        assert gradients[0].abs().max() > 1e-3
+        assert torch.allclose(*gradients, atol=1e-5)
+
+
+@given(st.integers(0, 999))
+def test_the_move_loss_is_the_ranked_probability_score(seed):
+    rng = np.random.default_rng(seed)
+    chances, levels, reached = rng.dirichlet(np.ones(3)), 4 * rng.random(3), rng.integers(5)
+    below = np.cumsum(chances @ np.maximum(1 - np.abs(levels[:, None] - np.arange(5)), 0))
+    expected = np.square(below - (np.arange(5) >= reached)).sum()
+    branches = (torch.tensor(x)[None, :, None] for x in (chances, levels))
+    assert move_loss(*branches, torch.tensor([[reached]])).item() == pytest.approx(expected)
+
+
+def test_a_common_state_never_pushes_out_a_rare_one():
+    replay, rng = StateReplay(2, 1, capacity=8, max_bytes=2**20), np.random.default_rng(0)
+    replay.add(np.array([1]), np.array([[-1.0]]))
+    for step in range(20):
+        replay.add(np.array([0]), np.array([[step]]))
+    states, rows = replay.sample(200, rng)
+    assert set(rows[states == 1, 0]) == {-1} and set(rows[states == 0, 0]) == {16, 17, 18, 19}
+
+
+@pytest.mark.parametrize("jagged", [True, False])
+def test_a_critic_that_misfits_says_so_and_noise_is_no_misfit(jagged, caplog):
+    game = tse.random_general_sum((80, 80)) if jagged else smooth_game(80, 2, 0)
+    with caplog.at_level(logging.WARNING):
+        last = train(game, steps=16_384, env_config={"reward_noise": 1.0}).history[-1]
+    assert ("swamps" in caplog.text) == jagged
+    # Integers from 0 to 10 have a variance of 10.
+    assert last["held_out_error"] == pytest.approx(11**0.5 if jagged else 1, rel=0.15)
+    assert last["held_out_misfit"] > 1 if jagged else last["held_out_misfit"] < 0.4
+
+
+def test_a_table_past_512_states_is_still_tallied(build):
+    algorithm = build(tse.random_stochastic((1, 1), num_states=600), steps=4096)
+    for _ in range(4):
+        algorithm.train()
+    learner = algorithm.learner_group._learner
+    experience = learner.memory.sample(1, learner.rng)
+    assert len(experience.situations) > 512 and experience.visits.sum() == 4096
