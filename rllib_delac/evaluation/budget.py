@@ -29,8 +29,7 @@ def steps_between_scores(game: Rules | StochasticTeamGame) -> int:
 
 
 def final_draws(rules: Rules, steps: int) -> int:
-    paid_for = FINAL_WORK * steps // (REPLICATES * _deviations(rules))
-    return min(DRAWS, 1 << (max(paid_for, CURVE_DRAWS).bit_length() - 1))
+    return max(affordable_draws(rules, DRAWS, FINAL_WORK * steps // REPLICATES), CURVE_DRAWS)
 
 
 def _deviations(rules: Rules) -> int:

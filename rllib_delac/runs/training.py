@@ -120,11 +120,10 @@ def untrained_row(algorithm: TeamAlgorithm) -> Row:
 
 
 def iterate(algorithm: TeamAlgorithm, steps: int) -> Iterator[Row]:
+    algorithm.final_step = steps
     while algorithm.steps_sampled < steps:
-        result, now = algorithm.train(), algorithm.steps_sampled
-        if now >= steps != algorithm.config.schedule_steps:  # The run ends off its schedule.
-            result["equilibrium"] |= algorithm.scorer.follow(algorithm.networks(), now, final=True)
-        yield history_row(now, result)
+        result = algorithm.train()
+        yield history_row(algorithm.steps_sampled, result)
 
 
 def _note(row: Row) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -25,6 +26,7 @@ DEFAULT_DISCOUNT = 0.99
 # no factored critic.
 LAYOUT = 2
 _PROBE_STEPS = {1: 64, 2: 256}
+MAX_TALLIED_CELLS, MAX_TALLIED_STATES = 20_000, 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +67,14 @@ class EnvInfo:
     def small_game(self) -> bool:
         """Whether counts say all: teammates are alike, always there, and see the whole state."""
         return self.layout == 1 or not (self.asymmetry or self.own_views)
+
+    @property
+    def large_scenario(self) -> bool:
+        """Whether its states and cells are too many for a run to see each of them often."""
+        if not self.levels or self.layout == 1:
+            return False
+        states = math.prod(self.levels)
+        return states > MAX_TALLIED_STATES or states * self.roster.num_cells > MAX_TALLIED_CELLS
 
     @property
     def has_images(self) -> bool:

@@ -19,6 +19,7 @@ class Exploration:
     rate: float = 0.0
     by_team: bool = False
     by_row: bool = False
+    restarts: float = 0.0  # The chance, each step, that a scenario's game is reset early.
 
     def behaviour(
         self,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from team_symmetric_envs.envs.outside.view import Sight
 from team_symmetric_envs.policies.networks import Network
 
 MAX_OUTSIDE_ENVS = 16
+WHOLE_EVERY = 8  # One game in this many is never reset early, so that there are returns to report.
 
 
 class Rollouts(ABC):
@@ -34,6 +36,8 @@ class Rollouts(ABC):
     ) -> Transitions:
         """`steps` steps. With `whole_episodes`, more: every episode that has begun is finished."""
         self._prepare(networks, rng)
+        if whole_episodes:
+            exploration = replace(exploration, restarts=0.0)
         rounds, played, taken = [], [], 0
         games = np.arange(min(self.games, steps))
         while len(games):
@@ -49,7 +53,7 @@ class Rollouts(ABC):
         if len(rounds) > 1:
             order = np.argsort(game, kind="stable")
             batch, game = batch[order], game[order]
-        batch.last = batch.done | np.append(game[1:] != game[:-1], True)
+        batch.last = batch.last | np.append(game[1:] != game[:-1], True)
         return batch
 
     def episode_returns(
@@ -80,7 +84,7 @@ class Rollouts(ABC):
     ) -> Transitions:
         step = self._step(games, exploration, rng)
         step.returns = self.returns[games] + step.team_rewards
-        self.returns[games] = step.returns * ~step.done[:, None]
+        self.returns[games] = step.returns * ~step.last[:, None]
         return step
 
     @abstractmethod
@@ -128,17 +132,20 @@ class ArrayRollouts(Rollouts):
         before, after = env.dynamics.observations[states], env.dynamics.observations[following]
         self.states[games] = following
         self.cycles[games] += 1
-        done = terminated | (self.cycles[games] >= env.max_cycles)
-        if done.any():
-            self.states[games[done]] = env.dynamics.reset(int(done.sum()), rng)
-            self.cycles[games[done]] = 0
+        last = done = terminated | (self.cycles[games] >= env.max_cycles)
+        if exploration.restarts and self.info.levels:
+            unlucky = rng.random(len(games)) < exploration.restarts
+            last = done | (unlucky & (games % WHOLE_EVERY > 0))
+        if last.any():
+            self.states[games[last]] = env.dynamics.reset(int(last.sum()), rng)
+            self.cycles[games[last]] = 0
         teams = range(len(counts))
         return Transitions(
             state=before,
             new_state=after,
             terminated=terminated,
             done=done,
-            last=done,
+            last=last,
             team_rewards=rewards,
             returns=rewards,
             obs=[before[:, None] for _ in teams],

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 import team_symmetric_envs as tse
 from rllib_delac import SetupError, evaluate, train
 from rllib_delac.algorithms.factored.critic import move_loss
+from rllib_delac.algorithms.factored.learner import LEAK, Steps
 from rllib_delac.algorithms.factored.replay import StateReplay
 from rllib_delac.cli.main import main
 from rllib_delac.runs.storage import open_storage
@@ -171,6 +172,37 @@ def test_the_move_loss_is_the_ranked_probability_score(seed):
     expected = np.square(below - (np.arange(5) >= reached)).sum()
     branches = (torch.tensor(x)[None, :, None] for x in (chances, levels))
     assert move_loss(*branches, torch.tensor([[reached]])).item() == pytest.approx(expected)
+
+
+def test_a_level_that_the_critic_ruled_out_pulls_a_branch_back_into_range(build):
+    learner = build(Orchard).learner_group._learner
+
+    def pull(second_branch):
+        levels = torch.tensor([[[-0.5], [second_branch]]], requires_grad=True)
+        predicted = torch.zeros(1, 1), torch.full((1, 2, 1), 0.5), levels
+        step = Steps(torch.zeros(1, 1), torch.ones(1, 1))
+        learner.compute_loss_for_module(batch=step, fwd_out=predicted).backward()
+        return -levels.grad[0, 0, 0].item()
+
+    assert pull(1.0) == pytest.approx(LEAK / 2) and pull(0.0) > 10 * pull(1.0)
+
+
+def test_restarts_cut_games_short_but_report_only_whole_returns(build):
+    algorithm = build(Duel, restart_chance=0.5, num_envs_per_env_runner=8)
+    batch, length = algorithm._sample(), tse.parallel_env(Duel).max_cycles
+    # Each game's steps are consecutive, and the first game is never cut.
+    games = batch.last.reshape(8, -1)[:, :-1]
+    assert games[1:].mean() == pytest.approx(0.5, abs=0.1)
+    assert list(np.flatnonzero(games[0])) == list(range(length - 1, games.shape[1], length))
+    assert not batch.terminated.any() and batch.done.sum() == 32 // length
+    with pytest.warns(UserWarning, match="restart_chance has no effect"):
+        build("gmp", restart_chance=0.5)
+
+
+def test_a_short_run_is_not_blamed_for_its_untrained_critic(caplog):
+    with caplog.at_level(logging.WARNING):
+        train(tse.random_general_sum((2, 2), game_seed=1), "ffq", 256)
+    assert "swamps" not in caplog.text
 
 
 def test_a_common_state_never_pushes_out_a_rare_one():

@@ -39,6 +39,7 @@ _LAYOUT = "team_env_layout"
 
 class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
     CONFIG: ClassVar[type[TeamConfig]]
+    final_step: int | None = None  # Where the run ends, if not with its schedule.
 
     def __init__(self, config: Any = None, env: Any = None, **kwargs: Any) -> None:
         config = self._bind(config, env)
@@ -111,7 +112,7 @@ class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
         with _small_tensors():
             result = super().step()
         result[keys.NUM_ENV_STEPS_SAMPLED_LIFETIME] = self.steps_sampled
-        final = before < self.config.schedule_steps <= self.steps_sampled
+        final = before < (self.final_step or self.config.schedule_steps) <= self.steps_sampled
         result["equilibrium"] = self.scorer.follow(self.networks(), self.steps_sampled, final)
         for module, name in dict.fromkeys(key for update in self._learned for key in update):
             logged = [update[module, name] for update in self._learned if (module, name) in update]

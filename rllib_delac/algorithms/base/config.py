@@ -118,7 +118,9 @@ class TeamConfig(AlgorithmConfig):
 
     def unused_settings(self, info: EnvInfo) -> Mapping[str, str]:
         """The settings that do nothing on this env, each with the reason."""
-        return {}
+        if info.levels and self.sampler == "array" and not self.whole_episodes:
+            return {}
+        return {"restart_chance": "it needs a scenario, the array sampler and cut episodes"}
 
     def _warn_of_unused(self, info: EnvInfo) -> None:
         for name, reason in self.unused_settings(info).items():
@@ -165,7 +167,7 @@ class TeamConfig(AlgorithmConfig):
 
     def defaults_column(self, info: EnvInfo) -> str | None:
         """Which field of each Setting holds this env's defaults, if not `default`."""
-        return "own" if self.has_own_views(info) else None
+        return "own" if self.has_own_views(info) else "large" if info.large_scenario else None
 
     def has_own_views(self, info: EnvInfo) -> bool:
         """Whether the `own` defaults apply."""
@@ -234,7 +236,7 @@ class TeamConfig(AlgorithmConfig):
         return rate * (self.lr_decay + (1 - self.lr_decay) * left)
 
     def exploration_at(self, steps: int) -> Exploration:
-        return Exploration()
+        return Exploration(restarts=self.restart_chance)
 
     @property
     def whole_episodes(self) -> bool:
@@ -286,4 +288,5 @@ class OffPolicyConfig(TeamConfig):
         if rate is None:
             fallen = min(1.0, 2 * self.progress(steps))
             rate = self.epsilon_start + fallen * (self.epsilon - self.epsilon_start)
-        return Exploration(rate if self.explore else 0.0, self.explore_by == "team")
+        rate, restarts = rate if self.explore else 0.0, super().exploration_at(steps).restarts
+        return Exploration(rate, self.explore_by == "team", restarts=restarts)

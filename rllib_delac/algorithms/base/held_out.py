@@ -29,9 +29,12 @@ class HeldOut:
     product of their residuals is therefore the misfit's square.
     """
 
+    _tests = 2  # For one from an earlier checkpoint.
+
     def __init__(self, roster: Roster) -> None:
         self._teams, self._sizes, self._warned = roster.team_names, roster.team_sizes, False
         self._steps = self._repeats = self._comparisons = 0.0
+        self._tests = 0
         self._errors, self._products, self._squares, self._gaps = np.zeros((4, roster.num_teams))
 
     def is_due(self, updates: int) -> bool:
@@ -47,7 +50,9 @@ class HeldOut:
         """`states` (B, d) and each team's `counts` (B, A_i). The others have shape (B, m)."""
         if len(states) == 0:
             return
-        keep, residuals = 1 - FORGETTING, targets - predicted
+        self._tests += 1
+        keep = 1 - FORGETTING if self._tests > 2 else 0  # The first test met an untrained critic.
+        residuals = targets - predicted
         self._steps = keep * self._steps + len(states)
         self._errors = keep * self._errors + np.square(residuals).sum(axis=0)
         state, cell = observation_keys(states), observation_keys(np.hstack(counts))
@@ -72,7 +77,7 @@ class HeldOut:
             return
         misfits = np.sqrt(np.maximum(self._products, 0) / self._repeats)
         learner.metrics.log_value((CRITIC, "held_out_misfit"), float(misfits.max()))
-        if self._warned or learner.config.progress(learner.steps) < LATE:
+        if self._warned or self._tests < 2 or learner.config.progress(learner.steps) < LATE:
             return
         surely = (self._products - 4 * np.sqrt(self._squares)) / self._repeats
         gaps = np.sqrt(self._gaps / max(self._comparisons, 1))

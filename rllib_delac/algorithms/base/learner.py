@@ -20,6 +20,7 @@ from rllib_delac.errors import POOL_REWARDS, TrainingError
 from rllib_delac.sampling.transitions import Transitions
 
 _OWN_STATE = "team_learner"
+_KINDS = {"f": np.float32, "b": np.bool_}
 
 
 class Group(NamedTuple):
@@ -61,6 +62,7 @@ class TeamLearner(TorchLearner):
         self.steps = self.updates = 0
         super().build()
         self.metrics = LatestValues()
+        self._on_cpu = torch.device(self.device).type == "cpu"
         self.team_modules = [self.module[module] for module in self.info.module_ids]
 
     def learn(self, batch: Transitions) -> None:
@@ -153,8 +155,9 @@ class TeamLearner(TorchLearner):
 
     def tensor(self, array: np.ndarray) -> Tensor:
         """On the Learner's device, as float32, int64 or bool."""
-        kind = {"f": np.float32, "b": np.bool_}.get(array.dtype.kind, np.int64)
-        return torch.from_numpy(np.require(array, kind, ["C", "W"])).to(self.device)
+        array = np.asarray(array, _KINDS.get(array.dtype.kind, np.int64), "C")
+        tensor = torch.from_numpy(array if array.flags.writeable else array.copy())
+        return tensor if self._on_cpu else tensor.to(self.device)
 
     @property
     def tracking_rate(self) -> float:

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch._utils import _flatten_dense_tensors
 
 
 class FlatAdam(torch.optim.Optimizer):
@@ -23,7 +24,7 @@ class FlatAdam(torch.optim.Optimizer):
 
     def descend(self, gradients: Sequence[Tensor], clip: float | None = None) -> None:
         """One step along these gradients, one per parameter, with their norm held to `clip`."""
-        gradient = torch.cat([g.reshape(-1) for g in gradients])
+        gradient = _flatten_dense_tensors(gradients) if gradients[1:] else gradients[0].ravel() + 0
         if clip is not None:
             gradient *= (clip / (gradient.norm() + 1e-6)).clamp(max=1)
         group, state = self.param_groups[0], self.state[self._flat]

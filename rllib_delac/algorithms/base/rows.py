@@ -8,6 +8,8 @@ from collections.abc import Callable
 import numpy as np
 from torch import Tensor
 
+from rllib_delac.sampling.keys import distinct_rows
+
 
 class Rows:
     """Inputs of shape (B, k, w) for a team of `agents`, where k is `agents` or 1.
@@ -18,12 +20,7 @@ class Rows:
     def __init__(
         self, inputs: np.ndarray, agents: int, tensor: Callable[[np.ndarray], Tensor]
     ) -> None:
-        flat = np.ascontiguousarray(inputs).reshape(-1, inputs.shape[-1])
-        keys = flat.view(f"V{flat[0].nbytes}").ravel().tolist()
-        numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
-        index = np.array(list(map(numbers.__getitem__, keys)))
-        distinct = np.empty((len(numbers), flat.shape[1]), flat.dtype)
-        distinct[index] = flat
+        distinct, index = distinct_rows(inputs.reshape(-1, inputs.shape[-1]))
         self._distinct = tensor(distinct)
         self._index = tensor(index.repeat(agents // inputs.shape[1]))
 
@@ -34,6 +31,7 @@ class Rows:
         part._distinct = self._distinct.index_select(0, used)
         return part
 
-    def apply(self, network: Callable[[Tensor], Tensor]) -> Tensor:
-        """The network's output for every agent and step. Shape (B * agents, ...)."""
-        return network(self._distinct).index_select(0, self._index)
+    def apply(self, network: Callable[[Tensor], Tensor], samples: Tensor | None = None) -> Tensor:
+        """The network's output for these samples, or for all. Shape (B * agents, ...)."""
+        index = self._index if samples is None else self._index.index_select(0, samples)
+        return network(self._distinct).index_select(0, index)

@@ -107,6 +107,7 @@ CHECKS: dict[str, Check] = {
     "pool_targets": flag,
     "replay_bytes": whole(),
     "replay_capacity": whole(1, 10**7),
+    "restart_chance": real(0, 1),
     "return_steps": whole(1, 100),
     "sampler": one_of("array", "stock"),
     "schedule_steps": whole(),

@@ -18,18 +18,18 @@ _LARGE_STEP = 2**16
 
 
 class Setting(NamedTuple):
-    """Where `own`, `paper` or `factored` is left out, it is the default."""
+    """Where `own`, `paper` or `large` is left out, it is the default."""
 
     default: Any
     own: Any = ...  # A value or Rule for envs that are no small game: agents have their own views.
     paper: Any = ...  # Under `preset="paper"`.
-    factored: Any = ...  # A value or Rule for the factored critic.
+    large: Any = ...  # A value or Rule for large scenarios, which the factored critic serves.
     unset: Rule | None = None  # What None stands for.
     check: Check | None = None  # In place of the usual one for this name.
 
     @property
     def depends_on_env(self) -> bool:
-        return self.own is not ... or self.factored is not ...
+        return self.own is not ... or self.large is not ...
 
     @property
     def initial(self) -> Any:
@@ -112,6 +112,7 @@ SHARED = {
     "normalise_observations": Setting("auto", paper=False),
     "encode_images": Setting(True, paper=False),
     "longest_episode": Setting(100_000),
+    "restart_chance": Setting(0.0),
     "initial_strategies": Setting(None),
     "sampler": Setting("array"),
     "min_sample_timesteps_per_iteration": Setting(1024),

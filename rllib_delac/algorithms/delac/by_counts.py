@@ -6,8 +6,6 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import xlogy
-from torch import Tensor
 
 from rllib_delac.algorithms.base.targets import lambda_returns
 from rllib_delac.algorithms.delac.learner import DelACLearner
@@ -65,20 +63,5 @@ class CountDelACLearner(DelACLearner, StageLearner):
             stakes = regrets.max(axis=1).clip(min=0) + 1e-12
             visits = (visits > 0) * (stakes + STAKE_FLOOR * stakes.mean())
         weights = visits * equilibria.solved
-        if not weights.any():
-            return
-        weights = (weights / weights.sum())[:, None]
-        teams = [
-            (name, self.tensor(obs), self.tensor((weights * -x)[:, None] / obs.shape[1]))
-            for name, obs, x in zip(self.info.module_ids, situations.obs, equilibria.strategies)
-        ]
-        for _ in range(self.config.num_epochs):
-            losses = {name: self._cross_entropy(name, obs, x) for name, obs, x in teams}
-            self.descend(losses)
-        for (name, loss), x in zip(losses.items(), equilibria.strategies):
-            divergence = loss.item() + (weights * xlogy(x, x)).sum()
-            self.metrics.log_value((name, "actor_kl"), max(float(divergence), 0.0))
-
-    def _cross_entropy(self, module: str, obs: Tensor, weighted_targets: Tensor) -> Tensor:
-        logs = self.module[module].scores(obs.flatten(0, 1)).log_softmax(dim=-1)
-        return (weighted_targets * logs.view(*obs.shape[:2], -1)).sum()
+        if weights.any():
+            self.imitate(situations.obs, equilibria.strategies, (weights / weights.sum())[:, None])

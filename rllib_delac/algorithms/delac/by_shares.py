@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-from scipy.special import xlogy
 
 from rllib_delac.algorithms.delac.learner import DelACLearner
 from rllib_delac.algorithms.factored.learner import FactoredLearner
@@ -45,15 +44,5 @@ class FactoredDelACLearner(DelACLearner, FactoredLearner):
         if len(states) > MAX_FITTED_STATES:
             states = self.rng.choice(states, MAX_FITTED_STATES, p=weights[:, 0])
             weights = np.full((len(states), 1), 1 / len(states))
-        seen = self.tensor(self.observations[states])
-        targets = dict(zip(self.info.module_ids, (x[states] for x in equilibria)))
-        weighted = {name: self.tensor(-weights * x) for name, x in targets.items()}
-        for _ in range(self.config.num_epochs):
-            losses = {
-                name: (x * self.module[name].scores(seen).log_softmax(dim=1)).sum()
-                for name, x in weighted.items()
-            }
-            self.descend(losses)
-        for name, x in targets.items():
-            divergence = losses[name].item() + (weights * xlogy(x, x)).sum()
-            self.metrics.log_value((name, "actor_kl"), max(float(divergence), 0.0))
+        seen = self.observations[states, None]
+        self.imitate([seen] * len(equilibria), [x[states] for x in equilibria], weights)

@@ -45,19 +45,20 @@ class DelACConfig(StageConfig):
         "lr": Setting(3e-3, own=lambda _, info: 3e-3 if info.has_images else 6e-3, paper=3e-4),
         "actor_betas": Setting((0.8, 0.95), own=(0.5, 0.95), paper=(0.9, 0.999)),
         "critic": Setting("auto", paper="counts", check=one_of("auto", *FORMS, FACTORED, POOLED)),
-        "critic_lr": Setting(1e-2, own=3e-3, factored=5e-3, paper=3e-2),
+        "critic_lr": Setting(1e-2, own=3e-3, large=5e-3, paper=3e-2),
         "critic_betas": Setting((0.9, 0.99), paper=(0.9, 0.999)),
         "critic_targets": Setting("bootstrap", paper="monte_carlo"),
-        "train_batch_size": Setting(256, own=batch_of(256), factored=spread_batches),
-        "minibatch_size": Setting(None, own=minibatch_of(256), factored=512),
-        "num_epochs": Setting(4, own=updates_of(8), factored=8),
+        "train_batch_size": Setting(256, own=batch_of(256), large=spread_batches),
+        "minibatch_size": Setting(None, own=minibatch_of(256), large=512),
+        "num_epochs": Setting(4, own=updates_of(8), large=8),
         "num_envs_per_env_runner": parallel_games(256),
         # The paper names no activation, and tanh saturates at its critic rate.
         "activation": Setting("tanh", own="silu", paper="relu"),
         "explore_by": Setting("team"),
         "epsilon_start": Setting(1.0, own=0.6, paper=0.0),
-        "epsilon": Setting(0.6, own=0.3, factored=0.9, paper=0.0),
-        "replay_capacity": Setting(100_000, factored=1_000_000, paper=0, check=whole(0, 10**7)),
+        "epsilon": Setting(0.6, own=0.3, large=0.9, paper=0.0),
+        "replay_capacity": Setting(100_000, large=1_000_000, paper=0, check=whole(0, 10**7)),
+        "restart_chance": Setting(0.0, large=0.3),
         "replay_bytes": Setting(2**29),
         "pool_targets": Setting(True),
         "steady_selection": Setting(True, paper=False),
@@ -88,7 +89,9 @@ class DelACConfig(StageConfig):
         return self.critic_form(info) == POOLED
 
     def exploration_at(self, steps: int) -> Exploration:
-        return replace(super().exploration_at(steps), by_row=self.pooled)
+        # The pooled critic alone reads rows, and our own envs have only one a team.
+        by_row = self.knows_env and not self.env_info.batched and self.pooled
+        return replace(super().exploration_at(steps), by_row=by_row)
 
     @property
     def pooled(self) -> bool:
@@ -101,7 +104,8 @@ class DelACConfig(StageConfig):
     def unused_settings(self, info: EnvInfo) -> Mapping[str, str]:
         others = {POOLED: COUNTS_ONLY, FACTORED: COUNTS_ONLY + POOLED_ONLY}
         unused = others.get(self.critic_form(info), POOLED_ONLY)
-        return dict.fromkeys(unused, f"the {self.critic_form(info)!r} critic does not use it")
+        reason = f"the {self.critic_form(info)!r} critic does not use it"
+        return {**super().unused_settings(info), **dict.fromkeys(unused, reason)}
 
     def factored_conflict(self) -> str | None:
         if self.critic_targets != "bootstrap":

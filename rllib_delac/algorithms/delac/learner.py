@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
+
+import numpy as np
+from scipy.special import xlogy
 
 from rllib_delac.algorithms.base.learner import Group, TeamLearner
 from rllib_delac.sampling.env_info import CRITIC
@@ -41,6 +44,28 @@ class DelACLearner(TeamLearner):
     def fit_actors(self, games: Any, equilibria: Any, steps: Any) -> None:
         """Minimise KL(equilibrium || actor)."""
         raise NotImplementedError
+
+    def imitate(
+        self, obs: Sequence[np.ndarray], targets: Sequence[np.ndarray], weights: np.ndarray
+    ) -> None:
+        """Fit each team's actor to its targets (U, A_i) wherever it sees `obs` (U, k, d_i).
+
+        `weights` (U, 1) sums to 1.
+        """
+        teams = {}
+        for name, seen, x in zip(self.info.module_ids, obs, targets):
+            rows = seen.shape[1]
+            weighted = self.tensor((weights * -x / rows).repeat(rows, axis=0))
+            teams[name] = self.module[name], self.tensor(seen).flatten(0, 1), weighted
+        for _ in range(self.config.num_epochs):
+            losses = {
+                name: (x * actor.scores(seen).log_softmax(dim=1)).sum()
+                for name, (actor, seen, x) in teams.items()
+            }
+            self.descend(losses)
+        for (name, loss), x in zip(losses.items(), targets):
+            divergence = loss.item() + (weights * xlogy(x, x)).sum()
+            self.metrics.log_value((name, "actor_kl"), max(float(divergence), 0.0))
 
     def critic_regret(self, games: Any, steps: Any) -> float:
         """The worst team's mean one-step regret, as the critic sees it."""

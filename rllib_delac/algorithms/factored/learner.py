@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from rllib_delac.algorithms.base.held_out import HeldOut
@@ -26,6 +27,7 @@ from team_symmetric_envs.games.rules import Rules
 
 REWARD_WEIGHT, MISFIT_FLOOR = 0.7, 0.02
 LEAK = 0.05  # The pull on a branch that is past its variable's range.
+SURPRISE, RARE = 1.0, 0.02  # What a level adds to it, if it was given less than this chance.
 MEAN_RATE = 0.02  # An update's weight in the critic's running mean.
 
 
@@ -63,7 +65,9 @@ class FactoredLearner(TeamLearner):
         )
         states, following = (np.ravel_multi_index(x.T, self.rules.sizes) for x in (before, after))
         counts = [team.sum(axis=1) for team in batch.counts]
-        self._test_critic(states, counts, batch.team_rewards, following)
+        if self.held_out.is_due(self.updates):
+            self._test_critic(states, counts, batch.team_rewards, following)
+        self.held_out.report(self)
         self.replay.add(states, np.hstack([self.critic.encode(counts), batch.team_rewards, after]))
         if self.config.standardise and self.updates <= 4:  # Then they stand still, as targets do.
             rewards = batch.team_rewards
@@ -96,8 +100,12 @@ class FactoredLearner(TeamLearner):
         errors = ((rewards - batch.rewards).square().mean(dim=1) + MISFIT_FLOOR**2).sqrt()
         clipped = self.critic.clipped(levels)
         # A branch that has left the range would otherwise never hear of the steps that did not.
+        # Even a little way out, it hides from one player that the level can leave its bound.
         stray = (levels - clipped).abs() * (clipped != batch.reached[:, None]) * chances.detach()
-        moves = move_loss(chances, clipped, batch.reached) + LEAK * stray.sum(dim=1)
+        with torch.no_grad():
+            near = (1 - (clipped - batch.reached[:, None]).abs()).clamp(min=0)
+            pull = LEAK + SURPRISE * (1 - (chances * near).sum(dim=1) / RARE).clamp(min=0)
+        moves = move_loss(chances, clipped, batch.reached) + pull * stray.sum(dim=1)
         return REWARD_WEIGHT * errors.sum() + moves.mean(dim=1).sum()
 
     def stage_games(self) -> Field:
@@ -133,4 +141,3 @@ class FactoredLearner(TeamLearner):
         ahead = self.config.gamma * self.stages.values
         q = outcomes.rewards.T + mean_moves(outcomes, self.rules.sizes, 1) @ ahead
         self.held_out.add(states[:, None], counts, q, r_t + ahead[following])
-        self.held_out.report(self)

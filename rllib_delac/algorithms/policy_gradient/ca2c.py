@@ -26,9 +26,6 @@ def _action_widths(info: EnvInfo) -> list[int]:
 
 
 class CA2CLearner(MAPPOLearner):
-    def rows_of(self, batch: Transitions) -> Transitions:
-        return batch.by_agent(self.rng)
-
     def critic_input(self, team: int, batch: Transitions) -> np.ndarray:
         return self._joint(batch.state, batch.counts)
 

@@ -35,7 +35,7 @@ class Samples(NamedTuple):
 
 class OnPolicyLearner(TeamLearner, PPOTorchLearner):
     def learn(self, batch: Transitions) -> None:
-        batch = self.rows_of(batch)
+        batch = batch.by_agent(self.rng) if self.config.PER_AGENT else batch.by_action()
         prepared = {
             name: (self.prepare(team, batch), present)
             for team, name in enumerate(self.info.module_ids)
@@ -50,23 +50,21 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
             errors = {name: self.value_error(name, samples) for name, samples in teams.items()}
             self.descend(errors, only="critic")
 
-    def rows_of(self, batch: Transitions) -> Transitions:
-        return batch.by_action()
-
     def minibatches(
         self, prepared: dict[str, tuple[Samples, np.ndarray]], steps: int, epochs: int
     ) -> Iterator[dict[str, Samples]]:
         """Each epoch deals the steps out once. An absent agent gives no sample."""
         parts = -(-self.config.total_train_batch_size // self.config.minibatch_steps)
+        if parts == 1 and prepared and all(present.all() for _, present in prepared.values()):
+            yield from [{name: samples for name, (samples, _) in prepared.items()}] * epochs
+            return
         for _ in range(epochs):
             dealt = self.rng.permutation(steps) % parts if parts > 1 else np.zeros(steps)
             for part in range(parts):
                 teams = {}
                 for name, (samples, present) in prepared.items():
                     chosen = present & (dealt == part)[:, None]
-                    if chosen.all():
-                        teams[name] = samples
-                    elif chosen.any():
+                    if chosen.any():
                         teams[name] = samples.only(self.tensor(np.flatnonzero(chosen)))
                 if teams:
                     yield teams

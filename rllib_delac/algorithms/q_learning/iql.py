@@ -72,16 +72,13 @@ class IQLLearner(ReplayLearner, DQNTorchLearner):
         for name, module in self.module.items():
             yield Group(name, "q", list(module.parameters()), "lr")
 
-    def stored_form(self, batch: Transitions) -> Transitions:
-        return batch.by_sight()
-
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
         if not self.config.PER_AGENT:  # A version 1 checkpoint has a row for every agent.
-            self.replay.rewrite(self.stored_form)
+            self.replay.rewrite(Transitions.by_sight)
 
     def remember(self, batch: Transitions) -> None:
-        self.replay.add(self.stored_form(batch))
+        self.replay.add(batch.by_agent(self.rng) if self.config.PER_AGENT else batch)
         for team, module in enumerate(self.team_modules if self.config.standardise else ()):
             rewards, ended = self.outcomes(team, batch)
             if rewards.size:
@@ -100,49 +97,45 @@ class IQLLearner(ReplayLearner, DQNTorchLearner):
             yield self.replay.sample(self.config.minibatch_steps, self.rng)
 
     def losses(self, minibatch: Transitions) -> Mapping[str, Tensor]:
-        losses, minibatch = {}, minibatch.by_action()
+        """Those of a row who played alike are one sample, weighted by their number."""
+        losses = {}
         for team, name in enumerate(self.info.module_ids):
-            present, ended = minibatch.present(team), minibatch.ended[team]
-            if not present.any():
+            counts = minibatch.counts[team]
+            if not len(played := np.flatnonzero(counts)):
                 continue
-            per_row = {
-                Columns.ACTIONS: minibatch.actions(team),
-                Columns.REWARDS: self.scaled_rewards(team, minibatch.rewards[team], ended),
-                Columns.TERMINATEDS: ended,
-                "weights": minibatch.weights(team),
-            }
+            (rows, actions), crowd = np.divmod(played, counts.shape[2]), counts.take(played)
+            r_t, ended = minibatch.rewards[team].take(rows), minibatch.ended[team].take(rows)
             columns = {
-                column: self.tensor(np.broadcast_to(values, present.shape)[present])
-                for column, values in per_row.items()
+                Columns.ACTIONS: actions,
+                Columns.REWARDS: self.scaled_rewards(team, r_t, ended),
+                Columns.TERMINATEDS: ended,
+                "weights": crowd * (len(crowd) / crowd.sum()),
             }
-            q = self.q_values(team, minibatch)
-            if not present.all():  # An absent agent gives no sample.
-                q = {key: values[self.tensor(present.ravel())] for key, values in q.items()}
             losses[name] = self.compute_loss_for_module(
                 module_id=name,
                 config=self.config,
-                batch={**columns, "n_step": 1},
-                fwd_out=q,
+                batch={**{key: self.tensor(x) for key, x in columns.items()}, "n_step": 1},
+                fwd_out=self.q_values(team, minibatch, self.tensor(rows)),
             )
         return losses
 
-    def q_values(self, team: int, batch: Transitions) -> dict[str, Tensor]:
-        """What DQN's forward pass returns, for each row and step."""
+    def q_values(
+        self, team: int, batch: Transitions, samples: Tensor | None = None
+    ) -> dict[str, Tensor]:
+        """What DQN's forward pass returns, for each row and step or for these `samples` of them."""
         module, rows = self.team_modules[team], batch.counts[team].shape[1]
-        q_tm1 = Rows(batch.obs[team], rows, self.tensor).apply(module.scores)
+        q_tm1 = Rows(batch.obs[team], rows, self.tensor).apply(module.scores, samples)
         with torch.no_grad():
             if batch.terminated.all():
                 q_t = target_t = torch.zeros_like(q_tm1)
             else:
                 following = Rows(batch.new_obs[team], rows, self.tensor)
-                q_t, target_t = (
-                    following.apply(module.scores),
-                    following.apply(module.target_scores),
-                )
+                q_t = following.apply(module.scores, samples)
+                target_t = following.apply(module.target_scores, samples)
         return {QF_PREDS: q_tm1, QF_NEXT_PREDS: q_t, QF_TARGET_NEXT_PREDS: target_t}
 
     def scaled_rewards(self, team: int, r_t: np.ndarray, ended: np.ndarray) -> np.ndarray:
-        """The rewards (B, k) under which standardised Q-values obey the same Bellman equation."""
+        """The rewards under which standardised Q-values obey the same Bellman equation."""
         scale = self.team_modules[team].scale
         return scale.to_outputs(r_t + self.config.gamma * ~ended * scale.numbers()[0])
 

@@ -71,9 +71,6 @@ class QMIXLearner(IQLLearner):
         super().build()
         self.reward_range = np.zeros((2, self.info.roster.num_teams))  # Zero is paid after the end.
 
-    def stored_form(self, batch: Transitions) -> Transitions:
-        return batch.by_agent(self.rng)
-
     def remember(self, batch: Transitions) -> None:
         super().remember(batch)
         rewards = np.vstack([self.reward_range, batch.team_rewards])

@@ -23,8 +23,6 @@ MAX_STAGE_ENTRIES = 10**7
 MAX_EXPLICIT_ENTRIES = 600_000
 MAX_TEAM_COUNTS = 50_000
 FACTORED = "factored"
-# Past these, a scenario's states and cells are too many for a run to see each of them often.
-MAX_TALLIED_CELLS, MAX_TALLIED_STATES = 20_000, 512
 
 
 class StageConfig(OffPolicyConfig):
@@ -110,17 +108,17 @@ class StageConfig(OffPolicyConfig):
     def critic_form(self, info: EnvInfo) -> str:
         if self.critic != "auto":
             return self.critic
-        states = math.prod(info.levels)
-        large = states > MAX_TALLIED_STATES or states * info.roster.num_cells > MAX_TALLIED_CELLS
         barred = self.paper_preset or self.factored_misfit(info) or self.factored_conflict()
-        return FACTORED if large and not barred else default_form(info.roster)
+        return FACTORED if info.large_scenario and not barred else default_form(info.roster)
 
     def factored_conflict(self) -> str | None:
         """What the settings ask for that the factored critic cannot do."""
         return "a scenario never ends, so gamma must be below 1" if self.gamma == 1 else None
 
     def defaults_column(self, info: EnvInfo) -> str | None:
-        return FACTORED if self.critic_form(info) == FACTORED else super().defaults_column(info)
+        if self.critic_form(info) == FACTORED:
+            return "large"
+        return "own" if self.has_own_views(info) else None
 
     def get_default_learner_class(self) -> type:
         factored = self.knows_env and self.critic_form(self.env_info) == FACTORED

@@ -21,7 +21,7 @@ from rllib_delac.algorithms.stage.solutions import Concept, Selection, Solutions
 from rllib_delac.errors import TrainingError
 from rllib_delac.sampling.env_info import CRITIC
 from rllib_delac.sampling.experience import Experience, Memory, Situations
-from rllib_delac.sampling.keys import observation_keys
+from rllib_delac.sampling.keys import distinct_rows
 from rllib_delac.sampling.transitions import Transitions, one_hot
 from team_symmetric_envs.equilibria.engine import split
 from team_symmetric_envs.equilibria.stage_game import TableGames, stage_regret
@@ -101,16 +101,15 @@ class StageLearner(TeamLearner):
         if self.held_out.is_due(self.updates):
             targets, going = batch.team_rewards.astype(float), np.flatnonzero(~batch.terminated)
             if self.config.gamma > 0 and len(going):
-                keys = observation_keys(batch.new_state[going])
-                _, first, where = np.unique(keys, return_index=True, return_inverse=True)
+                _, where = distinct_rows(batch.new_state[going])
+                _, first = np.unique(where, return_index=True)
                 ahead = Situations(batch.new_state, batch.new_obs)[going[first]]
                 found = self._attempt(self.stage_games(ahead), ahead)
                 v_t = np.where(found.solved[:, None], found.values, np.nan)
                 targets[going] += self.config.gamma * v_t[where]
             counts = [team.sum(axis=1) for team in batch.counts]
-            keys, cells = observation_keys(batch.state), cell_index(counts, self.info.shape[0])
-            _, first, origin = np.unique(keys, return_index=True, return_inverse=True)
-            inputs = map(self.tensor, self.critic.encode(batch.state[first], origin, cells))
+            cells = cell_index(counts, self.info.shape[0])
+            inputs = map(self.tensor, self.critic.encode(*distinct_rows(batch.state), cells))
             q = self.critic.scale.to_values(self.critic.predict(*inputs).numpy(force=True))
             known = ~np.isnan(targets[:, 0])
             counts = [team[known] for team in counts]

@@ -112,17 +112,18 @@ class NashQConfig(StageConfig):
         **SHARED,
         "lr": Setting(3e-3, paper=3e-3),
         "critic": Setting("auto", check=one_of("auto", *FORMS, FACTORED)),
-        "critic_lr": Setting(1e-2, factored=5e-3, paper=3e-3),
+        "critic_lr": Setting(1e-2, large=5e-3, paper=3e-3),
         "critic_betas": Setting((0.9, 0.99), paper=(0.9, 0.999)),
-        "train_batch_size": Setting(256, factored=spread_batches),
-        "minibatch_size": Setting(None, factored=512),
-        "num_epochs": Setting(4, factored=8),
+        "train_batch_size": Setting(256, large=spread_batches),
+        "minibatch_size": Setting(None, large=512),
+        "num_epochs": Setting(4, large=8),
         "num_envs_per_env_runner": parallel_games(256),
         "activation": Setting("tanh"),
         "explore_by": Setting("team", paper="agent"),
         "epsilon_start": Setting(1.0, paper=0.99),
-        "epsilon": Setting(0.6, factored=0.9, paper=0.05),
-        "replay_capacity": Setting(100_000, factored=1_000_000, paper=50_000),
+        "epsilon": Setting(0.6, large=0.9, paper=0.05),
+        "replay_capacity": Setting(100_000, large=1_000_000, paper=50_000),
+        "restart_chance": Setting(0.0, large=0.3),
         "replay_bytes": Setting(2**29),
         "merge_replay": Setting(True, paper=False),
         "target_network_update_freq": Setting(256, paper=1024),
@@ -135,7 +136,8 @@ class NashQConfig(StageConfig):
         super().__init__(algo_class or NashQ)
 
     def unused_settings(self, info: EnvInfo) -> Mapping[str, str]:
-        unused = {"lr": "the only network is the critic, so set critic_lr"}
+        unused = {**super().unused_settings(info)}
+        unused["lr"] = "the only network is the critic, so set critic_lr"
         if self.critic_form(info) == FACTORED:
             unused |= dict.fromkeys(COUNTS_ONLY, f"the {FACTORED!r} critic does not use it")
         return unused
