@@ -27,7 +27,9 @@ __all__ = [
     "QMIXConfig",
     "SetupError",
     "TrainingError",
+    "cross_play",
     "evaluate",
+    "exploit",
     "start_ray",
     "train",
 ]
@@ -45,6 +47,8 @@ if _HAS_EXTRA:
     from rllib_delac.algorithms.stage.ffq import FFQConfig
     from rllib_delac.algorithms.stage.nashq import NashQConfig
     from rllib_delac.errors import SetupError, TrainingError
+    from rllib_delac.play.cross_play import cross_play
+    from rllib_delac.play.exploit import exploit
     from rllib_delac.runs.result import evaluate
     from rllib_delac.runs.training import train
     from rllib_delac.runtime.cluster import start_ray

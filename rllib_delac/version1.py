@@ -33,6 +33,20 @@ def answer_to_old_names() -> None:
         setattr(sys.modules.setdefault(home, ModuleType(home)), name, moved)
 
 
+def holds_opinion(row: dict[str, Any]) -> bool:
+    """Whether a history row's `regret_estimate` is the critic's own figure, as in version 1."""
+    return row.get("regret_estimate") is not None and not row.keys() & {
+        "regret_error",
+        "estimated_at",
+    }
+
+
+def history_row(row: dict[str, Any]) -> dict[str, Any]:
+    """A resumed run must not mix that figure with measurements."""
+    renamed = {"regret_estimate": "critic_regret"} if holds_opinion(row) else {}
+    return {renamed.get(name, name): value for name, value in row.items()}
+
+
 def transitions(old: dict[str, Any]) -> dict[str, Any]:
     """Version 1 kept a team's `counts` (B, A) beside its agents' `actions`, (B, n) or (B, 0)."""
     ends, rewards = old["terminated"][:, None], old["rewards"]

@@ -40,9 +40,9 @@ class SignalGame:
             return np.stack([value, -value], axis=-1)
         return np.stack([paid[0] + own[0], paid[1] + own[1]], axis=-1)
 
-    def regret(self, strategies, draws=100_000):
-        """The most that one agent gains by another rule from signals to actions."""
-        rng, worst = np.random.default_rng(0), 0.0
+    def regrets(self, strategies, draws=100_000):
+        """The most that one agent of each team gains by another rule from signals to actions."""
+        rng, regrets = np.random.default_rng(0), []
         cells = [(p[:, None] * x).ravel() for p, x in zip(self.chances, strategies)]
         for team in range(2):
             others = [
@@ -55,13 +55,14 @@ class SignalGame:
             ]
             values = np.reshape(values, (self.signals, self.actions))
             losses = values.max(axis=1) - (values * strategies[team]).sum(axis=1)
-            worst = max(worst, self.chances[team] @ losses)
-        return worst
+            regrets.append(self.chances[team] @ losses)
+        return np.array(regrets)
 
     def share(self, policy, draws=100_000):
         """A policy's regret over the uniform policy's."""
         played = np.array([[policy(s, f"{t}_0") for s in range(self.signals)] for t in "ab"])
-        return self.regret(played, draws) / self.regret(0 * played + 1 / self.actions, draws)
+        uniform = 0 * played + 1 / self.actions
+        return self.regrets(played, draws).max() / self.regrets(uniform, draws).max()
 
 
 class SignalEnv(ParallelEnv):

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import json
-import os
 import sys
 from argparse import Namespace
 from contextlib import redirect_stdout
 from typing import Any
 
+from rllib_delac import version1
+from rllib_delac.errors import SetupError
 from rllib_delac.evaluation.metrics import NearestEquilibrium
-from rllib_delac.runs.folder import read_run
+from rllib_delac.runs.folder import read_run, stored_policy
 from rllib_delac.runs.records import plain
 from rllib_delac.runs.result import Result, evaluate
 from rllib_delac.runs.storage import open_storage
@@ -47,13 +48,20 @@ def run_train(args: Namespace) -> None:
             options[key] = getattr(args, key)
     options["env_config"] |= parse_pairs(args.param)
     options["settings"] |= parse_pairs(args.set)
-    if os.getcwd() not in sys.path:  # So that module:function finds a file in this folder.
-        sys.path.append(os.getcwd())
+    if args.opponent:
+        options["opponents"] = dict(map(_opponent, args.opponent))
     with redirect_stdout(sys.stderr):
         result = train(args.source, resume=args.resume, progress=True, **options)
     _show(result, args.json)
     if args.out and not args.json:
         console().print(f"Checkpoints, metrics and the learning curve are in {args.out}")
+
+
+def _opponent(pair: str) -> tuple[str, Any]:
+    team, _, folder = pair.partition("=")
+    if not folder:
+        raise SetupError(f"--opponent {pair!r} is not of the form TEAM=DIR, such as blue=runs/old.")
+    return team, stored_policy(folder)[0]
 
 
 def run_eval(args: Namespace) -> None:
@@ -80,7 +88,7 @@ def _show(result: Result, as_json: bool) -> None:
         return
     out, game, roster = console(), result._model.game, result._roster
     columns = {"learned" if game else "learned, at the first observation": result.strategies}
-    if game and (nearest := NearestEquilibrium(game)(result.strategies)):
+    if game and not result._frozen and (nearest := NearestEquilibrium(game)(result.strategies)):
         columns["nearest equilibrium"] = nearest.strategies
     out.print(strategy_table(roster, columns, result._model.state_labels))
     if game is not None and result.values is not None:
@@ -100,4 +108,20 @@ def _show(result: Result, as_json: bool) -> None:
     if result.returns and None not in result.returns.values():
         out.print("mean returns:", per_team(roster, list(result.returns.values())))
     if result.regret_estimate is not None and result.regret is None:
-        out.print(f"the critic's estimate of one-step regret: {result.regret_estimate:.3g}")
+        out.print(_estimate(result.history[-1]))
+    if result._frozen:
+        fixed = ", ".join(repr(roster.team_names[team]) for team in result._frozen)
+        out.print(f"Regrets leave out the teams that did not learn: {fixed}.")
+
+
+def _estimate(row: dict[str, float]) -> str:
+    if version1.holds_opinion(row):
+        return (
+            f"the critic's own opinion of its regret: {row['regret_estimate']:.3g}. "
+            "That is no measurement: `delac exploit` gives one."
+        )
+    return (
+        f"regret estimated from play at {row['estimated_at']:,} steps, erring high: "
+        f"{row['regret_estimate']:.3g} (a learned response gained {row['measured_regret']:.3g} "
+        f"± {row['measured_regret_error']:.2g}). `delac exploit` looks harder."
+    )

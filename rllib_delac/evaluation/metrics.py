@@ -19,13 +19,20 @@ from team_symmetric_envs import (
     values,
 )
 from team_symmetric_envs.equilibria.enumeration.supports import Equilibria
-from team_symmetric_envs.games.counts import Floats
+from team_symmetric_envs.games.counts import Floats, Strategies
 from team_symmetric_envs.games.tables import Game
 
 # A greedy policy gives zero probability to actions that an equilibrium may play. Flooring it keeps
 # the KL finite: one such action adds at most 18.4 times its equilibrium probability.
 PROBABILITY_FLOOR = 1e-8
 _MAX_ENUMERATED_CELLS = 128
+
+
+def with_uniform(
+    uniform: Sequence[Floats], played: Sequence[Floats], frozen: Sequence[int]
+) -> Strategies:
+    """Uniform play for the teams that learn, against the `frozen` ones as they played."""
+    return tuple(x if team in frozen else u for team, (u, x) in enumerate(zip(uniform, played)))
 
 
 def kl_divergence(

@@ -32,11 +32,14 @@ class Model:
         return tuple(x if by_state else x.mean(axis=0) for x in played)
 
 
+def first_observations(info: EnvInfo) -> list[np.ndarray]:
+    return [o[p] if p.any() else o for o, p in zip(info.start.observations, info.start.present)]
+
+
 def find_model(info: EnvInfo) -> Model:
     env = info.make_env()
     try:
-        game, start = getattr(env, "game", None), info.start
-        observations = [o[p] if p.any() else o for o, p in zip(start.observations, start.present)]
+        game, observations = getattr(env, "game", None), first_observations(info)
         if game is None:
             return Model(None, observations)
         if not isinstance(game, Game) or (game.team_sizes, game.num_actions) != info.shape:

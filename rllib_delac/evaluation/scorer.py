@@ -5,19 +5,23 @@ from __future__ import annotations
 import copy
 import logging
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rllib_delac.evaluation import budget
-from rllib_delac.evaluation.metrics import NearestEquilibrium, kl_divergence, payoff_mse
-from rllib_delac.evaluation.model import find_model, find_rules
+from rllib_delac.evaluation.metrics import (
+    NearestEquilibrium,
+    kl_divergence,
+    payoff_mse,
+    with_uniform,
+)
+from rllib_delac.evaluation.model import Model, find_model, find_rules, first_observations
 from rllib_delac.sampling.env_info import EnvInfo
 from rllib_delac.sampling.rollouts import make_rollouts
 from team_symmetric_envs import StochasticTeamGame, TeamGame, regret
-from team_symmetric_envs.equilibria.sampled.estimates import DRAWS, estimate
+from team_symmetric_envs.equilibria.sampled.estimates import DRAWS, Estimate, estimate
 from team_symmetric_envs.games.counts import Floats, Strategies
 from team_symmetric_envs.games.rules import Rules, SizeError
 from team_symmetric_envs.games.tables import Game, uniform_profile
@@ -33,7 +37,10 @@ _MAX_COMPARED_CELLS = 10_000
 
 
 class Scorer:
-    """Regret is exact where the env has a table, and sampled for any other scenario."""
+    """Regret is exact where the env has a table, and sampled for any other scenario.
+
+    It covers the teams that learn. `opponents` has a network to stand for each fixed policy.
+    """
 
     def __init__(self, info: EnvInfo) -> None:
         self._info, self.roster, self.model = info, info.roster, find_model(info)
@@ -42,7 +49,20 @@ class Scorer:
         self._seen = self.model.observations
         if self._game is None and (found := find_rules(info)):
             self._game, self._seen = found
+        fixed = (info.opponents or {}).items()
+        if self._game and any(p.by_agent(self._seen[team]).shape[1] > 1 for team, p in fixed):
+            # A model scores one strategy a team, and these teammates differ.
+            self._game, self._seen = None, first_observations(info)
+            self.model = Model(None, self._seen)
+        self.opponents: dict[int, Network] = {
+            team: p.network(self._seen[team]) for team, p in fixed
+        }
         self.latest: Scores = {}  # What `follow` gave last.
+        self._uniform: dict[bytes, float] = {}
+
+    @property
+    def has_model(self) -> bool:
+        return self._game is not None
 
     def strategies(self, networks: Sequence[Network]) -> Strategies:
         return self.model.strategies(networks)
@@ -74,7 +94,7 @@ class Scorer:
         """The scores of playing these strategies in every state, or else of uniform play."""
         if (game := self._game) is None:
             return {}
-        start = game.uniform_profile() if isinstance(game, Rules) else uniform_profile(game)
+        start = _uniform_profile(game)
         if strategies:
             start = tuple(np.broadcast_to(x, u.shape) for x, u in zip(strategies, start))
         if isinstance(game, Rules):
@@ -85,10 +105,9 @@ class Scorer:
         game = self.model.game
         if game is None or self._nearest is None:
             return {}
-        regrets = regret(game, strategies)
-        scores = self._regrets(regrets, 0.0)
+        scores = self._regrets(regret(game, strategies)[self._info.learning], 0.0, strategies)
         small = isinstance(game, TeamGame) and game.num_cells <= _MAX_COMPARED_CELLS
-        if small and (nearest := self._nearest(strategies)):
+        if small and not self._info.frozen and (nearest := self._nearest(strategies)):
             scores["kl"] = kl_divergence(nearest.strategies, strategies, game.team_sizes)
             scores["mse"] = payoff_mse(game, nearest, strategies)
         return scores
@@ -97,27 +116,35 @@ class Scorer:
         try:
             rules.check_size()
             found = estimate(rules, strategies, np.random.default_rng(seed), draws)
-            return self._regrets(found.regret, found.worst()[1])
+            found = Estimate(*(x[..., self._info.learning] for x in found))
+            return self._regrets(found.regret, found.worst()[1], strategies)
         except SizeError as error:
             logger.warning("This run reports no regret. %s", error)
             self._game = None
             return {}
 
-    def _regrets(self, regrets: Floats, error: float) -> Scores:
+    def _regrets(self, regrets: Floats, error: float, strategies: Strategies) -> Scores:
+        names = [self.roster.team_names[team] for team in self._info.learning]
         return {
             "regret": float(regrets.max()),
-            "team_regret": self.by_team(regrets),
+            "team_regret": dict(zip(names, regrets.tolist())),
             "regret_error": error,
-            "uniform_regret": self._uniform_regret,
+            "uniform_regret": self._uniform_regret(strategies),
+            "regret_estimate": float(regrets.max()) + error,
         }
 
-    @cached_property
-    def _uniform_regret(self) -> float:
-        game, rng = self._game, np.random.default_rng(0)
+    def _uniform_regret(self, strategies: Strategies) -> float:
+        game, frozen = self._game, self._info.frozen
         assert game is not None
-        if isinstance(game, Rules):
-            return estimate(game, game.uniform_profile(), rng, budget.CURVE_DRAWS).worst()[0]
-        return float(regret(game, uniform_profile(game)).max())
+        against = b"".join(strategies[team].tobytes() for team in frozen)
+        if against not in self._uniform:
+            profile = with_uniform(_uniform_profile(game), strategies, frozen)
+            if isinstance(game, Rules):
+                found = estimate(game, profile, np.random.default_rng(0), budget.CURVE_DRAWS).regret
+            else:
+                found = regret(game, profile)
+            self._uniform = {against: float(found[self._info.learning].max())}
+        return self._uniform[against]
 
     def play(self, networks: Sequence[Network], longest: int) -> Floats:
         """Each team's mean undiscounted return without exploration, over whole episodes."""
@@ -135,3 +162,7 @@ class Scorer:
 
     def by_team(self, numbers: Floats) -> dict[str, float]:
         return dict(zip(self.roster.team_names, numbers.tolist()))
+
+
+def _uniform_profile(game: Game | Rules) -> Strategies:
+    return game.uniform_profile() if isinstance(game, Rules) else uniform_profile(game)

@@ -8,20 +8,23 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from ray import cloudpickle
 
 from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
 from rllib_delac.errors import SetupError
 from rllib_delac.runs import checkpoints, history
 from rllib_delac.runs.records import package_versions, plain, read_record, write_record
-from rllib_delac.runs.storage import Storage
+from rllib_delac.runs.storage import Storage, open_storage
 from rllib_delac.sampling.env_info import EnvInfo
 from team_symmetric_envs.envs.registry import short_name
 from team_symmetric_envs.formats.interrupts import uninterrupted
 from team_symmetric_envs.games.tables import Game
 from team_symmetric_envs.policies.trained import FILE_NAME as POLICY_FILE
+from team_symmetric_envs.policies.trained import Policy, load_policy
 
 RUN_FILE, _KIND, VERSION = "run.json", "delac-run", 2
-_VERSION_1 = {"rewards": None, "layout": 1}  # What it left unsaid.
+# What version 1 left unsaid.
+_VERSION_1: dict[str, Any] = {"rewards": None, "layout": 1, "opponents": {}}
 _OUTPUTS = (RUN_FILE, POLICY_FILE, history.METRICS_FILE, history.CURVE_FILE, history.EVENTS_FILE)
 # A resumed run may be longer, and may be placed differently.
 _MAY_CHANGE = ("num_env_runners", "num_learners", "num_gpus_per_learner", "num_cpus_per_env_runner")
@@ -43,6 +46,42 @@ def source_identity(source: Any) -> str:
             digest.update(np.ascontiguousarray(table).data)
         return f"game {digest.hexdigest()[:16]}"
     return short_name(source) or getattr(source, "__name__", type(source).__name__)
+
+
+def stored_policy(location: str) -> tuple[Policy, dict[str, Any] | None]:
+    """The policy of a run, a checkpoint or a file, and its run's arguments if they are there."""
+    if Path(location).is_file():
+        return load_policy(location), read_run(Path(location).parent)
+    with open_storage(location) as storage:
+        path = storage.path
+        within = (path / checkpoints.MANIFEST).exists()
+        return load_policy(path), read_run(path.parent if within else path)
+
+
+def stored_opponents(folder: Path, run: Mapping[str, Any]) -> dict[str, Policy]:
+    """A run's fixed opponents, from its own policy file."""
+    if not run["opponents"]:
+        return {}
+    policy = load_policy(folder) if (folder / POLICY_FILE).exists() else None
+    if policy is None or any(team.partial for team in policy._teams):
+        raise SetupError(
+            f"{folder} does not hold its opponents, {run['opponents']}. To resume, give them again."
+        )
+    return dict.fromkeys(run["opponents"], policy)
+
+
+def opponents_identity(info: EnvInfo) -> dict[str, str]:
+    """It also checks that a checkpoint can hold them."""
+    named = {info.roster.team_names[team]: p for team, p in (info.opponents or {}).items()}
+    for name, player in named.items():
+        try:
+            cloudpickle.dumps(player)
+        except Exception as error:
+            raise SetupError(
+                f"The opponent for {name!r} cannot be pickled into a checkpoint: {error}. "
+                "Use a plain function, or train without --out."
+            ) from None
+    return {name: player.identity for name, player in named.items()}
 
 
 class RunFolder:

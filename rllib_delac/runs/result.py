@@ -8,10 +8,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from rllib_delac.errors import SetupError
+from rllib_delac.evaluation.metrics import with_uniform
 from rllib_delac.evaluation.model import Model
 from rllib_delac.runs import checkpoints
 from rllib_delac.runs.history import Row
+from rllib_delac.runs.records import plain
 from rllib_delac.runs.storage import open_storage
 from team_symmetric_envs import load_policy, regret, values
 from team_symmetric_envs.games.counts import Floats, Strategies
@@ -28,7 +32,8 @@ class Result:
 
     With an exact model, `strategies` covers every state, and `values` and `regret` are exact.
     Without one, `values` is None, `strategies` is the play at the first observation, `returns` has
-    each team's mean episode return, and `regret_estimate` is the critic's own, if there is one.
+    each team's mean episode return, and `regret_estimate` is measured from play, and errs high.
+    With fixed opponents, the regrets are those of the teams that learn.
     A Scenario still has a `regret`, from draws, and `regret_error` is half its 95% interval.
     `scored_at` is the step of the policy that it describes: `steps`, unless the run was stopped.
     `history` has one row of metrics per iteration, after the untrained policy's.
@@ -47,27 +52,31 @@ class Result:
     regret_error: float | None = None
     uniform_regret: float | None = None
     scored_at: int | None = None
+    _frozen: tuple[int, ...] = field(default=(), repr=False)
 
 
 def make_result(
     policy: Policy, model: Model, roster: Roster, progress: Mapping[str, Any]
 ) -> Result:
     game, history = model.game, progress["history"]
-    strategies = model.strategies(policy.networks)
+    strategies, frozen = model.strategies(policy.networks), tuple(progress.get("frozen", ()))
     scores: dict[str, Any] = {name: history[-1].get(name) for name in _SCORES}
     if game is not None:
-        worst = (float(regret(game, x).max()) for x in (strategies, uniform_profile(game)))
+        profiles = strategies, with_uniform(uniform_profile(game), strategies, frozen)
+        worst = (float(np.delete(regret(game, x), frozen).max()) for x in profiles)
         scores = dict(zip(_SCORES, (*worst, 0.0, progress["steps"])))
+    estimate = plain(history[-1].get("regret_estimate")) if game is None else None
     return Result(
         steps=progress["steps"],
         strategies=strategies,
         values=None if game is None else values(game, strategies),
-        regret_estimate=history[-1].get("regret_estimate") if game is None else None,
+        regret_estimate=estimate,
         returns=progress["returns"],
         history=history,
         policy=policy,
         _model=model,
         _roster=roster,
+        _frozen=frozen,
         **scores,
     )
 

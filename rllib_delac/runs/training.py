@@ -8,13 +8,14 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
 from typing import Any
 
+from rllib_delac import version1
 from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
 from rllib_delac.algorithms.base.config import TeamConfig
 from rllib_delac.algorithms.registry import config_class, display_name
 from rllib_delac.errors import SetupError
-from rllib_delac.runs.folder import RunFolder, read_run
+from rllib_delac.progress import progress_bar
+from rllib_delac.runs.folder import RunFolder, opponents_identity, read_run, stored_opponents
 from rllib_delac.runs.history import Row, history_row, thinned
-from rllib_delac.runs.progress import progress_bar
 from rllib_delac.runs.result import Result, make_result
 from rllib_delac.runs.storage import exclusive, open_storage
 from rllib_delac.runtime.cluster import start_ray
@@ -35,6 +36,7 @@ def train(
     *,
     settings: Mapping[str, Any] | None = None,
     rewards: str | None = None,
+    opponents: Mapping[str, Any] | None = None,
     resume: bool = False,
     checkpoint_every: int = CHECKPOINT_EVERY,
     address: str | None = None,
@@ -44,9 +46,11 @@ def train(
 
     `source` is anything that `parallel_env` takes, a function that makes an outside env, or such a
     function's name as "module:function". `env_config` holds its parameters, and `settings` the
-    algorithm's. `rewards` pools an outside env's rewards, as in `with_teams`. `out` is a folder or
-    URI for checkpoints and metrics, and `resume` continues the run in it. `address` names a Ray
-    cluster. `progress` shows a bar, by default only on a terminal.
+    algorithm's. `rewards` pools an outside env's rewards, as in `with_teams`. `opponents` maps
+    teams to fixed policies, trained ones or functions `(observation, agent) -> probabilities`,
+    which the other teams learn to answer. `out` is a folder or URI for checkpoints and metrics, and
+    `resume` continues the run in it. `address` names a Ray cluster. `progress` shows a bar, by
+    default only on a terminal.
     """
     source = EnvSource.of(source).pooling(rewards)
     unbound = make_config(source, algo, steps, seed, preset, env_config, settings)
@@ -55,15 +59,18 @@ def train(
         raise SetupError("--resume needs --out, the folder of the run to continue.")
     title = display_name(algo)
     with ExitStack() as stack:
-        folder = saved = None
+        folder = saved = known = None
         storage = None if out is None else stack.enter_context(open_storage(out))
         if storage and resume and (stored := read_run(storage.path)):
             unbound.env_layout = stored["layout"]
-        config = unbound.bound()
+            if opponents is None:
+                opponents, known = stored_opponents(storage.path, stored), stored["opponents"]
+        config = unbound.multi_agent(opponents=opponents).bound()
         if storage:
             stack.enter_context(exclusive(storage.path))
             arguments = {"algo": algo.lower(), "steps": steps, "seed": seed}
             arguments |= {"preset": preset or "default", "settings": dict(settings or {})}
+            arguments["opponents"] = known or opponents_identity(config.env_info)
             folder = RunFolder(storage, arguments, config.env_info)
             saved = folder.check(resume)
         start_ray(address)
@@ -73,12 +80,14 @@ def train(
         if saved:
             algorithm.restore_from_path(saved[0])
             state = saved[1]
+            if state["steps"] < steps:
+                state["history"] = list(map(version1.history_row, state["history"]))
+        state["frozen"] = config.env_info.frozen
         if folder:
             folder.begin()
             stack.callback(_draw_quietly, folder, state, title)
 
-        shown = sys.stderr.isatty() if progress is None else progress
-        update = stack.enter_context(progress_bar(title, steps, algorithm.steps_sampled, shown))
+        update = stack.enter_context(progress_bar(title, steps, algorithm.steps_sampled, progress))
         for row in iterate(algorithm, steps):
             before, now = state["steps"], algorithm.steps_sampled
             state.update(steps=now, history=thinned([*state["history"], row]))
@@ -129,9 +138,9 @@ def iterate(algorithm: TeamAlgorithm, steps: int) -> Iterator[Row]:
 def _note(row: Row) -> str:
     if "regret" in row:
         return f"regret {row['regret']:.2e}"
-    if "regret_estimate" in row:
-        return f"estimated regret {row['regret_estimate']:.2e}"
-    return "returns " + " ".join(f"{v:.3g}" for k, v in row.items() if k.startswith("return/"))
+    notes = [f"estimated regret {row['regret_estimate']:.2g}"] if "estimated_at" in row else []
+    returns = " ".join(f"{v:.3g}" for k, v in row.items() if k.startswith("return/"))
+    return ", ".join(notes + [f"returns {returns}"] * bool(returns))
 
 
 def _draw_quietly(folder: RunFolder, state: Mapping[str, Any], title: str) -> None:

@@ -52,6 +52,8 @@ class EnvInfo:
     open_ended: bool = False  # It has no discount of its own, and neither repeats nor soon ends.
     long_episodes: bool = False  # None ended while the env was probed.
     levels: tuple[int, ...] = ()  # Of each state variable, if the env is a Scenario and `batched`.
+    frozen: tuple[int, ...] = ()  # The teams that do not learn.
+    opponents: Mapping[int, Any] | None = None  # The Player of each that a user's policy plays.
 
     def __deepcopy__(self, memo: object) -> EnvInfo:
         return self
@@ -62,6 +64,10 @@ class EnvInfo:
     def make_view(self) -> TeamView:
         common, reads_state = self.unequal_rewards is None, self.start.state.size > 0
         return TeamView(self.make_env(), self.masked, common, reads_state)
+
+    @property
+    def learning(self) -> list[int]:
+        return [team for team in range(self.roster.num_teams) if team not in self.frozen]
 
     @property
     def small_game(self) -> bool:

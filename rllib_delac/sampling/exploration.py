@@ -21,6 +21,9 @@ class Exploration:
     by_row: bool = False
     restarts: float = 0.0  # The chance, each step, that a scenario's game is reset early.
 
+    def of_team(self, frozen: bool) -> Exploration:
+        return Exploration() if frozen else self
+
     def behaviour(
         self,
         strategies: np.ndarray,

@@ -12,6 +12,7 @@ import numpy as np
 from rllib_delac.sampling.env_info import EnvInfo
 from rllib_delac.sampling.exploration import Exploration
 from rllib_delac.sampling.outside_steps import as_transitions, by_team
+from rllib_delac.sampling.players import line_up
 from rllib_delac.sampling.transitions import Transitions, concatenate
 from team_symmetric_envs.envs.dynamics import draw
 from team_symmetric_envs.envs.outside.view import Sight
@@ -116,7 +117,8 @@ class ArrayRollouts(Rollouts):
         self.cycles = np.zeros(self.games, dtype=np.int64)
 
     def _prepare(self, networks: Sequence[Network], rng: np.random.Generator) -> None:
-        self._strategies = [net.strategies(self._env.dynamics.observations) for net in networks]
+        seen = self._env.dynamics.observations
+        self._strategies = [player.by_agent(seen) for player in line_up(self.info, networks)]
         if len(self.states) == 0:
             self.states = self._env.dynamics.reset(self.games, rng)
 
@@ -124,10 +126,11 @@ class ArrayRollouts(Rollouts):
         self, games: np.ndarray, exploration: Exploration, rng: np.random.Generator
     ) -> Transitions:
         env, states = self._env, self.states[games]
-        counts = [
-            rng.multinomial(size, exploration.behaviour(table[states, None], None, rng)[:, 0])
-            for size, table in zip(self.info.roster.team_sizes, self._strategies)
-        ]
+        counts = []
+        for team, (size, table) in enumerate(zip(self.info.roster.team_sizes, self._strategies)):
+            own = exploration.of_team(team in self.info.frozen)
+            rows = rng.multinomial(size // table.shape[1], own.behaviour(table[states], None, rng))
+            counts.append(rows[:, 0] if table.shape[1] == 1 else rows.sum(axis=1))
         rewards, following, terminated = env.step_batch(states, counts, rng)
         before, after = env.dynamics.observations[states], env.dynamics.observations[following]
         self.states[games] = following
@@ -172,7 +175,7 @@ class EnvRollouts(Rollouts):
         self._sights: list[Sight] = []
 
     def _prepare(self, networks: Sequence[Network], rng: np.random.Generator) -> None:
-        self._networks = networks
+        self._players = line_up(self.info, networks)
         self._sights = self._sights or [view.reset(episode_seed(rng)) for view in self._views]
 
     def _step(
@@ -180,11 +183,10 @@ class EnvRollouts(Rollouts):
     ) -> Transitions:
         before = [self._sights[game] for game in games]
         obs, actions = by_team(sight.observations for sight in before), []
-        for team, (network, seen) in enumerate(zip(self._networks, obs)):
-            flat = network.strategies(seen.reshape(-1, seen.shape[-1]))
-            strategies = flat.reshape(*seen.shape[:2], -1)
-            behaviour = exploration.behaviour(strategies, self.info.masks(team, seen), rng, seen)
-            actions.append(draw(behaviour, rng))
+        present = by_team(sight.present for sight in before)
+        for team, (player, seen) in enumerate(zip(self._players, obs)):
+            own, masks = exploration.of_team(team in self.info.frozen), self.info.masks(team, seen)
+            actions.append(draw(own.behaviour(player(seen, present[team]), masks, rng, seen), rng))
         # Each stage runs for all the envs in turn, which keeps its code in the processor's cache.
         views = [self._views[game] for game in games]
         joints = [view.joint_action(own) for view, own in zip(views, zip(*actions))]

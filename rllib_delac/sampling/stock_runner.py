@@ -16,16 +16,17 @@ from team_symmetric_envs.envs.dynamics import draw
 
 
 class ExploreConnector(ConnectorV2):
-    """Redraws actions with exploration. A module sees agents singly, and never a team."""
+    """Redraws actions with exploration, or from a fixed opponent. A module never sees a team."""
 
     def __init__(self, *args: Any, info: EnvInfo, **kwargs: Any) -> None:
         super().__init__(*args, info=info, **kwargs)
         self._info = info
 
     def __call__(self, *, rl_module: Any, batch: Any, episodes: Any, **kwargs: Any) -> Any:
-        if not hasattr(rl_module, "exploring"):
+        opponents, exploring = self._info.opponents or {}, getattr(rl_module, "exploring", None)
+        if not (exploring or opponents):
             return batch
-        exploration, rng = rl_module.exploring
+        exploration, rng = exploring or (Exploration(), np.random.default_rng())
         for episode in episodes:
             for team, module in enumerate(self._info.module_ids):
                 keys = [(episode.id_, agent, module) for agent in self._info.agents[team]]
@@ -33,8 +34,14 @@ class ExploreConnector(ConnectorV2):
                     continue
                 logs = np.array([[batch[Columns.ACTION_DIST_INPUTS][key][0] for key in keys]])
                 seen = np.array([[episode.agent_episodes[k[1]].get_observations(-1) for k in keys]])
-                masks = self._info.masks(team, seen)
-                chances = exploration.behaviour(np.exp(logs), masks, rng, seen)
+                if team in opponents:
+                    first = episode.agent_episodes[self._info.agents[0][0]]
+                    chances = opponents[team](
+                        seen, first.get_infos(-1)["sight"].present[team][None]
+                    )
+                else:
+                    own = exploration.of_team(team in self._info.frozen)
+                    chances = own.behaviour(np.exp(logs), self._info.masks(team, seen), rng, seen)
                 for key, action in zip(keys, draw(chances, rng)[0]):
                     batch[Columns.ACTIONS][key] = [action]
         return batch

@@ -105,6 +105,14 @@ class Transitions(Columns):
         fell = self.ended[team].any(axis=1) & ~self.new_crowd[team].any(axis=1)
         return self.terminated | (self.done & fell)
 
+    def of_teams(self, teams: Sequence[int]) -> Transitions:
+        """The steps with only these teams in them."""
+        if len(teams) == len(self.obs):
+            return self
+        kept: dict[str, Any] = {n: [getattr(self, n)[team] for team in teams] for n in _PER_TEAM}
+        kept |= {name: getattr(self, name)[:, teams] for name in ("team_rewards", "returns")}
+        return replace(self, **kept)
+
     def to_batch(self, module_ids: Sequence[str]) -> MultiAgentBatch:
         shared = {name: array for name, array in vars(self).items() if name not in _PER_TEAM}
         batches = {

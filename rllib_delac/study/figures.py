@@ -14,12 +14,14 @@ from matplotlib.ticker import EngFormatter
 
 from rllib_delac.algorithms.registry import ALGORITHMS
 from rllib_delac.study.statistics import UNTRAINED, Cells, interquartile_mean
+from rllib_delac.study.trial import RETURN
 
 FLOOR = 1e-10
 _PALETTE = ["#000000", *(colormaps["tab10"](k) for k in (0, 1, 2, 3, 4, 5, 6, 8, 9))]
 COLOURS = dict(zip(ALGORITHMS, cycle(_PALETTE)))
 _DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)))
 _UNTRAINED_STYLE: dict[str, Any] = {"color": "#888888", "linestyle": ":", "linewidth": 2.2}
+_SIZE = 6.6, 3.9
 _TITLES = {"mse": "mean squared payoff error", "regret": "mean regret"}
 
 
@@ -41,7 +43,7 @@ def make_figures(study: Mapping[str, Any], cells: Cells) -> Iterator[Picture]:
             if not cells[label, UNTRAINED].finals["regret" if kind == "iqm" else kind]:
                 continue
             name = f"{kind}_{index}_" + re.sub(r"[^a-z0-9]+", "_", label.lower()).strip("_")[:40]
-            figure = Figure(figsize=(6.6, 3.9), layout="constrained")
+            figure = Figure(figsize=_SIZE, layout="constrained")
             if kind == "iqm":
                 _intervals(figure, study, cells, label)
             else:
@@ -49,6 +51,17 @@ def make_figures(study: Mapping[str, Any], cells: Cells) -> Iterator[Picture]:
             figure.axes[0].set_title(_text(label))
             figure.axes[0].grid(alpha=0.25)
             yield Picture(name, section, f"{section}: {label}", figure)
+    for index, games in enumerate(study["games"], 1):
+        for number, team in enumerate(games.get("teams", ()), 1):
+            if cells[games["label"], UNTRAINED].finals[RETURN + team]:
+                figure, title = (
+                    Figure(figsize=_SIZE, layout="constrained"),
+                    f"{games['label']}: {team}",
+                )
+                _curves(figure, study, cells, games["label"], RETURN + team)
+                figure.axes[0].set_title(_text(title))
+                figure.axes[0].grid(alpha=0.25)
+                yield Picture(f"return_{index}_{number}", "Returns", f"Returns: {title}", figure)
 
 
 def _text(name: str) -> str:
@@ -66,6 +79,7 @@ def _curves(
 ) -> None:
     axes, lines, names = figure.subplots(), [], []
     used: list[str] = []
+    floor, scale = (FLOOR, "log") if metric in _TITLES else (-np.inf, "linear")
     for entry in study["algorithms"]:
         dashes = _DASHES[used.count(entry["algo"]) % len(_DASHES)]
         used.append(entry["algo"])
@@ -76,11 +90,13 @@ def _curves(
             "linestyle": dashes,
             "linewidth": 1.4,
         }
-        lines += axes.plot(steps, np.maximum(means, FLOOR), **style)
+        lines += axes.plot(steps, np.maximum(means, floor), **style)
         names.append(_named(entry["label"], cells, games))
     untrained = float(np.mean(cells[games, UNTRAINED].finals[metric]))
-    lines.append(axes.axhline(max(untrained, FLOOR), **_UNTRAINED_STYLE))
-    axes.set(xlabel="steps", ylabel=_TITLES[metric], yscale="log")
+    lines.append(axes.axhline(max(untrained, floor), **_UNTRAINED_STYLE))
+    axes.set(
+        xlabel="steps", ylabel=_TITLES.get(metric, "mean return while exploring"), yscale=scale
+    )
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     figure.legend(
         lines, [*names, "untrained"], loc="outside right center", frameon=False, fontsize=8

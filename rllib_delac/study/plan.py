@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import math
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from typing import Any
 
 from rllib_delac.algorithms.registry import config_class, display_name
 from rllib_delac.errors import SetupError
-from rllib_delac.evaluation.model import find_rules
+from rllib_delac.evaluation.model import find_model, find_rules
 from rllib_delac.runs.folder import source_identity
 from rllib_delac.runs.records import plain
 from rllib_delac.runs.training import make_config
@@ -44,7 +45,9 @@ class Trial:
 @dataclass(frozen=True)
 class Plan:
     name: str
-    games: list[dict[str, Any]]  # Each with its label, and its column in the published table.
+    games: list[
+        dict[str, Any]
+    ]  # Each with its label, its published column and, with no model, its teams.
     algorithms: list[dict[str, Any]]  # Each with its label, algo and preset.
     trials: list[Trial]
 
@@ -56,6 +59,8 @@ def make_plan(study: Study, path: Path) -> Plan:
     _check_distinct([_games_label(games) for games in study.games], "games")
     _check_distinct([_games_label(games) for games in study.search_games], "search_games")
     _check_search(study)
+    if (folder := str(path.parent.resolve())) not in sys.path:  # For module:function sources.
+        sys.path.append(folder)
     searched, scored = (
         _instances(study, g, path.parent) for g in (study.search_games, study.games)
     )
@@ -82,9 +87,16 @@ def make_plan(study: Study, path: Path) -> Plan:
             Trial(t.facts | basis, t.source)
             for t in _trials(study, entry, label, scored, SCORE, {})
         ]
+    columns: dict[str, dict[str, Any]] = {}
+    for facts, games, info in scored:
+        column = columns.setdefault(
+            facts["games"], {"label": facts["games"], "published": games.published}
+        )
+        if facts.get("measured"):
+            column["teams"] = list(info.roster.team_names)
     return Plan(
         study.name or path.stem,
-        [{"label": _games_label(games), "published": games.published} for games in study.games],
+        list(columns.values()),
         [
             {"label": label, "algo": entry.algo.lower(), "preset": entry.preset or "default"}
             for entry, label in zip(study.algorithms, labels)
@@ -105,24 +117,25 @@ def _instances(study: Study, groups: Sequence[Games], folder: Path) -> list[Inst
             if games.published is not None and games.published not in PUBLISHED_KL:
                 raise SetupError(unknown_name("published column", games.published, PUBLISHED_KL))
             file = is_game_file(games.source) and not short_name(games.source)
-            source = EnvSource.of(folder / games.source if file else games.source)
+            source = EnvSource.of(folder / games.source if file else games.source).pooling(
+                games.rewards
+            )
             identity = source_identity(source.source)
             for variant in [{"game_seed": seed} for seed in games.game_seeds or []] or [{}]:
                 params = games.params | variant
                 info = describe(source, params)
-                if not info.tabulated:
-                    _check_scorable(info)
-                facts = {"games": label, "source": identity, "params": params}
+                facts: dict[str, Any] = {"games": label, "source": identity, "params": params}
+                # These are left out where they do not apply, so that stored trials keep their ids.
+                facts |= {"rewards": games.rewards} if games.rewards else {}
+                facts |= {} if info.tabulated or _has_model(info) else {"measured": True}
                 instances.append((facts | {"steps": games.steps or study.steps}, games, info))
     return instances
 
 
-def _check_scorable(info: EnvInfo) -> None:
-    if (found := find_rules(info)) is None:
-        raise SetupError(
-            "A study scores regret, and this env has no exact model and is no Scenario."
-        )
-    found[0].check_size()
+def _has_model(info: EnvInfo) -> bool:
+    if found := find_rules(info):
+        found[0].check_size()
+    return bool(found) or find_model(info).game is not None
 
 
 def _trials(
@@ -147,6 +160,8 @@ def _trials(
                         "A study runs each trial on one CPU, and scales by running many at once. "
                         "For remote runners, learners or GPUs, use `delac train` or tune.Tuner."
                     )
+                if facts.get("measured") and not config.estimate_budget:
+                    raise SetupError("The env has no model, so estimate_budget must be above 0.")
         chosen = {"algo": entry.algo.lower(), "preset": entry.preset or "default"}
         chosen |= {"phase": phase, "algorithm": label}
         for seed in games.seeds or study.seeds:
@@ -182,7 +197,8 @@ def _algorithm_label(entry: Algorithm) -> str:
 
 
 def _games_label(games: Games) -> str:
-    return games.label or short_name(games.source) or Path(games.source).stem
+    name = Path(games.source).stem if is_game_file(games.source) else games.source
+    return games.label or short_name(games.source) or name
 
 
 def _game_key(facts: dict[str, Any]) -> str:

@@ -18,9 +18,10 @@ import ray
 from ray import tune
 
 from rllib_delac.errors import SetupError
-from rllib_delac.runs.progress import progress_bar
+from rllib_delac.progress import progress_bar
 from rllib_delac.runs.storage import exclusive, open_storage
 from rllib_delac.runtime.cluster import environment, require_resources, start_ray
+from rllib_delac.study.matches import play_matches
 from rllib_delac.study.plan import SCORE, SEARCH, Plan, Trial, make_plan
 from rllib_delac.study.spec import read_study
 from rllib_delac.study.store import StudyStore
@@ -65,6 +66,7 @@ def run_study(
                 _run_pending(plan, store, pending, parallel)
         finally:
             store.write_tables()
+        play_matches(plan, store)
         statuses = Counter(record["status"] for record in store.records())
     return Outcome(statuses["finished"], statuses["failed"], len(pending))
 
@@ -108,7 +110,8 @@ def _choose_settings(store: StudyStore) -> dict[str, dict[str, Any]]:
     for record in store.records():
         if record["phase"] == SEARCH:
             candidate = json.dumps(record["candidate"])
-            regrets[record["algorithm"]][candidate].append(record.get("regret", math.inf))
+            regret = record.get("regret_estimate" if record.get("measured") else "regret")
+            regrets[record["algorithm"]][candidate].append(math.inf if regret is None else regret)
     best = {label: json.loads(min(r, key=lambda c: sum(r[c]))) for label, r in regrets.items()}
     store.update(chosen=best | store.study["chosen"])
     return store.study["chosen"]

@@ -69,6 +69,7 @@ class Games(_Section):
     steps: Steps | None = None
     settings: dict[str, Any] = {}
     published: str | None = None
+    rewards: str | None = None
 
 
 class Algorithm(_Section):

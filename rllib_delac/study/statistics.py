@@ -11,7 +11,6 @@ import numpy as np
 from scipy.stats import trim_mean
 
 from rllib_delac.study.plan import SCORE
-from rllib_delac.study.trial import METRICS
 
 UNTRAINED = None  # Stands where an algorithm's label would, and so cannot clash with one.
 RESAMPLES = 2000
@@ -55,12 +54,13 @@ def collect(records: Iterable[Mapping[str, Any]]) -> Cells:
         if record["status"] != "finished":
             continue
         cell.sampling_error = max(cell.sampling_error, record.get("regret_error", 0.0))
-        for metric in METRICS:
-            if record[metric] is not None:
+        for metric in record["curve"]:
+            if metric != "steps" and record[metric] is not None:
                 cell.finals[metric].append(record[metric])
                 curve = np.array([record["curve"]["steps"], record["curve"][metric]], dtype=float)
-                cell.curves[metric].append(curve)
-                if game not in seen:
+                if (known := np.isfinite(curve[1])).any():
+                    cell.curves[metric].append(curve[:, known])
+                if game not in seen and record[f"untrained_{metric}"] is not None:
                     untrained = cells[record["games"], UNTRAINED]
                     untrained.finals[metric].append(record[f"untrained_{metric}"])
         seen.add(game)

@@ -5,13 +5,14 @@ from __future__ import annotations
 import json
 import logging
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 from rllib_delac.errors import SetupError
 from rllib_delac.runs.records import DamagedError, read_record, write_csv, write_record
 from rllib_delac.runs.storage import Storage
 from rllib_delac.study.plan import Plan, Trial
-from rllib_delac.study.trial import CONTEXT, METRICS
+from rllib_delac.study.trial import CONTEXT, MEASURED, METRICS, RETURN
 
 logger = logging.getLogger(__name__)
 
@@ -55,8 +56,16 @@ class StudyStore:
 
     def save(self, key: str, trial: Trial, outcome: Mapping[str, Any]) -> None:
         file = self.path / "trials" / f"{key}.json"
-        write_record(file, "delac-trial", VERSION, {**trial.facts, **outcome})
+        record = {**trial.facts, **outcome}
+        if policy := record.pop("policy", None):
+            self.policy_file(key).parent.mkdir(exist_ok=True)
+            policy.save(self.policy_file(key))
+            self._storage.publish(self.policy_file(key))
+        write_record(file, "delac-trial", VERSION, record)
         self._storage.publish(file)
+
+    def policy_file(self, key: str) -> Path:
+        return self.path / "policies" / f"{key}.npz"
 
     def record(self, key: str) -> dict[str, Any]:
         """The trial's facts and outcome. Its status is finished, failed or missing."""
@@ -73,9 +82,14 @@ class StudyStore:
         return map(self.record, self.study["trials"])
 
     def write_tables(self) -> None:
-        write_csv(self.path / RESULTS_FILE, _COLUMNS, map(_flat, self.records()))
+        teams = [team for games in self.study["games"] for team in games.get("teams", ())]
+        played = [*MEASURED, *dict.fromkeys(RETURN + team for team in teams)] if teams else []
+        untrained = [f"untrained_{metric}" for metric in played]
+        write_csv(
+            self.path / RESULTS_FILE, (*_COLUMNS, *played, *untrained), map(_flat, self.records())
+        )
         points = (point for record in self.records() for point in _curve_rows(record))
-        write_csv(self.path / CURVES_FILE, (*_KEYS, "steps", *METRICS), points)
+        write_csv(self.path / CURVES_FILE, (*_KEYS, "steps", *METRICS, *played), points)
         self._storage.publish(self.path / RESULTS_FILE, self.path / CURVES_FILE)
 
 

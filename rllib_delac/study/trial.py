@@ -12,13 +12,18 @@ import psutil
 import ray
 from ray import tune
 
+from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
 from rllib_delac.errors import SetupError
+from rllib_delac.evaluation.estimator import measured_regret
 from rllib_delac.runs.records import package_versions
 from rllib_delac.runs.training import iterate, make_config, untrained_row
+from rllib_delac.sampling.players import line_up
 from rllib_delac.study.plan import Trial
 
 METRICS = ("regret", "kl", "mse")
 CONTEXT = ("regret_error", "uniform_regret")
+MEASURED = ("measured_regret", "measured_regret_error", "regret_estimate")  # With no model.
+RETURN = "return/"  # Before a team's name.
 CURVE_POINTS = 50
 _TRIALS_BETWEEN_COLLECTIONS = 10
 
@@ -65,16 +70,35 @@ def run_trial(trial: Trial) -> dict[str, Any]:
     )
     algorithm = config.build_algo()
     try:
+        start = _from_play(algorithm, steps) if facts.get("measured") else {}
         rows = [untrained_row(algorithm), *iterate(algorithm, steps)]
+        if start:
+            final = rows[-1] | _returns(algorithm)
+            outcome = {"policy": algorithm.export_policy(), **{key: final[key] for key in start}}
+        elif "regret" in rows[-1]:
+            scores = algorithm.scorer.score_start(config.initial_strategies)
+            start = {metric: scores.get(metric) for metric in METRICS}
+            outcome = {metric: rows[-1].get(metric) for metric in (*METRICS, *CONTEXT)}
+        else:
+            raise SetupError("The scenario is past a size limit on scoring: see the warning above.")
     finally:
         algorithm.stop()
-    if "regret" not in rows[-1]:
-        raise SetupError("The scenario is past a size limit on scoring: see the warning above.")
-    untrained = algorithm.scorer.score_start(config.initial_strategies)
     kept = np.unique(np.linspace(0, len(rows) - 1, CURVE_POINTS).round().astype(int))
     return {
         "steps_sampled": rows[-1]["steps"],
-        **{metric: rows[-1].get(metric) for metric in (*METRICS, *CONTEXT)},
-        **{f"untrained_{metric}": untrained.get(metric) for metric in METRICS},
-        "curve": {key: [rows[k].get(key) for k in kept] for key in ("steps", *METRICS)},
+        **outcome,
+        **{f"untrained_{metric}": value for metric, value in start.items()},
+        "curve": {key: [rows[k].get(key) for k in kept] for key in ("steps", *start)},
     }
+
+
+def _from_play(algorithm: TeamAlgorithm, steps: int) -> dict[str, float]:
+    """The policy's figures now, on the budget that it gets at the end of a run of `steps`."""
+    config, info = algorithm.config, algorithm.config.env_info
+    budget = algorithm.estimator.steps_due(steps, steps, config.estimate_budget, final=True)
+    found = measured_regret(info, line_up(info, algorithm.networks()), budget, [0], 1.0)
+    return found | _returns(algorithm)
+
+
+def _returns(algorithm: TeamAlgorithm) -> dict[str, float]:
+    return {RETURN + team: x for team, x in algorithm.evaluate()["team_return_mean"].items()}

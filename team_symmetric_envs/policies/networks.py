@@ -34,16 +34,19 @@ class Network:
     layers: list[str]
     arrays: Mapping[str, np.ndarray]
     masked: bool
+    reads: int | None = None  # The inputs that it was trained on, if a mask has since come or gone.
 
     def copy(self) -> Network:
         return replace(self, arrays={name: array.copy() for name, array in self.arrays.items()})
 
     def strategies(self, features: np.ndarray) -> Floats:
         """Shape (B, d) -> (B, A). If `masked`, the last A features are the action mask."""
+        scores = features[:, : self.reads]
+        if self.reads and (missing := self.reads - scores.shape[1]):
+            scores = np.pad(scores, [(0, 0), (0, missing)], constant_values=1)
         if self.head == "lookup":
-            scores = np.log(_look_up(features, **self.arrays) + 1e-300)
+            scores = np.log(_look_up(scores, **self.arrays) + 1e-300)
         else:
-            scores = features
             for k, layer in enumerate(self.layers):
                 if layer == "Linear":
                     scores = scores @ self.arrays[f"weight{k}"].T + self.arrays[f"bias{k}"]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import os
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ from team_symmetric_envs.games.counts import Floats
 from team_symmetric_envs.policies.networks import Network
 
 FILE_NAME = "policy.npz"
-VERSION = 2  # Version 1 is the same, with no input layers.
+VERSION = 2  # Version 1 is the same, with no input layers and no fixed opponents.
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,10 @@ class TeamPolicy:
     first_action: int
     recipe: dict[str, Any]
     network: Network
+    # A fixed opponent's function is code, which no file holds. Unless its table covers all that it
+    # can see, the team is `partial`, and only the function can act for it.
+    partial: bool = False
+    function: Callable[[Any, Any], Any] | None = None
 
 
 class Policy:
@@ -51,6 +55,8 @@ class Policy:
         if str(agent) not in self._team_of:
             raise GameError(unknown_name("agent", agent, self._team_of))
         team = self._team_of[str(agent)]
+        if team.partial:
+            return _ask(team, observation, agent, info)
         features = flatten(team.recipe, [observation])
         if team.network.masked:
             allowed = allowed_by(find_mask(observation, info), team.num_actions)
@@ -75,11 +81,23 @@ class Policy:
         arrays: dict[str, Any] = {}
         for index, team in enumerate(self._teams):
             network = {**vars(team.network), "arrays": list(team.network.arrays)}
-            teams.append({**vars(team), "agents": list(map(str, team.agents)), "network": network})
+            stored = {"agents": list(map(str, team.agents)), "network": network, "function": None}
+            teams.append(vars(team) | stored)
             arrays |= {f"{index}.{name}": array for name, array in team.network.arrays.items()}
         header = json.dumps({"format": "team-policy", "version": VERSION, "teams": teams})
         with atomic_file(path) as file:
             np.savez(file, allow_pickle=False, header=np.array(header), **arrays)
+
+
+def _ask(team: TeamPolicy, observation: Any, agent: Any, info: Any) -> Floats:
+    if team.function is None:
+        raise GameError(
+            f"Team {team.name!r} was a fixed opponent that played a function, which a policy file "
+            "cannot hold. Use that function for its agents."
+        )
+    allowed = allowed_by(find_mask(observation, info), team.num_actions)
+    chances = allowed * np.asarray(team.function(observation, agent), dtype=float)
+    return chances / chances.sum()
 
 
 def load_policy(path: str | os.PathLike[str]) -> Policy:

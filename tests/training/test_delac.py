@@ -114,7 +114,7 @@ def test_both_samplers_learn_the_same_policy_on_a_hand_written_env(sampler):
     )
     assert np.array(result.strategies) == pytest.approx(OFF_CENTRE, abs=0.01)
     assert result.regret is None
-    assert result.regret_estimate < 0.01
+    assert result.history[-1]["critic_regret"] < 0.01
 
 
 def test_rock_paper_scissors_from_a_skewed_start():

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 
 import team_symmetric_envs as tse
 from rllib_delac.algorithms.base.optimiser import FlatAdam
-from rllib_delac.algorithms.base.targets import lambda_returns
 from rllib_delac.algorithms.stage.backups import cell_targets, pooled
 from rllib_delac.algorithms.stage.critics import SmoothCritic
 from rllib_delac.evaluation.metrics import NearestEquilibrium, kl_divergence, payoff_mse
 from rllib_delac.sampling.experience import Experience
+from rllib_delac.targets import lambda_returns
 from tests.samples import edge_game
 
 

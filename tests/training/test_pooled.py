@@ -10,12 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
-from rllib_delac.algorithms.base.targets import n_step_returns
 from rllib_delac.algorithms.pooled import games as pooled_games
 from rllib_delac.algorithms.pooled.crowds import Crowd, merge_rows
 from rllib_delac.algorithms.pooled.steps import PooledReplay, PooledSteps
 from rllib_delac.sampling.exploration import Exploration
 from rllib_delac.sampling.keys import observation_keys
+from rllib_delac.targets import n_step_returns
 from team_symmetric_envs.equilibria.simplex import project
 from tests import changing_envs as changing
 from tests.signal_games import SignalEnv, SignalGame

@@ -6,6 +6,7 @@ import json
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
@@ -19,11 +20,13 @@ from ray.rllib.utils.metrics.metrics_logger import MetricsLogger
 
 from rllib_delac.algorithms.base.config import TeamConfig
 from rllib_delac.errors import TrainingError
+from rllib_delac.evaluation.estimator import Estimator
 from rllib_delac.evaluation.scorer import Scorer
 from rllib_delac.runtime import private_api
 from rllib_delac.runtime.cluster import require_resources, start_ray
 from rllib_delac.sampling.array_runner import ArrayEnvRunner
 from rllib_delac.sampling.exploration import Exploration
+from rllib_delac.sampling.players import FunctionPlayer, line_up
 from rllib_delac.sampling.stock_runner import stock_transitions
 from rllib_delac.sampling.transitions import Transitions, concatenate
 from team_symmetric_envs.formats.versions import check_version
@@ -72,7 +75,8 @@ class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
             warnings.filterwarnings("ignore", ".*Overriding environment rllib-multi-agent-env")
             super().setup(config)
         self.steps_sampled = 0
-        self.scorer = Scorer(self.config.env_info)
+        self.scorer, self.estimator = Scorer(self.config.env_info), Estimator()
+        self._learning_modules = self.config.learner_info.module_ids
         learner = private_api.local_learner(self)
         self._shares_modules = learner is not None
         if self._shares_modules:
@@ -93,7 +97,7 @@ class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
     def training_step(self) -> None:
         batch = self._sample()
         results = self.learner_group.update(
-            batch=batch.to_batch(self.config.env_info.module_ids),
+            batch=batch.of_teams(self.config.env_info.learning).to_batch(self._learning_modules),
             timesteps={keys.NUM_ENV_STEPS_SAMPLED_LIFETIME: self.steps_sampled},
             return_state=not self._shares_modules,
         )[0]
@@ -112,20 +116,30 @@ class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
         with _small_tensors():
             result = super().step()
         result[keys.NUM_ENV_STEPS_SAMPLED_LIFETIME] = self.steps_sampled
-        final = before < (self.final_step or self.config.schedule_steps) <= self.steps_sampled
-        result["equilibrium"] = self.scorer.follow(self.networks(), self.steps_sampled, final)
+        returns = np.concatenate(self._returns)
+        self.estimator.episodes += len(returns)
+        result["equilibrium"] = self._scores(before)
         for module, name in dict.fromkeys(key for update in self._learned for key in update):
             logged = [update[module, name] for update in self._learned if (module, name) in update]
             value = sum(logged) / (1 if name in _SUMS else len(logged))
-            if name == "regret_estimate":
-                result["equilibrium"][name] = value
-            else:
-                result.setdefault(keys.LEARNER_RESULTS, {}).setdefault(module, {})[name] = value
-        if len(returns := np.concatenate(self._returns)):
+            result.setdefault(keys.LEARNER_RESULTS, {}).setdefault(module, {})[name] = value
+        if len(returns):
             means, runners = returns.mean(axis=0), result[keys.ENV_RUNNER_RESULTS]
             runners["team_return_mean"] = self.scorer.by_team(means)
             runners[keys.EPISODE_RETURN_MEAN] = float(means @ self.scorer.roster.team_sizes)
         return result
+
+    def _scores(self, before: int) -> dict[str, Any]:
+        """After an iteration that began at step `before`. With no model, they come from play."""
+        config, steps, networks = self.config, self.steps_sampled, self.networks()
+        end = self.final_step or config.schedule_steps
+        final, info = before < end <= steps, config.env_info
+        if scores := self.scorer.follow(networks, steps, final):
+            return scores
+        if budget := self.estimator.steps_due(steps, end, config.estimate_budget, final):
+            players, seed = line_up(info, networks), config.stream_seed or 0
+            self.estimator.measure(info, players, steps, budget, seed)
+        return self.estimator.scores
 
     def evaluate(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         """Scores, and mean returns from episodes played without exploration."""
@@ -134,7 +148,8 @@ class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
         return {"equilibrium": self.scorer.score(networks), "team_return_mean": returns}
 
     def networks(self) -> list[Network]:
-        return [self.env_runner.module[m].network() for m in self.config.env_info.module_ids]
+        modules, fixed = enumerate(self.config.env_info.module_ids), self.scorer.opponents
+        return [fixed.get(team) or self.env_runner.module[m].network() for team, m in modules]
 
     def strategies(self) -> tuple[np.ndarray, ...]:
         """The policy in every state of the exact model, or else at the first observation."""
@@ -146,7 +161,11 @@ class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
         for i, network in enumerate(self.networks()):
             name, actions = info.roster.team_names[i], info.roster.num_actions[i]
             first, recipe = info.first_actions[i], info.recipes[i]
-            teams.append(TeamPolicy(name, info.agents[i], actions, first, recipe, network.copy()))
+            part = TeamPolicy(name, info.agents[i], actions, first, recipe, network.copy())
+            player = (info.opponents or {}).get(i)
+            if isinstance(player, FunctionPlayer) and not (info.batched and self.scorer.has_model):
+                part = replace(part, partial=True, function=player.function)
+            teams.append(part)
         return Policy(teams)
 
     def get_metadata(self) -> dict[str, Any]:
@@ -168,13 +187,14 @@ class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
 
     def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         own: dict[str, Any] = {"version": CHECKPOINT_VERSION, "steps": self.steps_sampled}
-        own["scores"] = self.scorer.latest
+        own |= {"scores": self.scorer.latest, "estimator": vars(self.estimator).copy()}
         return {**super().get_state(*args, **kwargs), "team_algorithm": own}
 
     def set_state(self, state: dict[str, Any]) -> None:
         if own := state.get("team_algorithm"):
             check_version(own["version"], CHECKPOINT_VERSION, "checkpoint")
             self.steps_sampled, self.scorer.latest = own["steps"], own.get("scores", {})
+            self.estimator = Estimator(**own.get("estimator", {}))
         super().set_state(state)
 
     def _sample(self) -> Transitions:

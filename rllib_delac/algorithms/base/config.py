@@ -24,6 +24,7 @@ from rllib_delac.runtime import private_api
 from rllib_delac.sampling.array_runner import ArrayEnvRunner
 from rllib_delac.sampling.env_info import LAYOUT, EnvInfo, PolicyMapping, describe
 from rllib_delac.sampling.exploration import Exploration
+from rllib_delac.sampling.opponents import Opponents, learners_info, with_opponents
 from rllib_delac.sampling.source import EnvSource
 from rllib_delac.sampling.stock_env import INFO_KEY, TeamMultiAgentEnv
 from rllib_delac.sampling.stock_runner import make_connector
@@ -53,6 +54,7 @@ class TeamConfig(AlgorithmConfig):
         self.stream_seed: int | None = None
         self.env_layout = LAYOUT
         self.paper_preset = False
+        self.opponents = Opponents()
         self.minibatch_size = None
         self.disable_env_checking = True  # `describe` checks more, and only once.
         self.log_sys_usage = False
@@ -95,6 +97,12 @@ class TeamConfig(AlgorithmConfig):
         if not (env is NotProvided or env is None or named):
             env = EnvSource.of(env)
         return super().environment(env, **kwargs)
+
+    def multi_agent(self, *, opponents: Any = NotProvided, **kwargs: Any) -> Self:
+        """RLlib's `multi_agent`. `opponents` maps teams to the fixed policies that they play."""
+        if opponents is not NotProvided:
+            self.opponents = Opponents.of(opponents)
+        return super().multi_agent(**kwargs)
 
     def update_from_dict(self, config_dict: Mapping[str, Any]) -> Self:
         self.preset(config_dict.get("preset"))
@@ -139,13 +147,16 @@ class TeamConfig(AlgorithmConfig):
             info = describe(EnvSource.of(config.env), params, config.env_layout)
         elif repr(params) != repr(info.params) or config.env_layout < info.layout:
             info = describe(info.source, params, min(config.env_layout, info.layout))
-        config.check_fit(info)
-        config._warn_of_unused(info)
+        config.opponents = Opponents.of(config.opponents)
+        info = with_opponents(info, config.opponents, config.policies_to_train)
+        learners = learners_info(info)
+        config.check_fit(learners)
+        config._warn_of_unused(learners)
         if config.initial_strategies is not None:
             actions = info.roster.num_actions
             checks.profile(config.initial_strategies, actions, name="initial_strategies")
         config.env, config.env_config = TeamMultiAgentEnv, {**params, INFO_KEY: info}
-        config._fill_in(info)
+        config._fill_in(learners)
         config.check_batches()
         if config.seed is not None or config.stream_seed is None:
             config.stream_seed = secrets.randbits(63) if config.seed is None else config.seed
@@ -210,6 +221,11 @@ class TeamConfig(AlgorithmConfig):
     @property
     def env_info(self) -> EnvInfo:
         return self.env_config[INFO_KEY]
+
+    @property
+    def learner_info(self) -> EnvInfo:
+        """`env_info` without the teams that do not learn."""
+        return learners_info(self.env_info)
 
     @property
     def minibatch_steps(self) -> int:

@@ -57,7 +57,7 @@ class TeamLearner(TorchLearner):
     SAVED: ClassVar[tuple[str, ...]] = ("rng", "updates")
 
     def build(self) -> None:
-        self.info = self.config.env_info
+        self.info = self.config.learner_info
         self.rng = np.random.default_rng([self.config.stream_seed, 1])
         self.steps = self.updates = 0
         super().build()

@@ -83,6 +83,7 @@ CHECKS: dict[str, Check] = {
     "entropy_coeff": schedule(real()),
     "epsilon": schedule(real(0, 1)),
     "epsilon_start": real(0, 1),
+    "estimate_budget": real(0, 100),
     "explore_by": one_of("agent", "team"),
     "extra_critic_epochs": whole(0),
     "gamma": optional(real(0, 1)),

@@ -112,6 +112,7 @@ SHARED = {
     "normalise_observations": Setting("auto", paper=False),
     "encode_images": Setting(True, paper=False),
     "longest_episode": Setting(100_000),
+    "estimate_budget": Setting(0.2),
     "restart_chance": Setting(0.0),
     "initial_strategies": Setting(None),
     "sampler": Setting("array"),

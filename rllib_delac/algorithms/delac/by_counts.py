@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from rllib_delac.algorithms.base.targets import lambda_returns
 from rllib_delac.algorithms.delac.learner import DelACLearner
 from rllib_delac.algorithms.stage.learner import StageLearner
 from rllib_delac.algorithms.stage.solutions import Solutions
 from rllib_delac.sampling.experience import Experience, merge
 from rllib_delac.sampling.transitions import Transitions
+from rllib_delac.targets import lambda_returns
 from team_symmetric_envs.equilibria.stage_game import TableGames
 
 STAKE_FLOOR = 0.2

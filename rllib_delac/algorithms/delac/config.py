@@ -90,12 +90,12 @@ class DelACConfig(StageConfig):
 
     def exploration_at(self, steps: int) -> Exploration:
         # The pooled critic alone reads rows, and our own envs have only one a team.
-        by_row = self.knows_env and not self.env_info.batched and self.pooled
+        by_row = self.knows_env and not self.learner_info.batched and self.pooled
         return replace(super().exploration_at(steps), by_row=by_row)
 
     @property
     def pooled(self) -> bool:
-        return self.knows_env and self.has_own_views(self.env_info)
+        return self.knows_env and self.has_own_views(self.learner_info)
 
     def check_fit(self, info: EnvInfo) -> None:
         if not self.has_own_views(info) or self.payoff_misfit(self.trusted(info)):
@@ -119,7 +119,7 @@ class DelACConfig(StageConfig):
         return PooledDelACLearner if self.pooled else super().get_default_learner_class()
 
     def learner_only_specs(self) -> dict[str, RLModuleSpec]:
-        info = self.env_info
+        info = self.learner_info
         if not self.has_own_views(info):
             return super().learner_only_specs()
         inputs = [self.inputs(spans_of(recipe)) for recipe in info.recipes]

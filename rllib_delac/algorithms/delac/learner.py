@@ -23,7 +23,7 @@ class DelACLearner(TeamLearner):
             equilibria = self.equilibria(games, steps)
             self.fit_actors(games, equilibria, steps)
         if not self.info.tabulated:  # There may be no exact model to score against.
-            self.metrics.log_value((CRITIC, "regret_estimate"), self.critic_regret(games, steps))
+            self.metrics.log_value((CRITIC, "critic_regret"), self.critic_regret(games, steps))
 
     def recall(self, batch: Transitions) -> Iterable[Any]:
         """Remember the batch, and give the steps that each round learns from."""

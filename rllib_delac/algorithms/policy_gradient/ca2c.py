@@ -101,7 +101,7 @@ class CA2CConfig(IA2CConfig):
         super().__init__(algo_class or CA2C)
 
     def critic_width(self) -> int:
-        return self.env_info.state_width + sum(_action_widths(self.env_info))
+        return self.learner_info.state_width + sum(_action_widths(self.learner_info))
 
 
 class CA2C(IA2C):

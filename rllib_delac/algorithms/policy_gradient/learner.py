@@ -16,8 +16,8 @@ from rllib_delac.algorithms.base.learner import Group, TeamLearner
 from rllib_delac.algorithms.base.modules import track_inputs
 from rllib_delac.algorithms.base.rows import Rows
 from rllib_delac.algorithms.base.settings import scheduled
-from rllib_delac.algorithms.base.targets import lambda_returns
 from rllib_delac.sampling.transitions import Transitions
+from rllib_delac.targets import lambda_returns
 
 
 class Samples(NamedTuple):

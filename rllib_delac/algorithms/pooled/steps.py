@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from rllib_delac.algorithms.base.targets import n_step_returns
 from rllib_delac.algorithms.pooled.crowds import Crowd, merge_rows
 from rllib_delac.sampling.replay import ReplayBuffer
 from rllib_delac.sampling.transitions import Columns, Transitions
+from rllib_delac.targets import n_step_returns
 
 
 @dataclass

@@ -144,10 +144,10 @@ class QMIXConfig(IQLConfig):
 
     def mixed_teams(self, team: int) -> list[int]:
         """The teams whose Q-values enter this team's mixer, in order."""
-        return list(range(self.env_info.roster.num_teams)) if self.MIXES_OPPONENTS else [team]
+        return list(range(self.learner_info.roster.num_teams)) if self.MIXES_OPPONENTS else [team]
 
     def learner_only_specs(self) -> dict[str, RLModuleSpec]:
-        info, specs = self.env_info, {}
+        info, specs = self.learner_info, {}
         states = spaces.Box(-np.inf, np.inf, (info.state_width,), np.float32)
         for team, name in enumerate(info.module_ids):
             agents = [other for other in self.mixed_teams(team) for _ in info.agents[other]]

@@ -99,7 +99,7 @@ class StageConfig(OffPolicyConfig):
 
     def check_batches(self) -> None:
         super().check_batches()
-        over_counts = self.critic_form(self.env_info) in FORMS
+        over_counts = self.critic_form(self.learner_info) in FORMS
         if over_counts and self.minibatch_steps < self.total_train_batch_size:
             raise SetupError(
                 "A critic over counts fits all its rows at once: unset minibatch_size."
@@ -121,18 +121,18 @@ class StageConfig(OffPolicyConfig):
         return "own" if self.has_own_views(info) else None
 
     def get_default_learner_class(self) -> type:
-        factored = self.knows_env and self.critic_form(self.env_info) == FACTORED
+        factored = self.knows_env and self.critic_form(self.learner_info) == FACTORED
         return self.FACTORED_LEARNER if factored and self.FACTORED_LEARNER else self.LEARNER
 
     def bound(self) -> Self:
         config = super().bound()
-        if config.env_info.layout == 1 and not config.standardise:
+        if config.learner_info.layout == 1 and not config.standardise:
             # In runs of that layout, `standardise` also chose the betas.
             config.settings({name: (0.9, 0.999) for name in self.SETTINGS if "betas" in name})
         return config
 
     def learner_only_specs(self) -> dict[str, RLModuleSpec]:
-        info = self.env_info
+        info = self.learner_info
         shape: dict[str, Any] = dict(zip(("team_sizes", "num_actions"), info.shape))
         return {
             CRITIC: RLModuleSpec(

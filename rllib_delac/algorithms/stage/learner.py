@@ -15,14 +15,21 @@ from torch import Tensor
 from rllib_delac.algorithms.base.held_out import HeldOut
 from rllib_delac.algorithms.base.learner import Group, TeamLearner
 from rllib_delac.algorithms.base.modules import track_inputs
-from rllib_delac.algorithms.base.targets import weighted_moments
 from rllib_delac.algorithms.stage.backups import cell_targets
-from rllib_delac.algorithms.stage.solutions import Concept, Selection, Solutions, nash, solve_masked
+from rllib_delac.algorithms.stage.solutions import (
+    Concept,
+    Selection,
+    Solutions,
+    best_response,
+    nash,
+    solve_masked,
+)
 from rllib_delac.errors import TrainingError
 from rllib_delac.sampling.env_info import CRITIC
 from rllib_delac.sampling.experience import Experience, Memory, Situations
 from rllib_delac.sampling.keys import distinct_rows
 from rllib_delac.sampling.transitions import Transitions, one_hot
+from rllib_delac.targets import weighted_moments
 from team_symmetric_envs.equilibria.engine import split
 from team_symmetric_envs.equilibria.stage_game import TableGames, stage_regret
 from team_symmetric_envs.games.counts import cell_index
@@ -46,6 +53,8 @@ class StageLearner(TeamLearner):
         self.critic = self.module[CRITIC]
         self.selection, self.held_out = Selection(), HeldOut(self.info.roster)
         self._warned = self._warned_of_views = False
+        if self.CONCEPT is nash and self.info.frozen and self.info.roster.num_teams == 1:
+            self.CONCEPT = best_response
 
     def parameter_groups(self) -> Iterable[Group]:
         parameters = list(self.module[CRITIC].net.parameters())

@@ -72,7 +72,7 @@ class NashQLearner(StageLearner, ReplayLearner):
             for module, obs, x in zip(self.team_modules, situations.obs, found.strategies):
                 module.set_state({"keys": obs[found.solved, 0], "strategies": x[found.solved]})
         if not self.info.tabulated:
-            self.metrics.log_value((CRITIC, "regret_estimate"), self.mean_regret(games, situations))
+            self.metrics.log_value((CRITIC, "critic_regret"), self.mean_regret(games, situations))
 
     def remember(self, batch: Transitions) -> None:
         self.check_common_payoffs(batch)
@@ -101,7 +101,7 @@ class FactoredNashQLearner(FactoredLearner):
         for module, x in zip(self.team_modules, self.solve(games)):
             module.set_state({"keys": self.observations, "strategies": x.copy()})
         if not self.info.tabulated:
-            self.metrics.log_value((CRITIC, "regret_estimate"), self.mean_regret(games))
+            self.metrics.log_value((CRITIC, "critic_regret"), self.mean_regret(games))
 
 
 class NashQConfig(StageConfig):

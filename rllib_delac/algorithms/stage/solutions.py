@@ -31,6 +31,22 @@ def nash(
     return Solutions(found.strategies, found.values, solved)
 
 
+def best_response(
+    sizes: Shape, num_actions: Shape, tables: np.ndarray, near: Sequence[np.ndarray] | None
+) -> Solutions:
+    """For a lone team, whose equilibria are its local optima: the best one from several starts."""
+    best = nash(sizes, num_actions, tables, near)
+    margin = 1e-6 * np.ptp(tables.reshape(len(tables), -1), axis=1)
+    pure = tables[:, 0, count_vectors(sizes[0], num_actions[0]).argmax(axis=0)].argmax(axis=1)
+    peak = count_vectors(sizes[0], num_actions[0])[tables[:, 0].argmax(axis=1)] / sizes[0]
+    for start in (np.eye(num_actions[0])[pure], peak):
+        found = nash(sizes, num_actions, tables, [start])
+        better = found.solved & ~(best.solved & (found.values[:, 0] <= best.values[:, 0] + margin))
+        best.strategies[0][better] = found.strategies[0][better]
+        best.values[better], best.solved[better] = found.values[better], True
+    return best
+
+
 def solve_masked(
     concept: Concept,
     sizes: Shape,

@@ -97,6 +97,26 @@ def flatten(recipe: Mapping[str, Any], observations: Sequence[Any]) -> NDArray[n
     return np.concatenate([np.zeros((count, 0)), *parts], axis=1, dtype=np.float32)
 
 
+def unflatten(space: spaces.Space, row: np.ndarray, mask: np.ndarray) -> Any:
+    """The observation that `flatten` made this row of, with `mask` wherever it has one."""
+    if isinstance(space, spaces.Box | spaces.MultiBinary):
+        return row.reshape(space.shape or ()).astype(space.dtype)
+    if isinstance(space, spaces.Discrete):
+        return int(row.argmax()) + int(space.start)
+    if isinstance(space, spaces.MultiDiscrete):
+        chosen = [part.argmax() for part in np.split(row, space.nvec.cumsum()[:-1])]
+        return (np.reshape(chosen, space.nvec.shape) + space.start).astype(space.dtype)
+    assert isinstance(space, spaces.Dict | spaces.Tuple)
+    parts, start = dict[Any, Any](), 0
+    for key, part in space.items() if isinstance(space, spaces.Dict) else enumerate(space):
+        if key == MASK:
+            parts[key] = mask.astype(part.dtype)
+        else:
+            stop = start + width_of(recipe_for(part))
+            parts[key], start = unflatten(part, row[start:stop], mask), stop
+    return parts if isinstance(space, spaces.Dict) else tuple(parts.values())
+
+
 def find_mask(observation: Any, info: Any) -> Any:
     """PettingZoo envs put the mask in the observation or in the info. None if in neither."""
     for holder in (observation, info):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,8 +16,11 @@ _SECONDS_BETWEEN_LINES = 10
 
 
 @contextmanager
-def progress_bar(title: str, total: int, start: int = 0, shown: bool = True) -> Iterator[Update]:
-    """Yields `update(done, note)`."""
+def progress_bar(
+    title: str, total: int, start: int = 0, shown: bool | None = True
+) -> Iterator[Update]:
+    """Yields `update(done, note)`. If `shown` is None, it shows only on a terminal."""
+    shown = sys.stderr.isatty() if shown is None else shown
     out = console(stderr=True)
     bar = progress.Progress(
         progress.TextColumn(title, markup=False),

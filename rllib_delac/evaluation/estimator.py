@@ -1,0 +1,63 @@
+"""`regret_estimate` for envs with no model: measured by play as a run goes on, and erring high."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rllib_delac.play.gains import measure_gains
+from rllib_delac.sampling.env_info import EnvInfo
+from rllib_delac.sampling.players import Player
+
+FEWEST_STEPS = 1024
+CURVE_POINTS = 4  # The most measurements between the first and the final one.
+_STREAM = 2
+
+
+@dataclass
+class Estimator:
+    """Half of the budget goes to the final policy, and half to those on the way."""
+
+    latest: dict[str, float] = field(default_factory=dict)
+    episodes: int = 0  # Those that have ended in training, which tell how long one is.
+
+    def steps_due(self, steps: int, end: int, share: float, final: bool) -> int:
+        """What to spend now, of a run that ends at `end` and may spend `share` as much again."""
+        if share == 0:
+            return 0
+        if final or not self.latest:
+            return max(FEWEST_STEPS, int(final * share * steps / 2))
+        rate = share if steps > end else share / 2
+        saved = int(rate * (steps - self.latest["estimated_at"]))
+        return saved if saved >= max(FEWEST_STEPS, rate * end / (CURVE_POINTS + 1)) else 0
+
+    def measure(
+        self, info: EnvInfo, players: Sequence[Player], steps: int, budget: int, seed: int
+    ) -> None:
+        length = steps / max(self.episodes, 1)
+        self.latest = measured_regret(info, players, budget, [seed, _STREAM, steps], length)
+        self.latest["estimated_at"] = steps
+
+    @property
+    def scores(self) -> dict[str, float]:
+        return {"regret_estimate": math.nan} | self.latest
+
+
+def measured_regret(
+    info: EnvInfo, players: Sequence[Player], budget: int, seed: Sequence[int], length: float
+) -> dict[str, float]:
+    """The figures of the worst team that learns. Episodes are thought to last `length` steps."""
+    rng = np.random.default_rng(seed)
+    found = measure_gains(info, players, info.learning, budget, rng, joint=False)
+    gains = found.lone.values()
+    highest = max(max(gain.mean, 0) + gain.error + gain.overlooked for gain in gains)
+    worst = max(gains, key=lambda gain: gain.mean)
+    return {
+        # Where episodes were cut off, the rest of them may hold as much again.
+        "regret_estimate": highest * max(1, length / (found.cut_at or length)),
+        "measured_regret": worst.mean,
+        "measured_regret_error": worst.error,
+    }

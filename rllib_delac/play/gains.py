@@ -1,0 +1,135 @@
+"""Learning responses within a budget of env steps, and measuring what they gain."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.stats import t as student
+
+from rllib_delac.play.arena import Arena, Record, make_arena
+from rllib_delac.play.responder import Responder
+from rllib_delac.play.response import Tilt
+from rllib_delac.sampling.env_info import EnvInfo
+from rllib_delac.sampling.players import Player
+from team_symmetric_envs.games.counts import Floats
+
+LEARNING = 0.6  # The share of the budget that is not left for measuring.
+ROUNDS, ROUND_STEPS, ROUND_BYTES = 12, 64, 2**27
+# The budget must pay for this many episodes of each kind. Longer ones are cut off.
+FEWEST_EPISODES, FEWEST_PAIRS = 10, 3
+_MAX_GRAM_NUMBERS = 2**24
+
+
+class Gain(NamedTuple):
+    """What one response gained on fresh episodes."""
+
+    mean: float
+    error: float  # Half a 95% interval.
+    overlooked: float  # An allowance for what the response had too few samples to find.
+    tilt: Tilt
+
+
+class Gains(NamedTuple):
+    lone: dict[int, Gain]  # By team.
+    joint: dict[int, Gain]
+    returns: Floats  # (E, m): the policy's own.
+    paired: bool  # Whether the env repeated itself when given the same seeds and actions.
+    cut_at: int | None  # Where episodes were cut off, if any were.
+    steps: int
+
+
+def measure_gains(
+    info: EnvInfo,
+    players: Sequence[Player],
+    teams: Sequence[int],
+    steps: int,
+    rng: np.random.Generator,
+    joint: bool = True,
+    report: Callable[[int], None] = lambda steps: None,
+) -> Gains:
+    """Respond to `players` for each of `teams`, in about `steps` env steps in all."""
+    kinds = [(team, False) for team in teams]
+    kinds += [(team, True) for team in teams if joint and info.roster.team_sizes[team] > 1]
+    longest = min(steps // (FEWEST_EPISODES * (1 + len(kinds))), 4 * ROUND_BYTES // info.step_bytes)
+    with make_arena(info, max(longest, 1), players) as arena:
+        paired = _repeats(arena, players, _seed(rng), steps)
+        affordable = (_MAX_GRAM_NUMBERS / max(info.roster.num_actions)) ** 0.5 / 2
+        units = int(min(np.clip(steps**0.5 / 2.5, 24, 512), affordable))
+        responders = [Responder(arena, team, whole, units, rng) for team, whole in kinds]
+        _learn(arena, players, responders, int(LEARNING * steps), rng, report)
+        returns, *changed = _fresh_returns(arena, players, responders, steps, rng, report)
+    horizon = np.sum(arena.discount ** np.arange(round(arena.mean_length)))
+    found: dict[bool, dict[int, Gain]] = {False: {}, True: {}}
+    for (team, whole), responder, theirs in zip(kinds, responders, changed):
+        mean, error = mean_and_error((theirs - returns)[:, team])
+        overlooked = float(horizon * responder.overlooked)
+        found[whole][team] = Gain(float(mean), float(error), overlooked, responder.tilt)
+    cut_at = arena.longest if arena.cut else None
+    return Gains(found[False], found[True], returns, paired, cut_at, arena.steps)
+
+
+def mean_and_error(samples: Floats) -> tuple[Floats, Floats]:
+    """Over the first axis: the mean, and half its 95% interval by Student's t."""
+    count = len(samples)
+    reach = student.ppf(0.975, count - 1) / count**0.5
+    return samples.mean(axis=0), reach * samples.std(axis=0, ddof=1)
+
+
+def _repeats(arena: Arena, players: Sequence[Player], seed: int, steps: int) -> bool:
+    """Play a few episodes twice. They also show how long an episode is."""
+    arena.returns(players, seed + 1, 1)
+    count = int(np.clip(steps / 100 / arena.mean_length, 1, 16))
+    first, second = (arena.record(players, seed, count) for _ in range(2))
+    return all(map(np.array_equal, _outcomes(first), _outcomes(second)))
+
+
+def _outcomes(record: Record) -> list[np.ndarray]:
+    return [record.rewards, record.state, *record.obs]
+
+
+def _learn(
+    arena: Arena,
+    players: Sequence[Player],
+    responders: Sequence[Responder],
+    steps: int,
+    rng: np.random.Generator,
+    report: Callable[[int], None],
+) -> None:
+    kinds = 1 + len(responders)
+    each = (steps - arena.steps) / kinds
+    rounds = np.clip(each // max(ROUND_STEPS, 2 * arena.mean_length), 1, ROUNDS)
+    rounds = int(max(rounds, each * arena.info.step_bytes // ROUND_BYTES))
+    for done in range(rounds):
+        count = max(1, int((steps - arena.steps) / (rounds - done) / kinds / arena.mean_length))
+        seed, progress = _seed(rng), done / rounds
+        original = arena.record(players, seed, count)
+        for responder in responders:
+            exploration = responder.exploration(progress)
+            explored = arena.record(players, seed, count, exploration)
+            responder.learn(explored, None if exploration.whole else original, progress)
+            report(arena.steps)
+
+
+def _fresh_returns(
+    arena: Arena,
+    players: Sequence[Player],
+    responders: Sequence[Responder],
+    steps: int,
+    rng: np.random.Generator,
+    report: Callable[[int], None],
+) -> Floats:
+    """The policy's returns, then each response's on the same seeds. Shape (kinds, E, m)."""
+    deviations, parts = [None, *(responder.deviation() for responder in responders)], list[Any]()
+    for share in (0.2, 0.25, 0.35, 0.5, 0.95):  # Of what is left, since lengths may change.
+        count = int(share * (steps - arena.steps) / len(deviations) / arena.mean_length)
+        if (count := max(count, 0 if parts else FEWEST_PAIRS)) > 0:
+            seed = _seed(rng)
+            parts.append([arena.returns(players, seed, count, one) for one in deviations])
+            report(arena.steps)
+    return np.concatenate(parts, axis=1)
+
+
+def _seed(rng: np.random.Generator) -> int:
+    return int(rng.integers(2**62))

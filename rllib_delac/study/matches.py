@@ -1,0 +1,66 @@
+"""Cross-play among a study's trained policies, on two-team envs with no model."""
+
+from __future__ import annotations
+
+import logging
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from rllib_delac.errors import TrainingError
+from rllib_delac.play.cross_play import line_up_returns
+from rllib_delac.play.gains import mean_and_error
+from rllib_delac.progress import progress_bar
+from rllib_delac.sampling.env_info import describe
+from rllib_delac.sampling.players import players_for
+from rllib_delac.study.plan import SCORE, Plan, Trial
+from rllib_delac.study.store import StudyStore
+from team_symmetric_envs import GameError, load_policy
+
+logger = logging.getLogger(__name__)
+
+EPISODES, FEWEST_EPISODES = 200, 20  # For a pair of algorithms in all, and for each of its seeds.
+
+
+def play_matches(plan: Plan, store: StudyStore) -> None:
+    """Bring each table up to date. It has the algorithms whose trials there have all finished."""
+    for games in plan.games:
+        if len(games.get("teams", ())) != 2:
+            continue
+        label, tables, entrants = (
+            games["label"],
+            store.study.get("cross_play", {}),
+            defaultdict(list),
+        )
+        for trial in plan.trials:
+            if (trial.facts["games"], trial.facts["phase"]) == (label, SCORE):
+                entrants[trial.facts["algorithm"]].append(trial)
+        ready = {
+            algorithm: trials
+            for algorithm, trials in entrants.items()
+            if all(store.record(trial.id)["status"] == "finished" for trial in trials)
+        }
+        basis = [trial.id for trials in ready.values() for trial in trials]
+        if not basis or tables.get(label, {}).get("trials") == basis:
+            continue
+        try:
+            store.update(cross_play=tables | {label: _table(store, ready) | {"trials": basis}})
+        except (GameError, TrainingError) as error:
+            logger.warning("There is no new cross-play table for %r. %s", label, error)
+
+
+def _table(store: StudyStore, entrants: Mapping[str, Sequence[Trial]]) -> dict[str, Any]:
+    """Policies meet those of the same game and training seed."""
+    meetings, played = list(zip(*entrants.values())), []
+    episodes = max(FEWEST_EPISODES, EPISODES // len(meetings))
+    with progress_bar("cross-play", len(meetings)) as update:
+        for seed, trials in enumerate(meetings):
+            info = describe(trials[0].source, trials[0].facts["params"])
+            players = [players_for(load_policy(store.policy_file(t.id)), info) for t in trials]
+            played.append(line_up_returns(info, players, episodes, seed))
+            update(len(played), "seeds")
+    returns, errors = (x.tolist() for x in mean_and_error(np.concatenate(played)))
+    count = episodes * len(meetings)
+    return {"labels": list(entrants), "returns": returns, "errors": errors, "episodes": count}
