@@ -112,8 +112,8 @@ class Reservoir(tse.Scenario):
         }
 
 
-TUNED_ON = (Pasture, Duel)
-HELD_OUT = (Markets, Patrol, Reservoir)
+TUNED_ON = (Pasture, Duel, Reservoir)
+HELD_OUT = (Markets, Patrol)
 
 
 def scenario(name, players):

@@ -14,7 +14,8 @@ from team_symmetric_envs.games.counts import Floats
 
 MAX_INPUTS = 192  # Wider inputs are first projected down at random.
 _REACH = 5.0  # In standard deviations.
-_PENALTIES = np.logspace(-3, 7, 21)
+_PENALTIES = np.logspace(-3, 7, 21)[:, None, None]
+_DOUBTED = 16  # The directions in which a fit allows that it has smoothed something away.
 
 
 class Features:
@@ -45,6 +46,7 @@ class Features:
 class Fit(NamedTuple):
     weights: Floats  # (F, k)
     noise: Floats  # (k,): the typical uncertainty of a prediction.
+    doubt: Floats  # (k,): the same, with what the penalty may have hidden.
 
 
 class Ridge:
@@ -65,17 +67,19 @@ class Ridge:
         self._spectra, self._features = spectra.clip(min=0), features
         self._earlier = self._memory * self._moments
 
-    def fit(self, weighted_targets: Floats, variance: float) -> Fit:
+    def fit(self, weighted_targets: Floats, variance: float, kept: Floats | float = 1.0) -> Fit:
         """For the newest samples' targets (N, k), which a later call may replace.
 
-        `variance` is that of a sample of weight 1. The penalty with most evidence is used.
+        `variance` is that of a sample of weight 1, and centring has `kept` (k, 1) a share of it.
+        The penalty with most evidence is used.
         """
         self._moments = self._earlier + self._features.T @ weighted_targets
         spectra, along = self._spectra, np.einsum("kfj,fk->kj", self._bases, self._moments)
-        evidence = [
-            (along**2 / (spectra + p) - variance * np.log1p(spectra / p)).sum() for p in _PENALTIES
-        ]
-        damped = spectra + _PENALTIES[np.argmax(evidence)]
-        freedom, samples = (spectra / damped).sum(axis=1), self._grams[:, 0, 0]
+        damped = spectra + _PENALTIES
+        costs = variance * np.log(damped / _PENALTIES)
+        best = (along**2 / damped / kept - costs).sum(axis=(1, 2)).argmax()
+        freedom, samples = (spectra / damped).sum(axis=2), self._grams[:, 0, 0]
         noise = np.sqrt(variance * np.maximum(freedom, 1) / np.maximum(samples, 1))
-        return Fit(np.einsum("kfj,kj->fk", self._bases, along / damped), noise)
+        doubt = np.sqrt(variance * np.minimum(freedom[0], _DOUBTED) / np.maximum(samples, 1))
+        weights = np.einsum("kfj,kj->fk", self._bases, along / damped[best])
+        return Fit(weights, noise[best], np.maximum(doubt, noise[best]))

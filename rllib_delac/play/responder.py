@@ -87,16 +87,19 @@ class Responder:
         if tilt.features is None:
             tilt.features = Features(samples.inputs, self._units, self._rng)
             shape = tilt.features.width, chances.shape[1]
-            self._fit = Fit(np.zeros(shape), np.zeros(0))
+            self._fit = Fit(np.zeros(shape), np.zeros(0), np.zeros(0))
             memory = WHOLE_MEMORY if self._whole else LONE_MEMORY
             self._ridge, tilt.weights = Ridge(shape, memory), self._fit.weights
         features, weights = tilt.features(samples.inputs), samples.agents * chances
         self._ridge.add(features, weights)
+        kept = 1 - (weights * chances).sum(axis=0) / (weights.sum(axis=0) + 1e-300)
         for _ in range(REFITS):
             # Scores compare each action with the mean of what was played, and that mean differs
             # from sample to sample. The fit so far puts it back.
             level = (chances * (features @ self._fit.weights)).sum(axis=1, keepdims=True)
-            self._fit = self._ridge.fit(samples.scores + weights * level, variance)
+            self._fit = self._ridge.fit(
+                samples.scores + weights * level, variance, kept.clip(0.05)[:, None]
+            )
         gains, share = features @ self._fit.weights, samples.agents[:, 0] / samples.agents.sum()
         unit = np.sqrt(share @ (chances @ self._fit.noise**2))
         if self._whole:
@@ -104,7 +107,7 @@ class Responder:
             spread = np.sqrt(share @ (chances * centred**2).sum(axis=1))
             unit = max(unit, spread / _between(WHOLE_STRIDE, progress))
         tilt.weights = tilt.weights + self._fit.weights / unit
-        possible = gains + self._fit.noise * self._rng.standard_normal((16, *gains.shape))
+        possible = gains + self._fit.doubt * self._rng.standard_normal((16, *gains.shape))
         best = np.where(samples.allowed, possible, -np.inf).max(axis=2)
         earned = (possible * tilt.tilted(features, samples.policy, samples.allowed)).sum(axis=2)
         self.overlooked = max(float(share @ (best - earned).mean(axis=0)), 0.0)

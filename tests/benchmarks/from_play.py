@@ -59,7 +59,7 @@ def simple_tag():
     algos = ("delac", "mappo", "ippo")
     policies = {algo: trained("tag", TAG, 300_000, algo, rewards="mean") for algo in algos}
     for algo, policy in policies.items():
-        found = exploit(TAG, policy, 300_000, rewards="mean")
+        found = exploit(TAG, policy, 200_000, rewards="mean")
         gains = found.regret, found.regret_error, found.joint_regret, found.joint_regret_error
         for team, *numbers in zip(found.teams, *gains):
             row(algo, team, *("{:.1f} ± {:.1f}".format(*numbers[k : k + 2]) for k in (0, 2)))

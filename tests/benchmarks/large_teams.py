@@ -25,12 +25,14 @@ from tests.own_scenarios import (
 )
 
 FIVE = tse.list_envs()[4:]
-SEED = 2  # Lower ones were used to choose the defaults.
+SEEDS = (5, 6, 7)  # Lower ones were used to choose the defaults.
+UNIFORM = {}  # Each game's uniform regret.
 
 
 def share(game, strategies):
-    uniform = tse.regret(game, game._rules.uniform_profile(), FRESH).max()
-    return f"{100 * tse.regret(game, strategies, FRESH).max() / uniform:.2g}%"
+    if repr(game) not in UNIFORM:
+        UNIFORM[repr(game)] = tse.regret(game, game._rules.uniform_profile(), FRESH).max()
+    return f"{100 * tse.regret(game, strategies, FRESH).max() / UNIFORM[repr(game)]:.2g}%"
 
 
 def solved(game):
@@ -68,10 +70,13 @@ def intervals():
 
 
 def learned(game, algo, steps=1_000_000):
-    params = {"team_sizes": tuple(game.team_sizes)}
+    """Each seed's share."""
+    params, shares = {"team_sizes": tuple(game.team_sizes)}, []
     label = f"{type(game).__name__}{game.team_sizes[0]}"
-    policy = trained(label, type(game), steps, algo, SEED, env_config=params)
-    return share(game, [network.strategies(game.observations) for network in policy.networks])
+    for seed in SEEDS:
+        networks = trained(label, type(game), steps, algo, seed, env_config=params).networks
+        shares.append(share(game, [network.strategies(game.observations) for network in networks]))
+    return ", ".join(shares)
 
 
 def learning():
@@ -80,11 +85,10 @@ def learning():
         row(name, *(learned(scenario(name, n), a) for n in (50, 1000) for a in ("delac", "ippo")))
 
 
-def held_out():
-    """scenario | steps | DelAC's share | NashQ's | IPPO's"""
-    for game, steps in ((Reservoir(), 500_000), (Markets(), 500_000), (Patrol(), 500_000)):
-        shares = [learned(game, algo, steps) for algo in ("delac", "nashq", "ippo")]
-        row(type(game).__name__, steps, *shares)
+def other_scenarios():
+    """scenario | DelAC's share after 500,000 steps | NashQ's | IPPO's"""
+    for game in (Reservoir(), Markets(), Patrol()):
+        row(type(game).__name__, *(learned(game, a, 500_000) for a in ("delac", "nashq", "ippo")))
 
 
 def timed_run(algo, players, steps=50_000):
@@ -121,4 +125,4 @@ def memory():
 
 if __name__ == "__main__":
     print(__doc__)
-    run_parts(memory, cost, solving, intervals, learning, held_out)
+    run_parts(memory, cost, solving, intervals, learning, other_scenarios)

@@ -38,7 +38,9 @@ def test_exploit_and_play_take_the_runs_parameters(delac):
     shown = delac("exploit", HIDDEN, "ippo", "--steps", "5000", "--json")
     found = json.loads(shown.out)
     assert "exploit 5000/5000" in shown.err and found["lower_bound"]
-    assert found["regret"] == pytest.approx(tse.regret(game, runs[0]), abs=0.3)
+    assert (
+        abs(found["regret"] - tse.regret(game, runs[0])) < 2 * np.array(found["regret_error"])
+    ).all()
     assert "lower bound" in delac("exploit", HIDDEN, "iql/policy.npz", "--steps", "200").out
 
     shown = delac("play", HIDDEN, "ippo", "iql/checkpoint_000000256", "--json")

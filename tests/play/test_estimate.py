@@ -6,8 +6,11 @@ import pytest
 
 import team_symmetric_envs as tse
 from rllib_delac import ALGORITHMS, evaluate, train
-from rllib_delac.evaluation.estimator import FEWEST_STEPS, Estimator
-from tests.hidden_games import hidden
+from rllib_delac.evaluation.estimator import FEWEST_STEPS, Estimator, measured_regret
+from rllib_delac.sampling.env_info import describe
+from rllib_delac.sampling.players import players_for
+from rllib_delac.sampling.source import EnvSource
+from tests.hidden_games import hidden, random_stochastic_case
 from tests.training.test_runs import interrupt_at
 
 pytestmark = pytest.mark.usefixtures("local_ray")
@@ -32,6 +35,16 @@ def test_a_critic_that_cannot_fit_the_game_does_not_hide_regret(algo):
     game = tse.random_general_sum((80, 80), game_seed=3)
     result = train(hidden(game), algo, steps=2048)
     assert result.regret_estimate >= true_regret(game, result) / 2
+
+
+def test_it_errs_high_on_a_few_long_episodes():
+    shares = []
+    for seed in range(6):
+        make, policy, true = random_stochastic_case(seed, cycles=50)
+        info = describe(EnvSource.of(make), {})
+        found = measured_regret(info, players_for(policy, info), FEWEST_STEPS, [seed], 50)
+        shares.append(found["regret_estimate"] / true.max())
+    assert min(shares) > 0.5 and sorted(shares)[2] > 1
 
 
 @pytest.mark.parametrize("source", [GAME, hidden(GAME)], ids=["ours", "hidden"])

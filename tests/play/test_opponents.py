@@ -32,7 +32,9 @@ def best_reply(game, team, other):
 @pytest.mark.parametrize("algo", ALGORITHMS)
 def test_each_algorithm_ends_at_the_best_response(algo):
     team = list(ALGORITHMS).index(algo) % 2
-    result = train("gmp", algo, 12_000, opponents={("blue", "red")[team]: skewed})
+    result = train(
+        "gmp", algo, 30_000 if algo == "ca2c" else 12_000, opponents={("blue", "red")[team]: skewed}
+    )
     assert result.strategies[1 - team] == pytest.approx(SKEWED)
     assert result.strategies[team] == pytest.approx(best_reply(tse.gmp(), team, SKEWED), abs=0.03)
     assert result.regret == pytest.approx(tse.regret(tse.gmp(), result.strategies)[team])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ Rule = Callable[[Any, EnvInfo], Any]  # From a config and its env to a value.
 
 
 _BATCH_BYTES, _MINIBATCH_BYTES, _SMALLEST_MINIBATCH = 2**27, 2**23, 8
-_LARGE_STEP = 2**16
+_LARGE_STEP, _FEW_STATES = 2**16, 256
 
 
 class Setting(NamedTuple):
@@ -23,7 +24,7 @@ class Setting(NamedTuple):
     default: Any
     own: Any = ...  # A value or Rule for envs that are no small game: agents have their own views.
     paper: Any = ...  # Under `preset="paper"`.
-    large: Any = ...  # A value or Rule for large scenarios, which the factored critic serves.
+    large: Any = ...  # A value or Rule for scenarios with large teams or many states.
     unset: Rule | None = None  # What None stands for.
     check: Check | None = None  # In place of the usual one for this name.
 
@@ -91,9 +92,18 @@ def spread_batches(config: Any, _: EnvInfo) -> int:
     return 256 * int(np.clip(2 ** np.ceil(np.log2(config.schedule_steps / 256_000)), 1, 4))
 
 
-def parallel_games(games: int) -> Setting:
+def by_states(few: float, many: float) -> Rule:
+    """One value for a scenario with up to 256 states, and another past that."""
+    return lambda _, info: few if math.prod(info.levels) <= _FEW_STATES else many
+
+
+def parallel_games(games: int, large: int | None = None) -> Setting:
     """`num_envs_per_env_runner`. RLlib's own runner gains nothing from more than a few."""
-    return Setting(None, paper=4, unset=lambda config, _: 4 if config.sampler == "stock" else games)
+
+    def rule(count: int) -> Rule:
+        return lambda config, _: 4 if config.sampler == "stock" else count
+
+    return Setting(None, paper=4, unset=rule(games), large=rule(large or games))
 
 
 # These are the same for all ten algorithms.

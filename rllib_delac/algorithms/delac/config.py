@@ -15,6 +15,7 @@ from rllib_delac.algorithms.base.settings import (
     SHARED,
     Setting,
     batch_of,
+    by_states,
     minibatch_of,
     parallel_games,
     spread_batches,
@@ -42,7 +43,12 @@ class DelACConfig(StageConfig):
     # The `own` values are those of the pooled critic.
     SETTINGS = {
         **SHARED,
-        "lr": Setting(3e-3, own=lambda _, info: 3e-3 if info.has_images else 6e-3, paper=3e-4),
+        "lr": Setting(
+            3e-3,
+            own=lambda _, info: 3e-3 if info.has_images else 6e-3,
+            large=by_states(3e-3, 1e-2),
+            paper=3e-4,
+        ),
         "actor_betas": Setting((0.8, 0.95), own=(0.5, 0.95), paper=(0.9, 0.999)),
         "critic": Setting("auto", paper="counts", check=one_of("auto", *FORMS, FACTORED, POOLED)),
         "critic_lr": Setting(1e-2, own=3e-3, large=5e-3, paper=3e-2),
@@ -58,7 +64,7 @@ class DelACConfig(StageConfig):
         "epsilon_start": Setting(1.0, own=0.6, paper=0.0),
         "epsilon": Setting(0.6, own=0.3, large=0.9, paper=0.0),
         "replay_capacity": Setting(100_000, large=1_000_000, paper=0, check=whole(0, 10**7)),
-        "restart_chance": Setting(0.0, large=0.3),
+        "restart_chance": Setting(0.0, large=by_states(0.3, 0.6)),
         "replay_bytes": Setting(2**29),
         "pool_targets": Setting(True),
         "steady_selection": Setting(True, paper=False),

@@ -14,12 +14,19 @@ from rllib_delac.algorithms.base.settings import (
     batch_of,
     minibatch_of,
     parallel_games,
+    spread_batches,
     updates_of,
 )
 from rllib_delac.algorithms.policy_gradient.learner import OnPolicyLearner
 from rllib_delac.algorithms.policy_gradient.module import TeamPPOModule
+from rllib_delac.sampling.env_info import EnvInfo
 
 NO_CLIP = 1e9
+
+
+def _entropy_for_crowds(_: Any, info: EnvInfo) -> float:
+    """One agent's effect shrinks as its team grows, and a fixed bonus would swamp it."""
+    return min(0.01, 0.1 / max(info.roster.team_sizes))
 
 
 class IPPOConfig(TeamConfig, PPOConfig):
@@ -30,16 +37,16 @@ class IPPOConfig(TeamConfig, PPOConfig):
         **SHARED,
         "lr": Setting(1e-3, own=3e-3, paper=3e-4),
         "critic_lr": Setting(3e-3, paper=3e-2),
-        "train_batch_size": Setting(256, own=batch_of(1024)),
+        "train_batch_size": Setting(256, own=batch_of(1024), large=spread_batches),
         "minibatch_size": Setting(None, own=minibatch_of(256)),
         "num_epochs": Setting(4, own=updates_of(16)),
         "extra_critic_epochs": Setting(0, paper=0),
-        "num_envs_per_env_runner": parallel_games(32),
+        "num_envs_per_env_runner": parallel_games(32, large=256),
         "hidden_layers": Setting((64, 64), own=(128, 128)),
         "activation": Setting("tanh", own="relu", paper="relu"),
         "lambda_": Setting(0.8, own=0.5, paper=0.95),
         "clip_param": Setting(0.2),
-        "entropy_coeff": Setting(0.01, own=0.03, paper=0.0),
+        "entropy_coeff": Setting(0.01, own=0.03, large=_entropy_for_crowds, paper=0.0),
     }
 
     def __init__(self, algo_class: type | None = None) -> None:

@@ -15,7 +15,13 @@ from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
 from rllib_delac.algorithms.base.modules import TeamModule
 from rllib_delac.algorithms.base.replay_learner import ReplayLearner
 from rllib_delac.algorithms.base.setting_checks import one_of
-from rllib_delac.algorithms.base.settings import SHARED, Setting, parallel_games, spread_batches
+from rllib_delac.algorithms.base.settings import (
+    SHARED,
+    Setting,
+    by_states,
+    parallel_games,
+    spread_batches,
+)
 from rllib_delac.algorithms.factored.learner import FactoredLearner
 from rllib_delac.algorithms.stage.config import FACTORED, StageConfig
 from rllib_delac.algorithms.stage.critics import FORMS
@@ -123,7 +129,7 @@ class NashQConfig(StageConfig):
         "epsilon_start": Setting(1.0, paper=0.99),
         "epsilon": Setting(0.6, large=0.9, paper=0.05),
         "replay_capacity": Setting(100_000, large=1_000_000, paper=50_000),
-        "restart_chance": Setting(0.0, large=0.3),
+        "restart_chance": Setting(0.0, large=by_states(0.3, 0.6)),
         "replay_bytes": Setting(2**29),
         "merge_replay": Setting(True, paper=False),
         "target_network_update_freq": Setting(256, paper=1024),
