@@ -1,4 +1,4 @@
-"""Scenarios beyond the built-in five. Those in HELD_OUT played no part in choosing any default."""
+"""Scenarios beyond the built-in five. Markets and Patrol played no part in choosing any default."""
 
 from dataclasses import dataclass, replace
 
@@ -110,10 +110,6 @@ class Reservoir(tse.Scenario):
             "silt": state["silt"] + 1.5 * dirty**2 + 0.5 * flood - 1.5 * silt,
             "season": [(0.5, season), (0.5, (season + 1) % 4)],
         }
-
-
-TUNED_ON = (Pasture, Duel, Reservoir)
-HELD_OUT = (Markets, Patrol)
 
 
 def scenario(name, players):

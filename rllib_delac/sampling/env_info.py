@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -93,7 +94,7 @@ class EnvInfo:
         per_row = [8 * width + a + 16 for width, a in zip(self.widths, self.roster.num_actions)]
         return 8 * self.state_width + int(np.dot(rows, per_row))
 
-    @property
+    @cached_property
     def module_ids(self) -> tuple[str, ...]:
         """One RLModule per team. The ids name folders in checkpoints, so odd names are numbered."""
         names = self.roster.team_names

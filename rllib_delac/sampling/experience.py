@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rllib_delac.sampling.keys import distinct_rows
 from rllib_delac.sampling.replay import ReplayBuffer
 from rllib_delac.sampling.transitions import Transitions
 from team_symmetric_envs.games.counts import cell_index
@@ -33,8 +34,11 @@ class Situations:
         obs = [np.concatenate(pair) for pair in zip(self.obs, other.obs)]
         return Situations(np.concatenate([self.states, other.states]), obs)
 
+    def flat(self) -> np.ndarray:
+        return np.hstack([self.states, *(team.reshape(len(self), -1) for team in self.obs)])
+
     def keys(self) -> list[bytes]:
-        flat = np.hstack([self.states, *(team.reshape(len(self), -1) for team in self.obs)])
+        flat = self.flat()
         return flat.view(f"V{flat[0].nbytes}").ravel().tolist()
 
 
@@ -78,17 +82,18 @@ class Tally:
         moments = Situations(batch.state, batch.obs)
         if going.any():
             moments += Situations(batch.new_state, batch.new_obs)[going]
-        names = moments.keys()
-        new = {name: row for row, name in enumerate(names) if name not in self._numbers}
+        distinct, kind = distinct_rows(moments.flat())
+        names = [row.tobytes() for row in distinct]
+        new = {name: k for k, name in enumerate(names) if name not in self._numbers}
         known = len(self._numbers) + len(new)
         # A situation is held twice: as arrays, and as the key that finds it.
         if known >= self._base or 2 * known * len(names[0]) > self._max_bytes:
             return False
         if new:
             self._numbers |= {name: n for n, name in enumerate(new, len(self._numbers))}
-            added = moments[np.array(list(new.values()))]
+            added = moments[np.unique(kind, return_index=True)[1][list(new.values())]]
             self._situations = added if self._situations is None else self._situations + added
-        numbers = np.array(list(map(self._numbers.__getitem__, names)))
+        numbers = np.array(list(map(self._numbers.__getitem__, names)))[kind]
         cells = cell_index([team.sum(axis=1) for team in batch.counts], self._sizes)
         keys = (numbers[: len(batch)] * self._cells + cells) * self._base
         keys[going] += numbers[len(batch) :] + 1

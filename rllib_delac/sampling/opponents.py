@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 from rllib_delac.errors import SetupError
@@ -71,7 +72,7 @@ class LearnersInfo(EnvInfo):
 
     whole: EnvInfo
 
-    @property
+    @cached_property
     def module_ids(self) -> tuple[str, ...]:
         return tuple(self.whole.module_ids[team] for team in self.whole.learning)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, softmax
+from scipy.special import expit
 
 from team_symmetric_envs.games.counts import Floats
 from team_symmetric_envs.policies.inputs import encode_images, normalise
@@ -60,7 +60,9 @@ class Network:
             scores = np.where(features[:, -scores.shape[1] :] > 0, scores, -np.inf)
         if self.head == "greedy":
             return np.eye(scores.shape[1])[scores.argmax(axis=1)]
-        return softmax(scores, axis=1)
+        # SciPy's softmax costs more in its checks than a small network does.
+        weights = np.exp(scores - scores.max(axis=1, keepdims=True))
+        return weights / weights.sum(axis=1, keepdims=True)
 
 
 def _look_up(features: np.ndarray, keys: np.ndarray, strategies: np.ndarray) -> Floats:

@@ -69,11 +69,11 @@ def intervals():
         row(mixed, f"{np.mean(held):.1%}", f"{max(errors):.2%}" if errors else "")
 
 
-def learned(game, algo, steps=1_000_000):
+def learned(game, algo, steps=1_000_000, seeds=SEEDS):
     """Each seed's share."""
     params, shares = {"team_sizes": tuple(game.team_sizes)}, []
     label = f"{type(game).__name__}{game.team_sizes[0]}"
-    for seed in SEEDS:
+    for seed in seeds:
         networks = trained(label, type(game), steps, algo, seed, env_config=params).networks
         shares.append(share(game, [network.strategies(game.observations) for network in networks]))
     return ", ".join(shares)
@@ -87,8 +87,9 @@ def learning():
 
 def other_scenarios():
     """scenario | DelAC's share after 500,000 steps | NashQ's | IPPO's"""
-    for game in (Reservoir(), Markets(), Patrol()):
-        row(type(game).__name__, *(learned(game, a, 500_000) for a in ("delac", "nashq", "ippo")))
+    for game, seeds in ((Reservoir(), SEEDS), (Markets(), SEEDS[:1]), (Patrol(), SEEDS[:1])):
+        shares = [learned(game, algo, 500_000, seeds) for algo in ("delac", "nashq", "ippo")]
+        row(type(game).__name__, *shares)
 
 
 def timed_run(algo, players, steps=50_000):

@@ -1,9 +1,12 @@
 """Training against teams that do not learn."""
 
+import pickle
+import shutil
 import threading
 
 import numpy as np
 import pytest
+from ray import cloudpickle
 from ray.rllib.algorithms.algorithm import Algorithm
 
 import team_symmetric_envs as tse
@@ -13,6 +16,7 @@ from tests import outside_envs
 from tests.hidden_games import hidden
 from tests.own_scenarios import Duel
 from tests.signal_games import SignalEnv, SignalGame
+from tests.test_stored_formats import STORED
 from tests.training.test_runs import interrupt_at, same_weights
 
 pytestmark = pytest.mark.usefixtures("local_ray")
@@ -53,6 +57,29 @@ def test_policies_to_train_freezes_the_rest(algo):
     after = [network.arrays for network in algorithm.networks()]
     kept = [all(np.array_equal(a[k], b[k]) for k in a) for a, b in zip(before, after)]
     assert kept == [False, True] and list(result["equilibrium"]["team_regret"]) == ["red"]
+    algorithm.stop()
+
+
+@pytest.mark.parametrize("algo", ["delac", "nashq", "nwqmix", "ca2c"])
+def test_a_team_from_a_checkpoint_can_be_frozen(algo, tmp_path, caplog):
+    before = train("random_stochastic", algo, 1024, out=tmp_path).strategies
+    config = ALGORITHMS[algo]().environment("random_stochastic").debugging(seed=1)
+    algorithm = config.multi_agent(policies_to_train=["team1"]).build_algo()
+    algorithm.restore_from_path(tmp_path / "checkpoint_000001024")
+    assert np.array_equal(algorithm.strategies(), before) and "own modules" in caplog.text
+    algorithm.train()
+    assert np.array_equal(algorithm.strategies()[0], before[0])
+    algorithm.stop()
+
+
+def test_a_version_1_checkpoint_that_ignored_policies_to_train_still_opens_whole(tmp_path):
+    checkpoint = shutil.copytree(STORED / "delac" / "checkpoint_000000256", tmp_path / "old")
+    stored = pickle.loads((checkpoint / "class_and_ctor_args.pkl").read_bytes())
+    stored["ctor_args_and_kwargs"][0][0]["policies_to_train"] = ["team0"]
+    (checkpoint / "class_and_ctor_args.pkl").write_bytes(cloudpickle.dumps(stored))
+    with pytest.warns(UserWarning, match="policies_to_train has no effect"):
+        algorithm = Algorithm.from_checkpoint(str(checkpoint))
+    assert algorithm.steps_sampled == 256
     algorithm.stop()
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,7 +15,8 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 from ray.rllib.algorithms.algorithm import Algorithm
-from ray.rllib.core import COMPONENT_RL_MODULE
+from ray.rllib.core import COMPONENT_LEARNER, COMPONENT_LEARNER_GROUP, COMPONENT_RL_MODULE
+from ray.rllib.core.rl_module.rl_module import RLModule
 from ray.rllib.utils import metrics as keys
 from ray.rllib.utils.metrics.metrics_logger import MetricsLogger
 
@@ -33,11 +35,13 @@ from team_symmetric_envs.formats.versions import check_version
 from team_symmetric_envs.policies.networks import Network
 from team_symmetric_envs.policies.trained import Policy, TeamPolicy
 
+logger = logging.getLogger(__name__)
+
 CHECKPOINT_VERSION = 2
 # Metrics that add up over an iteration. The others are means.
 _SUMS = ("equilibrium_switches", "unsolved_stage_games", "solver_seconds")
 _MAX_EMPTY_SAMPLES = 10
-_LAYOUT = "team_env_layout"
+_LAYOUT, _FROZEN = "team_env_layout", "team_frozen"
 
 
 class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
@@ -169,8 +173,9 @@ class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
         return Policy(teams)
 
     def get_metadata(self) -> dict[str, Any]:
-        own = {"team_checkpoint_version": CHECKPOINT_VERSION, _LAYOUT: self.config.env_info.layout}
-        return super().get_metadata() | own
+        info = self.config.env_info
+        own = {"team_checkpoint_version": CHECKPOINT_VERSION, _LAYOUT: info.layout}
+        return super().get_metadata() | own | {_FROZEN: list(info.frozen)}
 
     def restore_from_path(self, path: Any, *args: Any, **kwargs: Any) -> None:
         """A checkpoint with an older layout needs its own networks, so they are built anew."""
@@ -183,7 +188,25 @@ class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
             layout = stored.get(_LAYOUT, 1)
             if layout < info.layout and (info.levels or not info.batched):
                 self.reset_config(self.config.copy(False).update_from_dict({"env_layout": layout}))
+            if stored.get(_FROZEN, []) != list(info.frozen):
+                self._restore_teams(Path(path))
+                return
         super().restore_from_path(path, *args, **kwargs)
+
+    def _restore_teams(self, checkpoint: Path) -> None:
+        logger.warning(
+            "Other teams learned in the checkpoint's run, so its central critics and replay are "
+            "of another game. Only the teams' own modules are restored, and no step count."
+        )
+        folder = checkpoint / COMPONENT_LEARNER_GROUP / COMPONENT_LEARNER / COMPONENT_RL_MODULE
+        states = {
+            name: self.env_runner.module[name].fitting(
+                RLModule.from_checkpoint(folder / name).get_state()
+            )
+            for name in self.config.env_info.module_ids
+        }
+        self.learner_group.set_weights(states)
+        self.env_runner.module.set_state(states)
 
     def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         own: dict[str, Any] = {"version": CHECKPOINT_VERSION, "steps": self.steps_sampled}

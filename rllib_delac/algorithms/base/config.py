@@ -141,6 +141,10 @@ class TeamConfig(AlgorithmConfig):
         config.check_settings()
         params = dict(config.env_config)
         info = params.pop(INFO_KEY, None)
+        if info and "frozen" not in vars(info) and config.policies_to_train is not None:
+            config.policies_to_train = None
+            reason = "this checkpoint is of format version 1, where every team learns"
+            warnings.warn(f"policies_to_train has no effect: {reason}.", stacklevel=2)
         if config.env is None:
             raise SetupError("The config has no env. Call .environment(...) on it.")
         if config.env is not TeamMultiAgentEnv:

@@ -112,6 +112,12 @@ class TeamModule(TorchRLModule):
             logs = torch.tensor(initial, dtype=torch.float32).clamp(min=1e-6).log()
             output.bias.data.copy_(logs - logs.mean())
 
+    def fitting(self, state: Mapping[str, Any]) -> dict[str, Any]:
+        """Another run's state, without any critic of its own that has another shape here."""
+        policy = {t.data_ptr() for layer in self.policy_layers for t in layer.state_dict().values()}
+        others = {k: t.shape for k, t in self.state_dict().items() if t.data_ptr() not in policy}
+        return {k: x for k, x in state.items() if others.get(k, x.shape) == x.shape}
+
     def masked(self, scores: Tensor, obs: Tensor) -> Tensor:
         if not self.model_config["masked"]:
             return scores
