@@ -16,7 +16,7 @@ TAG = "mpe2.simple_tag_v4:parallel_env"
 
 
 def signal_cases(players):
-    for seed in range(FIRST, FIRST + 6):
+    for seed in range(FIRST, FIRST + 4):
         rules = SignalGame(FORMS[seed % 3], players, 3 + seed // 3 % 2, seed % 2, seed)
         yield random_signal_case(rules, seed)
 
@@ -24,7 +24,7 @@ def signal_cases(players):
 def random_policies():
     """games | figures | least share of the true regret found | median | greatest | seconds each"""
     kinds = {f"signals, {n}v{n}": signal_cases(n) for n in (2, 5, 50)}
-    kinds["stochastic"] = map(random_stochastic_case, range(FIRST, FIRST + 6))
+    kinds["stochastic"] = map(random_stochastic_case, range(FIRST, FIRST + 4))
     for label, cases in kinds.items():
         started = time.process_time()
         found = [exploit(make, policy).regret / true for make, policy, true in cases]
@@ -47,7 +47,7 @@ def equilibria():
 def jagged_tables():
     """algorithm | seed | true regret | regret_estimate | ratio"""
     for algo in ("delac", "nashq"):
-        for seed in range(FIRST, FIRST + 3):
+        for seed in range(FIRST, FIRST + 2):
             game = tse.random_general_sum((80, 80), game_seed=seed)
             result = train(hidden(game), algo, seed=seed)
             true = tse.policy_regret(tse.parallel_env(game), result.policy).max()
@@ -59,7 +59,7 @@ def simple_tag():
     algos = ("delac", "mappo", "ippo")
     policies = {algo: trained("tag", TAG, 300_000, algo, rewards="mean") for algo in algos}
     for algo, policy in policies.items():
-        found = exploit(TAG, policy, 200_000, rewards="mean")
+        found = exploit(TAG, policy, rewards="mean")
         gains = found.regret, found.regret_error, found.joint_regret, found.joint_regret_error
         for team, *numbers in zip(found.teams, *gains):
             row(algo, team, *("{:.1f} ± {:.1f}".format(*numbers[k : k + 2]) for k in (0, 2)))

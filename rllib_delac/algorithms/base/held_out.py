@@ -26,16 +26,16 @@ class HeldOut:
     """The error includes luck in rewards and next states. The misfit leaves that out.
 
     Two steps with the same state and counts share the critic's error but not their luck. The mean
-    product of their residuals is therefore the misfit's square.
+    product of their residuals is therefore the misfit's square. Large teams seldom repeat, so
+    nearly equal counts are paired too. Those hide a jagged misfit, so the two kinds are kept apart.
     """
-
-    _tests = 2  # For one from an earlier checkpoint.
 
     def __init__(self, roster: Roster) -> None:
         self._teams, self._sizes, self._warned = roster.team_names, roster.team_sizes, False
-        self._steps = self._repeats = self._comparisons = 0.0
+        self._steps = self._comparisons = 0.0
         self._tests = 0
-        self._errors, self._products, self._squares, self._gaps = np.zeros((4, roster.num_teams))
+        self._errors, self._gaps = np.zeros((2, roster.num_teams))
+        self._repeats, self._products, self._squares = np.zeros((3, 2, roster.num_teams))
 
     def is_due(self, updates: int) -> bool:
         return updates % TEST_EVERY == 0 or self._steps == 0
@@ -59,9 +59,10 @@ class HeldOut:
         bins = [team * min(SHARE_BINS, n) // n for team, n in zip(counts, self._sizes)]
         first, second = _pairs(state + observation_keys(np.hstack(bins)) ** 2, cell)
         products = residuals[first] * residuals[second]
-        self._repeats = keep * self._repeats + len(first)
-        self._products = keep * self._products + products.sum(axis=0)
-        self._squares = keep * self._squares + np.square(products).sum(axis=0)
+        kinds = np.stack([np.ones(len(first)), cell[first] == cell[second]])
+        self._repeats = keep * self._repeats + kinds.sum(axis=1, keepdims=True)
+        self._products = keep * self._products + kinds @ products
+        self._squares = keep * self._squares + kinds @ np.square(products)
         first, second = _pairs(state, np.arange(len(state)))
         gaps = np.square(predicted[first] - predicted[second]) / 2
         self._comparisons = keep * self._comparisons + len(first)
@@ -73,13 +74,14 @@ class HeldOut:
             return
         errors = np.sqrt(self._errors / self._steps)
         learner.metrics.log_value((CRITIC, "held_out_error"), float(errors.max()))
-        if self._repeats < FEWEST_REPEATS:
+        if self._repeats[0, 0] < FEWEST_REPEATS:
             return
-        misfits = np.sqrt(np.maximum(self._products, 0) / self._repeats)
+        repeats = np.where(self._repeats < FEWEST_REPEATS, np.inf, self._repeats)
+        misfits = np.sqrt(np.maximum(self._products / repeats, 0).max(axis=0))
         learner.metrics.log_value((CRITIC, "held_out_misfit"), float(misfits.max()))
         if self._warned or self._tests < 2 or learner.config.progress(learner.steps) < LATE:
             return
-        surely = (self._products - 4 * np.sqrt(self._squares)) / self._repeats
+        surely = ((self._products - 4 * np.sqrt(self._squares)) / repeats).max(axis=0)
         gaps = np.sqrt(self._gaps / max(self._comparisons, 1))
         for team in np.flatnonzero(surely > (SWAMPING * gaps) ** 2)[:1]:
             self._warned = True

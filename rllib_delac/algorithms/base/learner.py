@@ -103,8 +103,7 @@ class TeamLearner(TorchLearner):
         self.steps = (timesteps or {}).get(NUM_ENV_STEPS_SAMPLED_LIFETIME, self.steps)
         self.updates += 1
         for group, optimiser in self._groups:
-            rate = getattr(self.config, group.rate)
-            optimiser.param_groups[0]["lr"] = self.config.rate_at(rate, self.steps)
+            optimiser.param_groups[0]["lr"] = self.learning_rate(group.rate)
         self.metrics.latest.clear()
         steps = Transitions.from_batch(batch, self.info.module_ids)
         if self.config.normalises:
@@ -119,6 +118,9 @@ class TeamLearner(TorchLearner):
             return {"metrics": numbers}
         weights = {module: self.module[module].get_state() for module in self.info.module_ids}
         return {"metrics": numbers, "weights": weights}
+
+    def learning_rate(self, setting: str) -> float:
+        return self.config.rate_at(getattr(self.config, setting), self.steps)
 
     def descend(self, losses: Mapping[str, Tensor], only: str | None = None) -> None:
         """One optimiser step for the modules named in `losses`, or for `only` one part of each."""

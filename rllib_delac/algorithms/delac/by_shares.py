@@ -13,10 +13,20 @@ from team_symmetric_envs.equilibria.sampled.field import Field
 
 MAX_FITTED_STATES = 1024
 STAKE_FLOOR = 0.3
+DELAY = 6
 
 
 class FactoredDelACLearner(DelACLearner, FactoredLearner):
     SAVED = FactoredLearner.SAVED
+
+    def learning_rate(self, setting: str) -> float:
+        """The actors' targets have no noise and move until late, so their rate falls late."""
+        config = self.config
+        if setting != "lr" or isinstance(config.lr, list | tuple):
+            return super().learning_rate(setting)
+        return config.rate_at(
+            config.lr, config.schedule_steps * config.progress(self.steps) ** DELAY
+        )
 
     def recall(self, batch: Transitions) -> Iterable[Transitions]:
         self.remember(batch)

@@ -84,11 +84,12 @@ class FactoredCritic(TorchRLModule):
         return Outcomes(rewards, chances, levels, BRANCHES * np.arange(len(self.sizes) + 1))
 
 
-def move_loss(chances: Tensor, levels: Tensor, reached: Tensor) -> Tensor:
+def move_loss(chances: Tensor, levels: Tensor, reached: Tensor) -> tuple[Tensor, Tensor]:
     """The ranked probability score of branches (V, K, B) for the levels (V, B) that were reached.
 
     It sums, over each threshold between two levels, the squared error in the chance of passing it.
-    That equals E|X - y| - E|X - X'| / 2, which needs no sum over the levels.
+    That equals E|X - y| - E|X - X'| / 2, which needs no sum over the levels. The last term is
+    returned too: it is the score that luck alone would give.
     """
     miss = (chances * (levels - reached[:, None]).abs()).sum(dim=1)
     low = levels.detach().floor()
@@ -97,4 +98,5 @@ def move_loss(chances: Tensor, levels: Tensor, reached: Tensor) -> Tensor:
     alike = low[:, :, None] == low[:, None]
     a, b = up[:, :, None], up[:, None]
     apart = torch.where(alike, a + b - 2 * a * b, (levels[:, :, None] - levels[:, None]).abs())
-    return miss - (chances[:, :, None] * chances[:, None] * apart).sum(dim=(1, 2)) / 2
+    luck = (chances[:, :, None] * chances[:, None] * apart).sum(dim=(1, 2)) / 2
+    return miss - luck, luck.detach()

@@ -28,6 +28,7 @@ from team_symmetric_envs.games.rules import Rules
 REWARD_WEIGHT, MISFIT_FLOOR = 0.7, 0.02
 LEAK = 0.05  # The pull on a branch that is past its variable's range.
 SURPRISE, RARE = 1.0, 0.02  # What a level adds to it, if it was given less than this chance.
+USUAL_LUCK, LEAST_LUCK = 1 / 6, 0.05  # The first is that of rounding a level at random.
 MEAN_RATE = 0.02  # An update's weight in the critic's running mean.
 
 
@@ -86,8 +87,7 @@ class FactoredLearner(TeamLearner):
             )
             loss = self.compute_loss_for_module(batch=wanted, fwd_out=predicted)
             self.descend({CRITIC: loss})
-        rate = self.config.rate_at(self.config.critic_lr, self.steps)
-        self.critic.net.decay(rate * self.config.num_epochs)
+        self.critic.net.decay(self.learning_rate("critic_lr") * self.config.num_epochs)
         follow(self.critic.mean_net, self.critic.net, max(MEAN_RATE, min(1, 10 / self.updates)))
         self.metrics.log_value((CRITIC, "critic_error"), loss)
 
@@ -105,7 +105,11 @@ class FactoredLearner(TeamLearner):
         with torch.no_grad():
             near = (1 - (clipped - batch.reached[:, None]).abs()).clamp(min=0)
             pull = LEAK + SURPRISE * (1 - (chances * near).sum(dim=1) / RARE).clamp(min=0)
-        moves = move_loss(chances, clipped, batch.reached) + pull * stray.sum(dim=1)
+        scores, luck = move_loss(chances, clipped, batch.reached)
+        # A move with little luck in it says more. Such are those at the edge of a level's range.
+        moves = (scores + pull * stray.sum(dim=1)) * (
+            (USUAL_LUCK + LEAST_LUCK) / (luck + LEAST_LUCK)
+        )
         return REWARD_WEIGHT * errors.sum() + moves.mean(dim=1).sum()
 
     def stage_games(self) -> Field:

@@ -20,6 +20,7 @@ DRAWS, LATE_DRAWS, CHECK_DRAWS = 8, 16, 32
 STATES_AT_ONCE, LONGEST_SWEEP = 64, 10  # A sweep over all states takes at most this many updates.
 # Shares of the schedule: blocs have become players, answers are checked, and they may not jump.
 SHARP, LATE, FINISH = 0.6, 0.7, 0.88
+STILL = 0.97  # Then they stand still, so that actors can catch up.
 SWEEPS_A_CHECK, JUMP = 6, 0.03
 BACKUPS = 5
 REPEATS, BUSY = 2, 0.5  # Past that share, a game with few states gets this many steps an update.
@@ -49,7 +50,7 @@ class StageEquilibria:
         self._visited += at_once
         if progress < LATE:
             self.strategies = self._mean.copy()
-        elif self._visited % (SWEEPS_A_CHECK * count) < at_once:
+        elif progress < STILL and self._visited % (SWEEPS_A_CHECK * count) < at_once:
             self._reconsider(field, JUMP if progress > FINISH else 1.0)
 
     def _step(self, field: Field, states: Ints, progress: float) -> None:

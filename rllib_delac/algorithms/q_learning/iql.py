@@ -104,7 +104,8 @@ class IQLLearner(ReplayLearner, DQNTorchLearner):
             if not len(played := np.flatnonzero(counts)):
                 continue
             (rows, actions), crowd = np.divmod(played, counts.shape[2]), counts.take(played)
-            r_t, ended = minibatch.rewards[team].take(rows), minibatch.ended[team].take(rows)
+            own = rows // (counts.shape[1] // minibatch.rewards[team].shape[1])
+            r_t, ended = minibatch.rewards[team].take(own), minibatch.ended[team].take(own)
             columns = {
                 Columns.ACTIONS: actions,
                 Columns.REWARDS: self.scaled_rewards(team, r_t, ended),
