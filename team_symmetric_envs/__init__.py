@@ -6,6 +6,7 @@ The names in `__all__` are the public interface. Submodules are private.
 from team_symmetric_envs.envs import registry as _registry
 from team_symmetric_envs.envs.outside.symmetry import check_symmetry
 from team_symmetric_envs.envs.outside.teams import with_teams
+from team_symmetric_envs.envs.own_states.scenario import OwnStateScenario
 from team_symmetric_envs.envs.registry import env, list_envs, parallel_env
 from team_symmetric_envs.envs.scenario import Scenario, parameter
 from team_symmetric_envs.equilibria.engine import Equilibrium
@@ -30,12 +31,13 @@ from team_symmetric_envs.games.catalog import (
 )
 from team_symmetric_envs.games.counts import count_vectors
 from team_symmetric_envs.games.tables import StochasticTeamGame, TeamGame
-from team_symmetric_envs.policies.scoring import policy_regret
+from team_symmetric_envs.policies.scoring import policy_regret, policy_regret_with_error
 from team_symmetric_envs.policies.trained import load_policy
 
 __all__ = [
     "Equilibrium",
     "GameError",
+    "OwnStateScenario",
     "Scenario",
     "SolveError",
     "StochasticTeamGame",
@@ -53,6 +55,7 @@ __all__ = [
     "parallel_env",
     "parameter",
     "policy_regret",
+    "policy_regret_with_error",
     "random_general_sum",
     "random_stochastic",
     "random_zero_sum",

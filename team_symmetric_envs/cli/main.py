@@ -14,6 +14,7 @@ from rich.table import Table
 from team_symmetric_envs.cli.arguments import add_pairs, parse_pairs, run_command
 from team_symmetric_envs.cli.tables import console, per_team, strategy_table
 from team_symmetric_envs.envs.dynamics import Dynamics, TableDynamics
+from team_symmetric_envs.envs.own_states.scenario import OwnStateScenario
 from team_symmetric_envs.envs.registry import MAKERS, is_game_file, parallel_env
 from team_symmetric_envs.envs.scenario import Scenario
 from team_symmetric_envs.equilibria.engine import Equilibrium
@@ -58,12 +59,14 @@ def _list(args: argparse.Namespace) -> None:
     table = Table("name", "teams", "actions", "states", "about", box=box.SIMPLE_HEAD)
     table.columns[0].no_wrap = True
     for name, maker in MAKERS.items():
-        dynamics = parallel_env(name).dynamics
+        env = parallel_env(name)
+        dynamics = env.scenario or env.dynamics
+        own = isinstance(dynamics, OwnStateScenario)
         table.add_row(
             name,
             "v".join(map(str, dynamics.roster.team_sizes)),
             ",".join(map(str, dynamics.roster.num_actions)),
-            str(len(dynamics.initial)),
+            f"{max(dynamics.num_states)} each" if own else str(len(dynamics.initial)),
             maker.__doc__,
         )
     console().print(table)
@@ -73,8 +76,14 @@ def _load(args: argparse.Namespace) -> Dynamics:
     source, params = args.source, parse_pairs(args.param)
     if is_game_file(source):
         source = load_game(source, args.encoding)
-    direct = isinstance(source, Game) and not params
-    return TableDynamics(source) if direct else parallel_env(source, **params).dynamics
+    if isinstance(source, Game) and not params:
+        return TableDynamics(source)
+    if isinstance((env := parallel_env(source, **params)).scenario, OwnStateScenario):
+        raise GameError(
+            f"The agents of {source} have their own states, so it has no table and no solver. "
+            "Learn it with `delac train`, and score any policy with policy_regret."
+        )
+    return env.dynamics
 
 
 def _table(args: argparse.Namespace, dynamics: Dynamics) -> Game:

@@ -1,4 +1,4 @@
-"""The one PettingZoo env. Per-agent dictionaries exist only here."""
+"""Our PettingZoo envs, which are the only place for per-agent dictionaries."""
 
 from __future__ import annotations
 
@@ -19,35 +19,32 @@ from team_symmetric_envs.envs.scenario import Scenario
 from team_symmetric_envs.errors import GameError, unknown_name
 from team_symmetric_envs.games import checks
 from team_symmetric_envs.games.counts import Floats, Ints
+from team_symmetric_envs.games.roster import Roster
 from team_symmetric_envs.games.tables import Game
 
-MAX_AGENTS = 1_000_000
+MAX_AGENTS, MAX_CYCLES = 1_000_000, 32
 RENDER_MODES = ("ansi", "rgb_array", "human")
 
 
-class TeamEnv(ParallelEnv):
-    """A ParallelEnv over any `Dynamics`. Every agent sees the state, and gets its team's reward.
-
-    `teams` maps each team's name to its agents. `game` is the exact model, or None if too large.
-    `scenario` is the Scenario behind the env, or None if it is a table.
-    """
+class RosterEnv(ParallelEnv):
+    """What our envs share. `teams` maps each team's name to its agents, who all get its reward."""
 
     metadata = {"render_modes": list(RENDER_MODES), "is_parallelizable": True, "render_fps": 2}
+    observation_spaces: dict[str, Any]
 
     def __init__(
         self,
-        dynamics: Dynamics,
-        name: str = "team_game",
-        max_cycles: int = 32,
+        roster: Roster,
+        name: str,
+        max_cycles: int = MAX_CYCLES,
         reward_noise: float = 0.0,
         render_mode: str | None = None,
     ) -> None:
         if render_mode is not None and render_mode not in RENDER_MODES:
             raise GameError(unknown_name("render_mode", render_mode, RENDER_MODES))
-        roster = dynamics.roster
         if sum(roster.team_sizes) > MAX_AGENTS:
             raise GameError(f"team_sizes is past the size limit of {MAX_AGENTS:,} agents an env.")
-        self.dynamics, self.render_mode = dynamics, render_mode
+        self.render_mode = render_mode
         self.max_cycles = checks.whole_number("max_cycles", max_cycles, 1)
         self.reward_noise = checks.number("reward_noise", reward_noise, 0)
         self.metadata = {**self.metadata, "name": name}
@@ -57,15 +54,102 @@ class TeamEnv(ParallelEnv):
         }
         self.possible_agents = [agent for team in self.teams.values() for agent in team]
         self.agents: list[str] = []
-        self.state_space = spaces.Box(0, 1, dynamics.observations.shape[1:], np.float32)
-        self.observation_spaces = dict.fromkeys(self.possible_agents, self.state_space)
         self.action_spaces: dict[str, spaces.Space] = {
             agent: spaces.Discrete(actions)
             for team, actions in zip(self.teams.values(), roster.num_actions)
             for agent in team
         }
         self._rng = np.random.default_rng()
-        self._state, self._cycle = np.zeros(1, dtype=np.int64), 0
+        self._num_actions, self._cycle = roster.num_actions, 0
+
+    def observation_space(self, agent: str) -> spaces.Space:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> spaces.Space:
+        return self.action_spaces[agent]
+
+    def render(self) -> str | NDArray[np.uint8] | None:
+        if self.render_mode is None:
+            return None
+        frame = self._frame(f"{self.metadata['name']}, step {self._cycle}")
+        if self.render_mode == "human":
+            print(as_text(frame))
+            return None
+        return as_text(frame) if self.render_mode == "ansi" else self._picture(frame)
+
+    def _frame(self, title: str) -> Frame:
+        raise NotImplementedError
+
+    def _picture(self, frame: Frame) -> NDArray[np.uint8]:
+        return as_image(frame)
+
+    def _observe(self) -> dict[str, NDArray[np.float32]]:
+        raise NotImplementedError
+
+    def _noisy(self, rewards: Floats, rng: np.random.Generator) -> Floats:
+        """One draw per team, shared by teammates."""
+        noise = self.reward_noise
+        return rewards + rng.normal(0, noise, rewards.shape) if noise else rewards
+
+    def _finish_step(
+        self, rewards: Floats, terminated: bool
+    ) -> tuple[dict, dict, dict, dict, dict]:
+        self._cycle += 1
+        truncated = not terminated and self._cycle >= self.max_cycles
+        agents, teams = self.possible_agents, self.teams.values()
+        if terminated or truncated:
+            self.agents = []
+        if self.render_mode == "human":
+            self.render()
+        return (
+            self._observe(),
+            {agent: reward for team, reward in zip(teams, rewards.tolist()) for agent in team},
+            dict.fromkeys(agents, terminated),
+            dict.fromkeys(agents, truncated),
+            {agent: {} for agent in agents},
+        )
+
+    def _read(self, actions: Mapping[str, Any]) -> list[list[int]]:
+        """Each team's actions, once all are known to be legal."""
+        if not self.agents:
+            raise GameError("step() needs a live episode: it has ended or not begun. Call reset().")
+        if not isinstance(actions, Mapping):
+            raise GameError(f"step() takes a dict from agent to action, not {type(actions)}.")
+        played: list[list[int]] = []
+        for team, limit in zip(self.teams.values(), self._num_actions):
+            played.append([])
+            for agent in team:
+                try:
+                    action = operator.index(actions[agent])
+                except KeyError:
+                    raise GameError(f"The action of {agent} is missing. All must act.") from None
+                except TypeError:
+                    action = -1
+                if not 0 <= action < limit:
+                    raise GameError(
+                        f"Illegal action {actions[agent]!r} for {agent}. "
+                        f"Use an integer from 0 to {limit - 1}."
+                    )
+                played[-1].append(action)
+        if len(actions) > len(self.possible_agents):
+            stranger = next(agent for agent in actions if agent not in self.action_spaces)
+            raise GameError(f"There is an action for {stranger!r}, which is not in env.agents.")
+        return played
+
+
+class TeamEnv(RosterEnv):
+    """A ParallelEnv over any `Dynamics`. Every agent sees the state.
+
+    `game` is the exact model, or None if too large. `scenario` is the Scenario behind the env, or
+    None if it is a table.
+    """
+
+    def __init__(self, dynamics: Dynamics, name: str = "team_game", **options: Any) -> None:
+        super().__init__(dynamics.roster, name, **options)
+        self.dynamics = dynamics
+        self.state_space = spaces.Box(0, 1, dynamics.observations.shape[1:], np.float32)
+        self.observation_spaces = dict.fromkeys(self.possible_agents, self.state_space)
+        self._state = np.zeros(1, dtype=np.int64)
         self._last: tuple[list[Ints], Floats] | None = None
 
     @cached_property
@@ -81,12 +165,6 @@ class TeamEnv(ParallelEnv):
         """Row s is what agents see in state s of `game`. Shape (S, d)."""
         return self.dynamics.observations.copy()
 
-    def observation_space(self, agent: str) -> spaces.Space:
-        return self.observation_spaces[agent]
-
-    def action_space(self, agent: str) -> spaces.Space:
-        return self.action_spaces[agent]
-
     def reset(self, seed: int | None = None, options: dict | None = None) -> tuple[dict, dict]:
         """Start an episode. `options={"state": s}` chooses its first state."""
         if seed is not None:
@@ -100,77 +178,29 @@ class TeamEnv(ParallelEnv):
         return self._observe(), {agent: {} for agent in self.agents}
 
     def step(self, actions: Mapping[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
-        if not self.agents:
-            raise GameError("step() needs a live episode: it has ended or not begun. Call reset().")
-        counts = self._count(actions)
+        teams = zip(self._read(actions), self._num_actions)
+        counts = [np.bincount(played, minlength=limit)[None] for played, limit in teams]
         rewards, self._state, ended = self.step_batch(self._state, counts, self._rng)
-        self._cycle, self._last = self._cycle + 1, ([team[0] for team in counts], rewards[0])
-        terminated = bool(ended[0])
-        truncated = not terminated and self._cycle >= self.max_cycles
-        agents, teams = self.possible_agents, self.teams.values()
-        if terminated or truncated:
-            self.agents = []
-        if self.render_mode == "human":
-            self.render()
-        return (
-            self._observe(),
-            {agent: reward for team, reward in zip(teams, rewards[0].tolist()) for agent in team},
-            dict.fromkeys(agents, terminated),
-            dict.fromkeys(agents, truncated),
-            {agent: {} for agent in agents},
-        )
+        self._last = [team[0] for team in counts], rewards[0]
+        return self._finish_step(rewards[0], bool(ended[0]))
 
     def step_batch(
         self, states: Ints, counts: Sequence[Ints], rng: np.random.Generator
     ) -> tuple[Floats, Ints, NDArray[np.bool_]]:
-        """`Dynamics.step` with this env's reward noise: one draw per team, shared by teammates."""
+        """`Dynamics.step` with this env's reward noise."""
         rewards, following, ended = self.dynamics.step(states, counts, rng)
-        if self.reward_noise:
-            rewards = rewards + rng.normal(0, self.reward_noise, rewards.shape)
-        return rewards, following, ended
+        return self._noisy(rewards, rng), following, ended
 
     def state(self) -> NDArray[np.float32]:
         return self.dynamics.observations[self._state[0]].copy()
 
-    def render(self) -> str | NDArray[np.uint8] | None:
-        if self.render_mode is None:
-            return None
+    def _frame(self, title: str) -> Frame:
         gauges = self.dynamics.gauges(int(self._state[0]))
-        title = f"{self.metadata['name']}, step {self._cycle}"
-        frame = Frame(title, gauges, self.dynamics.roster, self._last)
-        if self.render_mode == "human":
-            print(as_text(frame))
-            return None
-        return as_text(frame) if self.render_mode == "ansi" else as_image(frame)
+        return Frame(title, gauges, self.dynamics.roster, self._last)
 
     def _observe(self) -> dict[str, NDArray[np.float32]]:
         rows = np.tile(self.dynamics.observations[self._state[0]], (len(self.possible_agents), 1))
         return dict(zip(self.possible_agents, rows))
-
-    def _count(self, actions: Mapping[str, Any]) -> list[Ints]:
-        if not isinstance(actions, Mapping):
-            raise GameError(f"step() takes a dict from agent to action, not {type(actions)}.")
-        counts = []
-        for team, limit in zip(self.teams.values(), self.dynamics.roster.num_actions):
-            tally = [0] * limit
-            for agent in team:
-                try:
-                    action = operator.index(actions[agent])
-                except KeyError:
-                    raise GameError(f"The action of {agent} is missing. All must act.") from None
-                except TypeError:
-                    action = -1
-                if not 0 <= action < limit:
-                    raise GameError(
-                        f"Illegal action {actions[agent]!r} for {agent}. "
-                        f"Use an integer from 0 to {limit - 1}."
-                    )
-                tally[action] += 1
-            counts.append(np.array([tally]))
-        if len(actions) > len(self.possible_agents):
-            stranger = next(agent for agent in actions if agent not in self.action_spaces)
-            raise GameError(f"There is an action for {stranger!r}, which is not in env.agents.")
-        return counts
 
 
 class TeamAECEnv(parallel_to_aec_wrapper):

@@ -13,8 +13,13 @@ import pettingzoo
 from pettingzoo import AECEnv
 
 from team_symmetric_envs.envs.dynamics import Dynamics, TableDynamics
+from team_symmetric_envs.envs.own_states.env import OwnStateEnv
+from team_symmetric_envs.envs.own_states.scenario import OwnStateScenario
 from team_symmetric_envs.envs.parallel import TeamAECEnv, TeamEnv
+from team_symmetric_envs.envs.scenarios.battlefield import Battlefield
 from team_symmetric_envs.envs.scenarios.botnet_defense import BotnetDefense
+from team_symmetric_envs.envs.scenarios.constrained_rps import ConstrainedRPS
+from team_symmetric_envs.envs.scenarios.delivery_fleets import DeliveryFleets
 from team_symmetric_envs.envs.scenarios.network_slicing import NetworkSlicing
 from team_symmetric_envs.envs.scenarios.prefill_decode import PrefillDecode
 from team_symmetric_envs.envs.scenarios.smart_grid import SmartGrid
@@ -26,7 +31,8 @@ from team_symmetric_envs.games.tables import Game
 
 NAMESPACE = "team_symmetric"
 ENV_OPTIONS = ("max_cycles", "reward_noise", "render_mode")
-MAKERS: dict[str, Callable[..., Game | Dynamics]] = {
+Maker = Callable[..., Game | Dynamics | OwnStateScenario]
+MAKERS: dict[str, Maker] = {
     "gmp": catalog.gmp,
     "random_zero_sum": catalog.random_zero_sum,
     "random_general_sum": catalog.random_general_sum,
@@ -36,6 +42,9 @@ MAKERS: dict[str, Callable[..., Game | Dynamics]] = {
     "smart_grid": SmartGrid,
     "botnet_defense": BotnetDefense,
     "prefill_decode": PrefillDecode,
+    "constrained_rps": ConstrainedRPS,
+    "battlefield": Battlefield,
+    "delivery_fleets": DeliveryFleets,
 }
 
 
@@ -63,13 +72,13 @@ def is_game_file(source: object) -> bool:
 
 
 def is_scenario_class(source: object) -> bool:
-    return isinstance(source, type) and issubclass(source, Dynamics)
+    return isinstance(source, type) and issubclass(source, Dynamics | OwnStateScenario)
 
 
-def parallel_env(source: Any, **params: Any) -> TeamEnv:
+def parallel_env(source: Any, **params: Any) -> Any:
     """A PettingZoo ParallelEnv with `.teams` and `.game`.
 
-    `source` is a built-in name, a game, a game file's path, or a `Scenario` or its class. All take
+    `source` is a built-in name, a game, a game file's path, or a scenario or its class. All take
     `max_cycles`, `reward_noise` and `render_mode`. Other `params` go to the game or scenario.
     """
     name, maker = _maker(source)
@@ -79,6 +88,8 @@ def parallel_env(source: Any, **params: Any) -> TeamEnv:
             raise GameError(unknown_name(f"{name} parameter", key, valid))
     made = maker(**{key: value for key, value in params.items() if key not in ENV_OPTIONS})
     options = {key: value for key, value in params.items() if key in ENV_OPTIONS}
+    if isinstance(made, OwnStateScenario):
+        return OwnStateEnv(made, name, **options)
     return TeamEnv(made if isinstance(made, Dynamics) else TableDynamics(made), name, **options)
 
 
@@ -87,12 +98,12 @@ def env(source: Any, **params: Any) -> AECEnv:
     return TeamAECEnv(parallel_env(source, **params))
 
 
-def _maker(source: Any) -> tuple[str, Callable[..., Game | Dynamics]]:
+def _maker(source: Any) -> tuple[str, Maker]:
     if name := short_name(source):
         return name, MAKERS[name]
     if isinstance(source, Game):
         return "team_game", lambda: source
-    if isinstance(source, Dynamics):
+    if isinstance(source, Dynamics | OwnStateScenario):
         return type(source).__name__, lambda: source
     if is_scenario_class(source):
         return source.__name__, source

@@ -12,6 +12,7 @@ from team_symmetric_envs.games.roster import Roster
 
 TEAM_COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _WIDTH, _LINE, _BAR_LEFT, _BAR_RIGHT = 480, 24, 140, 390
+_TILE = 76
 
 
 @dataclass(frozen=True)
@@ -63,4 +64,27 @@ def as_image(frame: Frame) -> NDArray[np.uint8]:
                 pen.rectangle((_BAR_LEFT, y + 2, end, y + 16), colour)
             pen.text((_BAR_RIGHT + 10, y), f"{value}/{top}", "black", font)
         y += _LINE + 12
+    return np.array(image)
+
+
+def as_tiles(frame: Frame, columns: int) -> NDArray[np.uint8]:
+    """The teams side by side, with a tile for each bar. Its colour deepens with the count."""
+    from PIL import Image, ImageColor, ImageDraw, ImageFont
+
+    (title, ink, _), *teams = frame.sections()
+    rows, width = -(-max(len(bars) for _, _, bars in teams) // columns), _TILE * columns + 16
+    image = Image.new("RGB", (width * len(teams) + 16, _TILE * rows + 3 * _LINE), "white")
+    pen, large, small = ImageDraw.Draw(image), *map(ImageFont.load_default, (17, 14))
+    pen.text((16, 10), title, ink, large)
+    for team, (heading, colour, bars) in enumerate(teams):
+        pen.text((16 + team * width, 10 + _LINE), heading, colour, large)
+        for tile, (name, (value, top)) in enumerate(bars.items()):
+            x, y = (
+                16 + team * width + tile % columns * _TILE,
+                14 + 2 * _LINE + tile // columns * _TILE,
+            )
+            depth = 0.8 * (value / top) ** 0.5
+            fill = tuple(round(240 + depth * (part - 240)) for part in ImageColor.getrgb(colour))
+            pen.rectangle((x, y, x + _TILE - 4, y + _TILE - 4), fill)
+            pen.text((x + 6, y + 6), f"{name}\n{value}", "black", small)
     return np.array(image)

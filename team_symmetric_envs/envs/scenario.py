@@ -35,6 +35,17 @@ def parameter(default: float, low: float, high: float, meaning: str) -> Any:
     return field(default=default, metadata={"range": (low, high), "meaning": meaning})
 
 
+def checked_roster(scenario: Any) -> Roster:
+    """The teams of a scenario of either kind, once its parameters are known to be in range."""
+    for spec in fields(scenario):
+        if "range" in spec.metadata:
+            checks.number(spec.name, getattr(scenario, spec.name), *spec.metadata["range"])
+    sizes, teams = scenario.team_sizes, scenario.teams
+    if not hasattr(sizes, "__len__") or len(sizes) != len(teams):
+        raise GameError(f"team_sizes needs one size for each of {', '.join(teams)}, not {sizes!r}.")
+    return Roster(sizes, list(map(len, teams.values())), list(teams), list(teams.values()))
+
+
 def level_features(sizes: Sequence[int], most: float = math.inf) -> list[np.ndarray]:
     """In each state, all levels scaled to [0, 1], then each variable of up to `most` one-hot."""
     levels = np.indices(sizes).reshape(len(sizes), -1)
@@ -71,17 +82,7 @@ class Scenario(Dynamics, RuledGame):
         return [team.T / size for team, size in zip(counts, self.roster.team_sizes)]
 
     def __post_init__(self) -> None:
-        for spec in fields(self):
-            if "range" in spec.metadata:
-                checks.number(spec.name, getattr(self, spec.name), *spec.metadata["range"])
-        self.discount = check_discount(self.discount)
-        if not hasattr(self.team_sizes, "__len__") or len(self.team_sizes) != len(self.teams):
-            raise GameError(
-                f"team_sizes needs one size for each of {', '.join(self.teams)}, "
-                f"not {self.team_sizes!r}."
-            )
-        actions = list(self.teams.values())
-        self.roster = Roster(self.team_sizes, list(map(len, actions)), list(self.teams), actions)
+        self.roster, self.discount = checked_roster(self), check_discount(self.discount)
         self._shape = [checks.whole_number(f"levels[{k!r}]", n, 1) for k, n in self.levels.items()]
         states = math.prod(self._shape)
         if not self._shape or states > MAX_STATES:

@@ -40,7 +40,7 @@ def stochastic():
 
 def scenarios():
     """the five scenarios at their default sizes"""
-    for name in tse.list_envs()[4:]:
+    for name in tse.list_envs()[4:9]:
         measure(name, [name], 500_000)
 
 

@@ -27,7 +27,7 @@ def step_costs(name, players):
 
 def default_sizes():
     """env | ParallelEnv steps/s | batched steps/s | ratio"""
-    for name in tse.list_envs()[1:]:
+    for name in tse.list_envs()[1:9]:
         loop, batched = step_costs(name, None)
         row(name, round(1 / loop), round(1 / batched), round(loop / batched))
 

@@ -24,8 +24,8 @@ from tests.own_scenarios import (
     without_table,
 )
 
-FIVE = tse.list_envs()[4:]
-SEEDS = (5, 6, 7)  # Lower ones were used to choose the defaults.
+FIVE = tse.list_envs()[4:9]
+SEEDS = (8, 9)  # Lower ones were used to choose the defaults.
 UNIFORM = {}  # Each game's uniform regret.
 
 

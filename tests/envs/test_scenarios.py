@@ -10,10 +10,10 @@ import team_symmetric_envs as tse
 from tests import brute_force
 from tests.samples import uniform_regret
 
-SCENARIOS = tse.list_envs()[4:]
+SCENARIOS = tse.list_envs()[4:9]
 
 
-@pytest.mark.parametrize("name", tse.list_envs())
+@pytest.mark.parametrize("name", tse.list_envs()[:9])
 def test_samples_match_the_exact_model(name):
     env, rng = tse.parallel_env(name, reward_noise=0.5), np.random.default_rng(0)
     game, (_, joints) = env.game, brute_force.joint_actions(env.game)
@@ -37,7 +37,7 @@ def test_samples_match_the_exact_model(name):
             assert chisquare(reached[chances > 0], 400 * chances[chances > 0]).pvalue > 1e-4
 
 
-@pytest.mark.parametrize("name", tse.list_envs())
+@pytest.mark.parametrize("name", tse.list_envs()[:9])
 def test_permuting_teammates_changes_nothing(name):
     first, second, rng = tse.parallel_env(name), tse.parallel_env(name), np.random.default_rng(0)
     first.reset(seed=3), second.reset(seed=3)

@@ -67,7 +67,7 @@ def test_the_moves_kernel_matches_numpy():
 
 @pytest.mark.parametrize(
     "game",
-    [*(scenario(name, 5) for name in tse.list_envs()[4:]), Markets(team_sizes=(2, 1, 3))],
+    [*(scenario(name, 5) for name in tse.list_envs()[4:9]), Markets(team_sizes=(2, 1, 3))],
     ids=lambda game: type(game).__name__,
 )
 def test_sampled_figures_match_the_tables(game):

@@ -5,8 +5,10 @@ import sys
 
 import pytest
 
+import team_symmetric_envs as tse
 from rllib_delac import SetupError, train
 from rllib_delac.cli.main import main
+from tests.own_state_games import Workshop
 
 pytestmark = pytest.mark.usefixtures("local_ray")
 SPREAD = "mpe2.simple_spread_v4:parallel_env"
@@ -58,3 +60,10 @@ def test_a_bad_source_is_named(source, params, cause):
 def test_a_game_has_no_rewards_to_pool():
     with pytest.raises(SetupError, match="leave it out"):
         train("gmp", rewards="mean")
+
+
+def test_a_scenario_with_own_states_trains_and_its_policy_is_scored(local_ray):
+    policy, env = train(Workshop, steps=6000).policy, tse.parallel_env(Workshop)
+    regret = tse.policy_regret(env, policy)
+    assert regret == pytest.approx(tse.policy_regret(env, lambda *seen: policy(*seen)), abs=1e-5)
+    assert regret.max() < 0.2 * tse.policy_regret(env, lambda *_: [0.5, 0.5]).max()

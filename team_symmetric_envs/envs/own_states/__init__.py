@@ -1,0 +1,1 @@
+"""Scenarios whose agents each have a state of their own."""

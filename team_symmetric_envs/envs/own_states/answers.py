@@ -1,0 +1,83 @@
+"""Checking what an own-state scenario's `play` returned."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from team_symmetric_envs.errors import GameError
+from team_symmetric_envs.games.counts import Floats, Ints
+from team_symmetric_envs.games.own_states import Moves
+
+if TYPE_CHECKING:
+    from team_symmetric_envs.envs.own_states.scenario import OwnStateScenario
+
+_TOLERANCE = 1e-6
+
+
+def read_answer(
+    scenario: OwnStateScenario, time: Ints, counts: Sequence[Ints], answer: Any
+) -> tuple[Floats, list[Moves]]:
+    name, teams = f"{type(scenario).__name__}.play", scenario.roster.team_names
+    try:
+        paid, going = answer
+        whole = len(paid) == len(going) == len(teams)
+    except (TypeError, ValueError):
+        whole = False
+    if not whole:
+        raise GameError(f"{name} must return rewards and moves, each with one entry a team.")
+    rewards = np.stack(
+        [_shaped(r, time.shape, f"{name}'s reward for {team!r}") for r, team in zip(paid, teams)],
+        axis=1,
+    )
+    for game, team in np.argwhere(~np.isfinite(rewards))[:1]:
+        raise GameError(
+            f"{name} paid team {teams[team]!r} {rewards[game, team]} at time {time[game]}, with "
+            f"counts {[c[game].tolist() for c in counts]}. Every reward must be a finite number."
+        )
+    return rewards, [_moves(scenario, i, time, own) for i, own in enumerate(going)]
+
+
+def _moves(scenario: OwnStateScenario, team: int, time: Ints, going: Any) -> Moves:
+    roster, states = scenario.roster, scenario.num_states[team]
+    what = f"{type(scenario).__name__}.play's move for team {roster.team_names[team]!r}"
+    shape = len(time), states, roster.num_actions[team]
+    branches = going if _is_pairs(going) else [(1.0, going)]
+    chances, targets = (
+        np.stack([_shaped(part, shape, what) for part in parts], axis=-1)
+        for parts in zip(*branches)
+    )
+
+    def refuse(wrong: np.ndarray, fault: str, shown: np.ndarray) -> None:
+        if wrong.any():
+            game, state, action = np.argwhere(wrong)[0][:3]
+            raise GameError(
+                f"{what} {fault}: {shown[game, state, action].tolist()}, at time {time[game]}, in "
+                f"state {scenario.states()[team][state]!r} with action "
+                f"{roster.action_names[team][action]!r}."
+            )
+
+    totals = chances.sum(axis=-1, keepdims=True)
+    refuse(~(np.abs(totals - 1) <= _TOLERANCE), "has chances that do not sum to 1", chances)
+    refuse(chances < -_TOLERANCE, "has a negative chance", chances)
+    exists = (targets >= 0) & (targets < states) & (targets == targets.round())
+    refuse(~exists, f"goes to a state that does not exist, of 0 to {states - 1}", targets)
+    chances = chances.clip(min=0)
+    chances /= chances.sum(axis=-1, keepdims=True)
+    flat = len(time), -1, len(branches)
+    return Moves(chances.reshape(flat), targets.astype(np.int64).reshape(flat), states)
+
+
+def _is_pairs(going: Any) -> bool:
+    listed = isinstance(going, list) and len(going) > 0
+    return listed and all(isinstance(pair, tuple) and len(pair) == 2 for pair in going)
+
+
+def _shaped(values: Any, shape: tuple[int, ...], what: str) -> Floats:
+    try:
+        return np.broadcast_to(np.asarray(values, dtype=np.float64), shape)
+    except (TypeError, ValueError):
+        found = getattr(values, "shape", type(values).__name__)
+        raise GameError(f"{what} must be numbers that broadcast to {shape}, not {found}.") from None

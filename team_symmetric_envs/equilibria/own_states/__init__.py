@@ -1,0 +1,1 @@
+"""Regret where agents have their own states: exact over counts, or marginal in large teams."""

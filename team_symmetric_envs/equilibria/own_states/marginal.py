@@ -1,0 +1,110 @@
+"""One agent's regret in a large team, from its marginal effect on the team's payoff.
+
+Episodes are drawn at the teams' real sizes. Going back through each, one agent is moved into every
+state and action in turn. What that changes now is computed exactly: the rewards, the others' moves
+and the others' strategies. What it changes later is taken to first order, through the *worth* of
+one more agent of each team in each state.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.stats import t as student
+
+from team_symmetric_envs.envs.dynamics import draw
+from team_symmetric_envs.games.counts import Floats, Ints
+from team_symmetric_envs.games.own_states import OwnStateRules, Play
+
+EPISODES = 128
+NEGLECTED = 1e-3  # An endless game is followed until the discount has fallen to this.
+_BLOCK_NUMBERS = 2**20
+
+
+def marginal_regret(
+    rules: OwnStateRules, play: Play, rng: np.random.Generator, episodes: int = EPISODES
+) -> tuple[Floats, Floats]:
+    """Each team's regret, and half its 95% interval. The deviator sees its state and the time."""
+    teams = range(rules.roster.num_teams)
+    worth = [np.zeros((episodes, x, len(teams))) for x in rules.num_states]
+    # For three responses: one chosen on all episodes, and one on each half of them.
+    gains = [np.zeros((3, episodes, x)) for x in rules.num_states]
+    for time, counts in reversed(_episodes(rules, play, rng, episodes)):
+        others = [_without_one(counts, team, rng) for team in teams]
+        effects, moves = zip(*(_effects(rules, i, time, others[i], worth) for i in teams))
+        for team in teams:
+            strategy, reaction = _reactions(play, team, time, others[team], effects)
+            kept = np.einsum("bxa,bxam->bxm", strategy, effects[team])
+            worth[team] = kept + reaction - (kept + reaction).mean(axis=1, keepdims=True)
+            later = rules.discount * np.einsum("bxay,kby->kbxa", moves[team], gains[team])
+            gains[team] = _respond(effects[team][..., team] - kept[..., team, None] + later)
+    regret, error = np.array([_interval(g @ x) for g, x in zip(gains, rules.initial)]).T
+    return regret, error
+
+
+def _episodes(
+    rules: OwnStateRules, play: Play, rng: np.random.Generator, episodes: int
+) -> list[tuple[int, list[Ints]]]:
+    """Each step's time and counts (B, X_i, A_i)."""
+    states, steps = rules.reset(episodes, rng), []
+    for time in rules.times(NEGLECTED):
+        strategies = play(time, states, [x > 0 for x in states])
+        steps.append((time, [rng.multinomial(n, x) for n, x in zip(states, strategies)]))
+        _, states = rules.step(np.full(episodes, time), steps[-1][1], rng)
+    return steps
+
+
+def _without_one(counts: Sequence[Ints], team: int, rng: np.random.Generator) -> list[Ints]:
+    own = counts[team].reshape(len(counts[team]), -1).copy()
+    own[np.arange(len(own)), draw(own.astype(float), rng)] -= 1
+    return [own.reshape(c.shape) if i == team else c for i, c in enumerate(counts)]
+
+
+def _effects(
+    rules: OwnStateRules, team: int, time: int, others: Sequence[Ints], worth: Sequence[Floats]
+) -> tuple[Floats, Floats]:
+    """What one agent in each cell does for each team (B, X, A, m), and its move (B, X, A, X)."""
+    episodes, states, actions = others[team].shape
+    cells, parts = states * actions, []
+    block = max(1, _BLOCK_NUMBERS // sum(c[0].size for c in others))
+    for first in range(0, episodes * cells, block):
+        game, cell = np.divmod(np.arange(first, min(first + block, episodes * cells)), cells)
+        counts = [c[game] for c in others]
+        counts[team][np.arange(len(game)), *np.divmod(cell, actions)] += 1
+        effect, moves = rules.outcomes(np.full(len(game), time), counts)
+        for move, played, values in zip(moves, counts, worth):
+            arriving = move.expected(played.reshape(len(game), -1))
+            effect += rules.discount * np.einsum("bx,bxm->bm", arriving, values[game])
+        parts.append((effect, moves[team].of(cell)))
+    total, lands = (np.concatenate(x).reshape(episodes, states, actions, -1) for x in zip(*parts))
+    return total - total.mean(axis=(1, 2), keepdims=True), lands
+
+
+def _reactions(
+    play: Play, team: int, time: int, others: Sequence[Ints], effects: Sequence[Floats]
+) -> tuple[Floats, Floats]:
+    """With one agent in each state: its strategy (B, X, A), and what all others' earn (B, X, m)."""
+    spreads, own, earned = [c.sum(axis=2) for c in others], [], []
+    for state, unit in enumerate(np.eye(spreads[team].shape[1], dtype=np.int64)):
+        everyone = [x + unit if i == team else x for i, x in enumerate(spreads)]
+        strategies = play(time, everyone, [x > 0 for x in everyone])
+        own.append(strategies[team][:, state])
+        teams = zip(spreads, strategies, effects)
+        earned.append(sum(np.einsum("bxa,bxam->bm", n[..., None] * x, e) for n, x, e in teams))
+    return np.stack(own, axis=1), np.stack(earned, axis=1)
+
+
+def _respond(gains: Floats) -> Floats:
+    """Each response takes the action that is best on its episodes. (3, B, X, A) -> (3, B, X)."""
+    means = gains[0].mean(axis=0), gains[1, ::2].mean(axis=0), gains[2, 1::2].mean(axis=0)
+    return np.take_along_axis(gains, np.argmax(means, axis=2)[:, None, :, None], axis=3)[..., 0]
+
+
+def _interval(gains: Floats) -> tuple[float, float]:
+    """A response errs high on the episodes that chose it, and low on others. This covers both."""
+    fitted, held_out = gains[0], np.concatenate([gains[1, 1::2], gains[2, ::2]])
+    reach = student.ppf(0.975, len(fitted) - 1) / len(fitted) ** 0.5
+    regret = max(fitted.mean(), 0.0)
+    lowest = max(held_out.mean() - reach * held_out.std(ddof=1), 0.0)
+    return regret, max(reach * fitted.std(ddof=1), regret - lowest)

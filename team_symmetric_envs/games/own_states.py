@@ -1,0 +1,74 @@
+"""Rules over counts by own state and action, as the regret measures and the sampler see them."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from team_symmetric_envs.games.counts import Floats, Ints
+from team_symmetric_envs.games.roster import Roster
+
+# From the time, the agents in each own state (B, X_i), and the states that are asked about
+# (B, X_i), to each team's strategies (B, X_i, A_i).
+Play = Callable[[int, Sequence[Ints], Sequence[NDArray[np.bool_]]], list[Floats]]
+
+
+class Moves(NamedTuple):
+    """An agent in cell c, a numbered (state, action), goes to `targets[b, c, k]` by `chances`."""
+
+    chances: Floats  # (B, X * A, K)
+    targets: Ints
+    states: int
+
+    def of(self, cells: Ints) -> Floats:
+        """Where one agent of each game goes from these cells (B,). Shape (B, X)."""
+        games = np.arange(len(cells))
+        return self._gather(self.chances[games, cells], self.targets[games, cells])
+
+    def expected(self, counts: Ints) -> Floats:
+        """How many of the agents in each cell (B, X * A) reach each state. Shape (B, X)."""
+        return self._gather(counts[..., None] * self.chances, self.targets)
+
+    def draw(self, counts: Ints, rng: np.random.Generator) -> Ints:
+        """A draw of the same, at a cost that does not grow with the counts."""
+        return self._gather(rng.multinomial(counts, self.chances), self.targets).astype(np.int64)
+
+    def _gather(self, amounts: np.ndarray, targets: Ints) -> Floats:
+        games = len(amounts)
+        slots = targets.reshape(games, -1) + self.states * np.arange(games)[:, None]
+        totals = np.bincount(slots.ravel(), amounts.ravel(), games * self.states)
+        return totals.reshape(games, -1).astype(np.float64, copy=False)
+
+
+class OwnStateRules(ABC):
+    roster: Roster
+    num_states: tuple[int, ...]
+    initial: list[Floats]  # (X_i,): each agent starts by itself.
+    horizon: int | None
+    discount: float
+
+    @abstractmethod
+    def outcomes(self, time: Ints, counts: Sequence[Ints]) -> tuple[Floats, list[Moves]]:
+        """From the time (B,) and counts (B, X_i, A_i): rewards (B, m), and each team's moves."""
+
+    def reset(self, games: int, rng: np.random.Generator) -> list[Ints]:
+        """The agents in each own state at the start. Shape (B, X_i)."""
+        return [rng.multinomial(n, x, games) for n, x in zip(self.roster.team_sizes, self.initial)]
+
+    def step(
+        self, time: Ints, counts: Sequence[Ints], rng: np.random.Generator
+    ) -> tuple[Floats, list[Ints]]:
+        """Rewards (B, m), and the agents in each own state afterwards (B, X_i)."""
+        rewards, moves = self.outcomes(time, counts)
+        return rewards, [m.draw(c.reshape(len(c), -1), rng) for m, c in zip(moves, counts)]
+
+    def times(self, neglected: float) -> list[int]:
+        """The time at each step that matters. An endless game's is always 0."""
+        if self.horizon:
+            return list(range(self.horizon))
+        return [0] * math.ceil(math.log(neglected) / math.log(max(self.discount, neglected)))
