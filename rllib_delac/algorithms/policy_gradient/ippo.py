@@ -12,6 +12,7 @@ from rllib_delac.algorithms.base.settings import (
     SHARED,
     Setting,
     batch_of,
+    by_states,
     minibatch_of,
     parallel_games,
     spread_batches,
@@ -24,9 +25,12 @@ from rllib_delac.sampling.env_info import EnvInfo
 NO_CLIP = 1e9
 
 
-def _entropy_for_crowds(_: Any, info: EnvInfo) -> float:
-    """One agent's effect shrinks as its team grows, and a fixed bonus would swamp it."""
-    return min(0.01, 0.1 / max(info.roster.team_sizes))
+def _entropy_for_crowds(config: Any, info: EnvInfo) -> float:
+    """One agent's effect shrinks as its team grows, and a fixed bonus would swamp it.
+
+    With many states the bonus stays, which did better there.
+    """
+    return by_states(min(0.01, 0.1 / max(info.roster.team_sizes)), 0.01)(config, info)
 
 
 class IPPOConfig(TeamConfig, PPOConfig):
