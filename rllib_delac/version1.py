@@ -33,6 +33,11 @@ def answer_to_old_names() -> None:
         setattr(sys.modules.setdefault(home, ModuleType(home)), name, moved)
 
 
+def is_old(info: object) -> bool:
+    """Whether an EnvInfo was unpickled from version 1, where no team could be frozen."""
+    return "frozen" not in vars(info)
+
+
 def holds_opinion(row: dict[str, Any]) -> bool:
     """Whether a history row's `regret_estimate` is the critic's own figure, as in version 1."""
     return row.get("regret_estimate") is not None and not row.keys() & {

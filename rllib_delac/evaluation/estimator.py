@@ -34,10 +34,13 @@ class Estimator:
         saved = int(rate * (steps - self.latest["estimated_at"]))
         return saved if saved >= max(FEWEST_STEPS, rate * end / (CURVE_POINTS + 1)) else 0
 
+    def episode_length(self, steps: int) -> float:
+        return steps / max(self.episodes, 1)
+
     def measure(
         self, info: EnvInfo, players: Sequence[Player], steps: int, budget: int, seed: int
     ) -> None:
-        length = steps / max(self.episodes, 1)
+        length = self.episode_length(steps)
         self.latest = measured_regret(info, players, budget, [seed, _STREAM, steps], length)
         self.latest["estimated_at"] = steps
 

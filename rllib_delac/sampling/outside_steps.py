@@ -20,12 +20,13 @@ def as_transitions(
     info: EnvInfo,
     before: Sequence[Sight],
     obs: list[np.ndarray],
+    present: Sequence[np.ndarray],
     actions: Sequence[np.ndarray],
     steps: Sequence[Step],
     new_obs: list[np.ndarray],
 ) -> Transitions:
     """The caller, who knows which game each step is from, fills in `last` and `returns`."""
-    present, teams = by_team(sight.present for sight in before), info.roster.num_actions
+    teams = info.roster.num_actions
     done = np.array([step.terminated or step.truncated for step in steps])
     team_rewards = np.array([step.team_rewards for step in steps])
     return Transitions(

@@ -196,7 +196,7 @@ class EnvRollouts(Rollouts):
             over = step.terminated or step.truncated
             self._sights[game] = self._views[game].reset(episode_seed(rng)) if over else step.sight
         new_obs = by_team(step.sight.observations for step in steps)
-        return as_transitions(self.info, before, obs, actions, steps, new_obs)
+        return as_transitions(self.info, before, obs, present, actions, steps, new_obs)
 
     def get_state(self) -> dict[str, Any]:
         return {}  # An outside env need not pickle, so a resumed run starts new episodes.

@@ -10,7 +10,7 @@ from ray.rllib.core.columns import Columns
 
 from rllib_delac.sampling.env_info import EnvInfo
 from rllib_delac.sampling.exploration import Exploration, stream
-from rllib_delac.sampling.outside_steps import as_transitions
+from rllib_delac.sampling.outside_steps import as_transitions, by_team
 from rllib_delac.sampling.transitions import Transitions, concatenate
 from team_symmetric_envs.envs.dynamics import draw
 
@@ -74,9 +74,8 @@ def _as_arrays(episode: Any, info: EnvInfo) -> Transitions:
     )
     infos = teams[0][0].get_infos()
     before, steps = [at["sight"] for at in infos[:-1]], [at["step"] for at in infos[1:]]
-    batch = as_transitions(
-        info, before, [team[:-1] for team in obs], actions, steps, [team[1:] for team in obs]
-    )
+    seen, present = [team[:-1] for team in obs], by_team(sight.present for sight in before)
+    batch = as_transitions(info, before, seen, present, actions, steps, [team[1:] for team in obs])
     batch.last = np.arange(len(episode)) == len(episode) - 1
     batch.returns = np.array([at["returns"] for at in infos[1:]])
     return batch

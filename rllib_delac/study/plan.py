@@ -45,9 +45,7 @@ class Trial:
 @dataclass(frozen=True)
 class Plan:
     name: str
-    games: list[
-        dict[str, Any]
-    ]  # Each with its label, its published column and, with no model, its teams.
+    games: list[dict[str, Any]]  # Each with its label, published column and, with no model, teams.
     algorithms: list[dict[str, Any]]  # Each with its label, algo and preset.
     trials: list[Trial]
 

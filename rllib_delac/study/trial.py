@@ -19,6 +19,7 @@ from rllib_delac.runs.records import package_versions
 from rllib_delac.runs.training import iterate, make_config, untrained_row
 from rllib_delac.sampling.players import line_up
 from rllib_delac.study.plan import Trial
+from team_symmetric_envs.policies.networks import Network
 
 METRICS = ("regret", "kl", "mse")
 CONTEXT = ("regret_error", "uniform_regret")
@@ -70,9 +71,11 @@ def run_trial(trial: Trial) -> dict[str, Any]:
     )
     algorithm = config.build_algo()
     try:
-        start = _from_play(algorithm, steps) if facts.get("measured") else {}
+        untrained = [network.copy() for network in algorithm.networks()]
+        returns = _returns(algorithm) if facts.get("measured") else {}
         rows = [untrained_row(algorithm), *iterate(algorithm, steps)]
-        if start:
+        if returns:
+            start = _from_play(algorithm, untrained, steps) | returns
             final = rows[-1] | _returns(algorithm)
             outcome = {"policy": algorithm.export_policy(), **{key: final[key] for key in start}}
         elif "regret" in rows[-1]:
@@ -92,12 +95,12 @@ def run_trial(trial: Trial) -> dict[str, Any]:
     }
 
 
-def _from_play(algorithm: TeamAlgorithm, steps: int) -> dict[str, float]:
-    """The policy's figures now, on the budget that it gets at the end of a run of `steps`."""
-    config, info = algorithm.config, algorithm.config.env_info
-    budget = algorithm.estimator.steps_due(steps, steps, config.estimate_budget, final=True)
-    found = measured_regret(info, line_up(info, algorithm.networks()), budget, [0], 1.0)
-    return found | _returns(algorithm)
+def _from_play(algorithm: TeamAlgorithm, networks: list[Network], steps: int) -> dict[str, float]:
+    """Their figures on the final policy's budget. The finished run knows an episode's length."""
+    config, estimator = algorithm.config, algorithm.estimator
+    budget = estimator.steps_due(steps, steps, config.estimate_budget, final=True)
+    info, length = config.env_info, estimator.episode_length(steps)
+    return measured_regret(info, line_up(info, networks), budget, [0], length)
 
 
 def _returns(algorithm: TeamAlgorithm) -> dict[str, float]:

@@ -10,6 +10,8 @@ from rllib_delac.evaluation.estimator import FEWEST_STEPS, Estimator, measured_r
 from rllib_delac.sampling.env_info import describe
 from rllib_delac.sampling.players import players_for
 from rllib_delac.sampling.source import EnvSource
+from rllib_delac.study.plan import Trial
+from rllib_delac.study.trial import run_trial
 from tests.hidden_games import hidden, random_stochastic_case
 from tests.training.test_runs import interrupt_at
 
@@ -45,6 +47,14 @@ def test_it_errs_high_on_a_few_long_episodes():
         found = measured_regret(info, players_for(policy, info), FEWEST_STEPS, [seed], 50)
         shares.append(found["regret_estimate"] / true.max())
     assert min(shares) > 0.5 and sorted(shares)[2] > 1
+
+
+def test_a_trials_first_and_last_figures_both_cover_whole_long_episodes():
+    settings = {"lr": 0, "num_envs_per_env_runner": 1}
+    facts = {"algo": "ia2c", "seed": 0, "preset": None, "params": {}, "settings": settings}
+    source = EnvSource.of(hidden(GAME, max_cycles=500))
+    found = run_trial(Trial(facts | {"steps": 1024, "measured": True}, source))
+    assert 1 / 3 < found["untrained_regret_estimate"] / found["regret_estimate"] < 3
 
 
 @pytest.mark.parametrize("source", [GAME, hidden(GAME)], ids=["ours", "hidden"])

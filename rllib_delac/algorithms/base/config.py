@@ -16,6 +16,7 @@ from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.rllib.utils.from_config import NotProvided
 from ray.util import log_once
 
+from rllib_delac import version1
 from rllib_delac.algorithms.base.inputs import Inputs
 from rllib_delac.algorithms.base.setting_checks import CHECKS, optional, whole
 from rllib_delac.algorithms.base.settings import Setting, scheduled
@@ -141,7 +142,7 @@ class TeamConfig(AlgorithmConfig):
         config.check_settings()
         params = dict(config.env_config)
         info = params.pop(INFO_KEY, None)
-        if info and "frozen" not in vars(info) and config.policies_to_train is not None:
+        if info and version1.is_old(info) and config.policies_to_train is not None:
             config.policies_to_train = None
             reason = "this checkpoint is of format version 1, where every team learns"
             warnings.warn(f"policies_to_train has no effect: {reason}.", stacklevel=2)
