@@ -80,13 +80,19 @@ class Arena(ABC):
         return self.steps / self.episodes
 
     def returns(
-        self, players: Sequence[Player], seed: int, count: int, deviation: Deviation | None = None
+        self,
+        players: Sequence[Player],
+        seed: int,
+        count: int,
+        deviation: Deviation | None = None,
+        tallies: Sequence[Callable[[Record], Floats]] = (),
     ) -> Floats:
-        """Each team's discounted return in `count` episodes. Shape (E, m)."""
-        returns = np.zeros((count, self.info.roster.num_teams))
+        """Each team's discounted return in `count` episodes (E, m), then each tally's sum."""
+        returns = np.zeros((count, self.info.roster.num_teams + len(tallies)))
 
         def add(step: Record) -> None:
-            returns[step.episode] += self.discount ** step.time[0] * step.rewards
+            paid = np.column_stack([step.rewards, *(tally(step) for tally in tallies)])
+            returns[step.episode] += self.discount ** step.time[0] * paid
 
         self._play(players, seed, count, deviation, add)
         return returns

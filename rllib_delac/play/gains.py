@@ -9,6 +9,7 @@ import numpy as np
 from scipy.stats import t as student
 
 from rllib_delac.play.arena import Arena, Record, make_arena
+from rllib_delac.play.luck import without
 from rllib_delac.play.responder import Responder
 from rllib_delac.play.response import Tilt
 from rllib_delac.sampling.env_info import EnvInfo
@@ -62,11 +63,16 @@ def measure_gains(
         returns, *changed = _fresh_returns(arena, players, responders, steps, rng, report)
     horizon = np.sum(arena.discount ** np.arange(round(arena.mean_length)))
     found: dict[bool, dict[int, Gain]] = {False: {}, True: {}}
+    own_luck = iter(returns[:, info.roster.num_teams :].T)
     for (team, whole), responder, theirs in zip(kinds, responders, changed):
-        mean, error = mean_and_error((theirs - returns)[:, team])
+        gained = theirs[:, team] - returns[:, team]
+        if responder.luck:
+            gained = without(gained, theirs[:, -1] - next(own_luck))
+        mean, error = mean_and_error(gained)
         overlooked = float(horizon * responder.overlooked)
         found[whole][team] = Gain(float(mean), float(error), overlooked, responder.tilt)
     cut_at = arena.longest if arena.cut else None
+    returns = returns[:, : info.roster.num_teams]
     return Gains(found[False], found[True], returns, paired, cut_at, arena.steps)
 
 
@@ -119,16 +125,22 @@ def _fresh_returns(
     steps: int,
     rng: np.random.Generator,
     report: Callable[[int], None],
-) -> Floats:
-    """The policy's returns, then each response's on the same seeds. Shape (kinds, E, m)."""
-    deviations, parts = [None, *(responder.deviation() for responder in responders)], list[Any]()
+) -> list[Floats]:
+    """The policy's returns (E, m), then each response's on the same seeds.
+
+    A response's luck is a further column, and the policy has one for each of those.
+    """
+    lucks = [[responder.luck.of] if responder.luck else [] for responder in responders]
+    changes = [None, *(responder.deviation() for responder in responders)]
+    deviations = list(zip(changes, [[luck for one in lucks for luck in one], *lucks]))
+    parts = list[Any]()
     for share in (0.2, 0.25, 0.35, 0.5, 0.95):  # Of what is left, since lengths may change.
         count = int(share * (steps - arena.steps) / len(deviations) / arena.mean_length)
         if (count := max(count, 0 if parts else FEWEST_PAIRS)) > 0:
             seed = _seed(rng)
-            parts.append([arena.returns(players, seed, count, one) for one in deviations])
+            parts.append([arena.returns(players, seed, count, *one) for one in deviations])
             report(arena.steps)
-    return np.concatenate(parts, axis=1)
+    return [np.concatenate(kind) for kind in zip(*parts)]
 
 
 def _seed(rng: np.random.Generator) -> int:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rllib_delac.play.arena import MAX_SEATS, Arena, Deviation, Record
+from rllib_delac.play.luck import Luck, without
 from rllib_delac.play.regression import Features, Fit, Ridge
 from rllib_delac.play.response import Tilt
 from rllib_delac.sampling.keys import observation_keys
@@ -16,6 +17,7 @@ from team_symmetric_envs.games.counts import Floats, Ints
 LAMBDA = 0.8
 REFITS = 4
 MAX_ROWS, MAX_ROW_NUMBERS = 12_000, 2**23  # Of one record, in one fit.
+_MAX_REDRAWN_BYTES = 2**13
 _MAX_LISTED = 128  # A team whose observations are longer than this is valued by their mean alone.
 # A pair goes from its first value to its second over the rounds. A whole team moves the game, so
 # its steps must be short and its samples fresh. One agent's need only stay clear of the noise.
@@ -41,13 +43,12 @@ class Responder:
     def __init__(
         self, arena: Arena, team: int, whole: bool, units: int, rng: np.random.Generator
     ) -> None:
-        self._arena, self._team, self._whole, self._units, self._rng = (
-            arena,
-            team,
-            whole,
-            units,
-            rng,
-        )
+        self._arena, self._team, self._whole = arena, team, whole
+        self._units, self._rng = units, rng
+        # Pairing is enough in a game of one step, and counts say little where agents' views differ.
+        useful = arena.info.shared_sight and arena.mean_length > 1 and not whole
+        useful = useful and arena.info.step_bytes <= _MAX_REDRAWN_BYTES
+        self.luck = Luck(team, units, rng) if useful else None
         size = arena.info.roster.team_sizes[team]
         self.tilt = Tilt(arena.info.masked[team], size if whole and size <= MAX_SEATS else 0)
         self._value_features: Features | None = None
@@ -72,7 +73,12 @@ class Responder:
         parts = []
         if original is not None:
             unchanged = self._advantages(original, self._summarised(original))[1]
-            advantages = _without_luck(advantages, explored, unchanged, original)
+            if self.luck:
+                self.luck.learn(original, unchanged)
+                drawn = self._summed(explored, self.luck.of(explored, deviators=False))
+                self.luck.learn(explored, advantages)
+                advantages = without(advantages, drawn)
+            advantages = _without_twin(advantages, explored, unchanged, original)
             # Every teammate is a sample of the deviator, but of one who goes on as before.
             weight = np.clip(advantages.var() / (unchanged.var() or 1), 1e-3, 1) * (1 - progress)
             present = original.counts[team].sum(axis=2) > 0
@@ -146,14 +152,17 @@ class Responder:
 
     def _advantages(self, record: Record, features: Floats) -> tuple[Floats, Floats]:
         values = self._level + features @ self._value_weights
-        returns = self._returns(record, np.roll(values, -1), LAMBDA)
+        returns = self._returns(record, record.rewards[:, self._team], np.roll(values, -1), LAMBDA)
         return returns, returns - values
 
-    def _returns(self, record: Record, v_t: Floats, lambda_: float) -> Floats:
+    def _summed(self, record: Record, r_t: Floats, lambda_: float = LAMBDA) -> Floats:
+        return self._returns(record, r_t, np.zeros(len(record)), lambda_)
+
+    def _returns(self, record: Record, r_t: Floats, v_t: Floats, lambda_: float) -> Floats:
         """Values know the time, so an episode's end is the end, however it came."""
         last = np.append(np.diff(record.episode) != 0, True)
-        r_t, discount_t = record.rewards[:, self._team, None], self._arena.discount * ~last
-        return lambda_returns(r_t, discount_t, v_t[:, None], last, lambda_)[:, 0]
+        discount_t = self._arena.discount * ~last
+        return lambda_returns(r_t[:, None], discount_t, v_t[:, None], last, lambda_)[:, 0]
 
     def _summarised(self, record: Record) -> Floats:
         parts = [record.time[:, None], record.state]
@@ -166,11 +175,11 @@ class Responder:
             self._value_features = Features(summary, self._units, self._rng)
             self._values = Ridge((self._value_features.width, 1), VALUE_MEMORY)
             self._value_weights = np.zeros(self._value_features.width)
-            self._level = self._returns(record, np.zeros(len(record)), 1.0).mean()
+            self._level = self._summed(record, record.rewards[:, self._team], 1.0).mean()
         return self._value_features(summary)
 
 
-def _without_luck(advantages: Floats, record: Record, twins: Floats, original: Record) -> Floats:
+def _without_twin(advantages: Floats, record: Record, twins: Floats, original: Record) -> Floats:
     """Take out what the same step of the original episode shares with each step."""
     span = max(record.time.max(), original.time.max()) + 1
     wanted, known = (r.episode * span + r.time for r in (record, original))

@@ -11,7 +11,7 @@ from tests.benchmarks.measure import row, run_parts
 from tests.hidden_games import hidden, random_signal_case, random_stochastic_case, table_policy
 from tests.signal_games import FORMS, SignalGame
 
-FIRST = 100  # Lower seeds were used in development.
+FIRST = 200  # Lower seeds were used in development.
 TAG = "mpe2.simple_tag_v4:parallel_env"
 
 
@@ -24,7 +24,7 @@ def signal_cases(players):
 def random_policies():
     """games | figures | least share of the true regret found | median | greatest | seconds each"""
     kinds = {f"signals, {n}v{n}": signal_cases(n) for n in (2, 5, 50)}
-    kinds["stochastic"] = map(random_stochastic_case, range(FIRST, FIRST + 4))
+    kinds["stochastic"] = map(random_stochastic_case, range(FIRST, FIRST + 8))
     for label, cases in kinds.items():
         started = time.process_time()
         found = [exploit(make, policy).regret / true for make, policy, true in cases]
