@@ -25,6 +25,37 @@ def lambda_returns(
     return returns
 
 
+def flow_returns(
+    r_t: np.ndarray,
+    discount_t: np.ndarray,
+    v_t: np.ndarray,
+    flows: np.ndarray,
+    last: np.ndarray,
+    lambda_: float,
+) -> np.ndarray:
+    """The mean of `lambda_returns` over the agents of each row and action. Shape (B, R, A).
+
+    `flows` (B, R, A, R) counts those who went on to each new row, whose values are `v_t` (B, R).
+    The others have shape (B,), and the final step is a `last` one.
+    """
+    counts = flows.sum(axis=3)
+    returns, means = np.zeros(counts.shape), np.zeros(v_t.shape)
+    steps = np.flatnonzero(last)
+    later = v_t[steps]
+    while len(steps):
+        arrived = np.einsum("bxay,by->bxa", flows[steps], later) / counts[steps].clip(min=1)
+        returns[steps] = r_t[steps, None, None] + discount_t[steps, None, None] * arrived
+        means[steps] = row_means(returns[steps], counts[steps])
+        steps = steps[~last[steps - 1]] - 1
+        later = (1 - lambda_) * v_t[steps] + lambda_ * means[steps + 1]
+    return returns
+
+
+def row_means(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The mean over each row's agents. Shapes (B, R, A) -> (B, R)."""
+    return (values * counts).sum(axis=2) / counts.sum(axis=2).clip(min=1)
+
+
 def weighted_moments(targets: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and standard deviation of each column. `weights` sums to 1."""
     mean = weights @ targets

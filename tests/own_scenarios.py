@@ -1,4 +1,4 @@
-"""Scenarios beyond the built-in five. Markets and Patrol played no part in choosing any default."""
+"""Scenarios beyond the built-in five. Markets, Patrol and Harbour helped choose no default."""
 
 from dataclasses import dataclass, replace
 
@@ -109,6 +109,31 @@ class Reservoir(tse.Scenario):
             "water": [(0.6, left + 0.5), (0.4, left + 3 - warmth)],
             "silt": state["silt"] + 1.5 * dirty**2 + 0.5 * flood - 1.5 * silt,
             "season": [(0.5, season), (0.5, (season + 1) % 4)],
+        }
+
+
+@dataclass(kw_only=True)
+class Harbour(tse.Scenario):
+    """720 states: two lines of ships share berths and a yard, as tides and trade come and go."""
+
+    teams = {"liners": ("wait", "unload", "rush"), "tramps": ("wait", "unload", "load")}
+    levels = {"yard": 20, "wear": 12, "trade": 3}
+    team_sizes: tuple[int, int] = (50, 50)
+
+    def play(self, state, counts):
+        (_, steady, rush), (_, unload, load) = self.shares(counts)
+        yard, wear, trade = state["yard"] / 19, state["wear"] / 11, state["trade"]
+        pace = (1 - 0.5 * wear) / (1 + 0.6 * (steady + 1.5 * rush + unload + load))
+        fare = (1.5 + 0.6 * trade) * (1.3 - yard)
+        landed, shipped = pace * (steady + 1.8 * rush), 2 * pace * load * yard
+        rewards = (
+            fare * landed - 0.25 * steady - 0.7 * rush,
+            0.8 * fare * pace * unload + 1.5 * shipped - 0.2 * (unload + load),
+        )
+        return rewards, {
+            "yard": state["yard"] + 4 * (landed + pace * unload - shipped) - 2.5 * yard,
+            "wear": [(0.8, state["wear"] + 1.2 * rush + 0.3), (0.2, 0.6 * state["wear"])],
+            "trade": [(0.75, trade), (0.25, (trade + 1) % 3)],
         }
 
 

@@ -13,7 +13,8 @@ from ray.rllib.utils.checkpoints import Checkpointable
 from ray.rllib.utils.metrics import NUM_ENV_STEPS_SAMPLED_LIFETIME
 
 from rllib_delac.sampling.exploration import Exploration, stream
-from rllib_delac.sampling.rollouts import Rollouts, make_rollouts
+from rllib_delac.sampling.rollouts import Rollouts
+from rllib_delac.sampling.samplers import make_rollouts
 from rllib_delac.sampling.transitions import Transitions
 
 

@@ -17,6 +17,7 @@ from rllib_delac.sampling.source import EnvSource, ship_with_pickles
 from team_symmetric_envs import check_symmetry
 from team_symmetric_envs.envs.outside.observations import Span, spans_of
 from team_symmetric_envs.envs.outside.view import Features, Sight, TeamView
+from team_symmetric_envs.envs.own_states.env import OwnStateEnv
 from team_symmetric_envs.envs.parallel import TeamEnv
 from team_symmetric_envs.games.roster import Roster
 
@@ -53,6 +54,9 @@ class EnvInfo:
     open_ended: bool = False  # It has no discount of its own, and neither repeats nor soon ends.
     long_episodes: bool = False  # None ended while the env was probed.
     levels: tuple[int, ...] = ()  # Of each state variable, if the env is a Scenario and `batched`.
+    own_states: tuple[int, ...] = ()  # Each team's, if the env is an OwnStateEnv and unchanged.
+    horizon: int | None = None  # That env's, if its episodes reach it.
+    counted: bool = False  # Whether that env is sampled by counts, and not agent by agent.
     frozen: tuple[int, ...] = ()  # The teams that do not learn.
     opponents: Mapping[int, Any] | None = None  # The Player of each that a user's policy plays.
 
@@ -92,6 +96,9 @@ class EnvInfo:
         """About what one step takes in memory."""
         rows = [1 if self.batched else size for size in self.roster.team_sizes]
         per_row = [8 * width + a + 16 for width, a in zip(self.widths, self.roster.num_actions)]
+        if self.counted:
+            rows = list(self.own_states)
+            per_row = [n + 4 * a * x for n, a, x in zip(per_row, self.roster.num_actions, rows)]
         return 8 * self.state_width + int(np.dot(rows, per_row))
 
     @cached_property
@@ -166,13 +173,18 @@ def describe(source: EnvSource, params: Mapping[str, Any], layout: int = LAYOUT)
     env = source.make(params)
     ship_with_pickles(type(getattr(env, "unwrapped", env)))
     view = TeamView(env)
-    batched = type(env) is TeamEnv and not {"step", "reset"} & vars(env).keys()
-    batched = batched and tuple(map(len, view.teams.values())) == env.dynamics.roster.team_sizes
-    if batched or layout == 1:
+    sizes, names = tuple(map(len, view.teams.values())), list(view.teams)
+    unchanged = not {"step", "reset"} & vars(env).keys()
+    batched = unchanged and type(env) is TeamEnv and sizes == env.dynamics.roster.team_sizes
+    own = unchanged and type(env) is OwnStateEnv and sizes == env.scenario.roster.team_sizes
+    if batched or own or layout == 1:
         view = TeamView(env, masked=view.showed_mask)
     if batched:
         rules, traits, fault = env.dynamics.roster, Traits(), None
         discount = env.dynamics.discount
+    elif own:
+        rules, traits, fault = env.scenario.roster, Traits(shared_sight=False), None
+        discount = env.scenario.discount
     else:
         rules, traits = getattr(env, "game", None), probe(view, _PROBE_STEPS[layout])
         fault = check_symmetry(env).counterexample
@@ -181,7 +193,7 @@ def describe(source: EnvSource, params: Mapping[str, Any], layout: int = LAYOUT)
             view = TeamView(env, reads_state=False)
     unequal = fault.reason if fault and "different rewards" in fault.reason else None
     named = list(getattr(rules, "num_actions", ())) == view.num_actions
-    sizes, names = [len(team) for team in view.teams.values()], list(view.teams)
+    asymmetry = str(fault) if fault else None if traits.whole_teams else COME_AND_GO
     info = EnvInfo(
         source=source,
         params=dict(params),
@@ -195,7 +207,7 @@ def describe(source: EnvSource, params: Mapping[str, Any], layout: int = LAYOUT)
         batched=batched,
         tabulated=batched and env.dynamics.tabulated and vars(env).get("game", True) is not None,
         shared_sight=traits.shared_sight,
-        asymmetry=str(fault) if fault else None if traits.whole_teams else COME_AND_GO,
+        asymmetry="its agents have their own states" if own else asymmetry,
         discount=discount,
         layout=layout,
         own_views=traits.own_views,
@@ -204,6 +216,10 @@ def describe(source: EnvSource, params: Mapping[str, Any], layout: int = LAYOUT)
         open_ended=traits.open_ended and not hasattr(rules, "discount"),
         long_episodes=traits.long_episodes,
         levels=env.scenario._rules.sizes if batched and env.scenario else (),
+        own_states=env.scenario.num_states if own else (),
+        horizon=env.scenario.horizon
+        if own and env.max_cycles >= (env.scenario.horizon or 0)
+        else None,
     )
     env.close()
     return info

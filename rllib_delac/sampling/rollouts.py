@@ -206,9 +206,5 @@ class EnvRollouts(Rollouts):
             view.env.close()
 
 
-def make_rollouts(info: EnvInfo, games: int, batch: int) -> Rollouts:
-    return ArrayRollouts(info, games, batch) if info.batched else EnvRollouts(info, games)
-
-
 def episode_seed(rng: np.random.Generator) -> int:
     return int(rng.integers(2**31))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -11,8 +11,6 @@ from ray.rllib.policy.sample_batch import MultiAgentBatch, SampleBatch
 
 from rllib_delac import version1
 from rllib_delac.sampling.env_info import CRITIC
-
-_PER_TEAM = ("obs", "new_obs", "counts", "new_crowd", "ended", "rewards")
 
 
 class Columns:
@@ -37,8 +35,8 @@ class Transitions(Columns):
     """B steps. Each game's steps are consecutive, and `last` marks where such a run stops.
 
     A team is R rows. A row is an observation, with counts of the agents who saw it and played each
-    action. Our envs have one row a team. In an outside env each agent is a row, and one that is
-    absent counts zero. The lists have one array per team.
+    action. Our envs have one row a team, or one for each own state. In an outside env each agent is
+    a row, and one that is absent counts zero. The lists have one array per team.
     """
 
     state: np.ndarray  # (B, d): what a central critic sees.
@@ -54,8 +52,11 @@ class Transitions(Columns):
     new_crowd: list[np.ndarray]  # (B, R): the agents who act next, or would but for the time limit.
     ended: list[np.ndarray]  # (B, R): the row's agents terminated.
     rewards: list[np.ndarray]  # (B, R): what each of the row's agents was paid.
+    # (B, R, A_i, R): how many went on to each new row. Empty where agents keep their rows.
+    flows: list[np.ndarray] = field(default_factory=list)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        self.flows = []
         vars(self).update(version1.transitions(state) if "actions" in state else state)
 
     def by_agent(self, rng: np.random.Generator) -> Transitions:
@@ -71,6 +72,9 @@ class Transitions(Columns):
 
         A mean over agents is then a mean over these few rows, times their `weights`.
         """
+        if self.flows:
+            rows = [c[..., None] * np.eye(c.shape[2], dtype=np.int32) for c in self.counts]
+            return replace(self, counts=[c.reshape(len(c), -1, c.shape[3]) for c in rows])
         rows = [_group(c[:, 0]) if c.shape[1] == 1 < c[0].sum() else c for c in self.counts]
         return replace(self, counts=rows)
 
@@ -105,18 +109,26 @@ class Transitions(Columns):
         fell = self.ended[team].any(axis=1) & ~self.new_crowd[team].any(axis=1)
         return self.terminated | (self.done & fell)
 
+    @property
+    def _per_team(self) -> list[str]:
+        return [name for name, column in vars(self).items() if isinstance(column, list) and column]
+
     def of_teams(self, teams: Sequence[int]) -> Transitions:
         """The steps with only these teams in them."""
         if len(teams) == len(self.obs):
             return self
-        kept: dict[str, Any] = {n: [getattr(self, n)[team] for team in teams] for n in _PER_TEAM}
+        kept: dict[str, Any] = {
+            n: [getattr(self, n)[team] for team in teams] for n in self._per_team
+        }
         kept |= {name: getattr(self, name)[:, teams] for name in ("team_rewards", "returns")}
         return replace(self, **kept)
 
     def to_batch(self, module_ids: Sequence[str]) -> MultiAgentBatch:
-        shared = {name: array for name, array in vars(self).items() if name not in _PER_TEAM}
+        shared = {
+            name: array for name, array in vars(self).items() if isinstance(array, np.ndarray)
+        }
         batches = {
-            module: SampleBatch({name: getattr(self, name)[team] for name in _PER_TEAM})
+            module: SampleBatch({name: getattr(self, name)[team] for name in self._per_team})
             for team, module in enumerate(module_ids)
         }
         return MultiAgentBatch({**batches, CRITIC: SampleBatch(shared)}, len(self))
@@ -125,7 +137,7 @@ class Transitions(Columns):
     def from_batch(cls, batch: MultiAgentBatch, module_ids: Sequence[str]) -> Transitions:
         parts = batch.policy_batches
         per_team: dict[str, Any] = {
-            name: [parts[module][name] for module in module_ids] for name in _PER_TEAM
+            name: [parts[module][name] for module in module_ids] for name in parts[module_ids[0]]
         }
         return cls(**parts[CRITIC], **per_team)
 

@@ -133,7 +133,7 @@ def _instances(study: Study, groups: Sequence[Games], folder: Path) -> list[Inst
 def _has_model(info: EnvInfo) -> bool:
     if found := find_rules(info):
         found[0].check_size()
-    return bool(found) or find_model(info).game is not None
+    return bool(found or info.own_states) or find_model(info).game is not None
 
 
 def _trials(

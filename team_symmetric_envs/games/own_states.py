@@ -38,6 +38,12 @@ class Moves(NamedTuple):
         """A draw of the same, at a cost that does not grow with the counts."""
         return self._gather(rng.multinomial(counts, self.chances), self.targets).astype(np.int64)
 
+    def flows(self, counts: Ints, rng: np.random.Generator) -> NDArray[np.int32]:
+        """A draw of how many of `counts` (B, X, A) go to each state. Shape (B, X, A, X)."""
+        moved = rng.multinomial(counts.reshape(len(counts), -1), self.chances)
+        totals = self._gather(moved.reshape(counts.size, -1), self.targets)
+        return totals.astype(np.int32).reshape(*counts.shape, -1)
+
     def _gather(self, amounts: np.ndarray, targets: Ints) -> Floats:
         games = len(amounts)
         slots = targets.reshape(games, -1) + self.states * np.arange(games)[:, None]

@@ -8,7 +8,7 @@ import numpy as np
 
 from team_symmetric_envs.envs.own_states.scenario import OwnStateScenario
 from team_symmetric_envs.equilibria.own_states.exact import MAX_WORK, exact_regret, work
-from team_symmetric_envs.equilibria.own_states.marginal import marginal_regret
+from team_symmetric_envs.equilibria.own_states.marginal import marginal_regret, usual_episodes
 from team_symmetric_envs.games.counts import Floats, Ints
 from team_symmetric_envs.games.own_states import Play
 
@@ -16,12 +16,13 @@ Answers = Callable[[np.ndarray], Floats]  # One team's strategies (N, A) on seei
 
 
 def own_state_regret(
-    scenario: OwnStateScenario, answers: Sequence[Answers], seed: int
+    scenario: OwnStateScenario, answers: Sequence[Answers], seed: int, effort: float = 1.0
 ) -> tuple[Floats, Floats]:
     """Each team's regret and half its 95% interval: exact where that is affordable."""
     play = as_play(scenario, answers)
     if work(scenario) > MAX_WORK:
-        return marginal_regret(scenario, play, np.random.default_rng(seed))
+        episodes = round(effort * usual_episodes(scenario))
+        return marginal_regret(scenario, play, np.random.default_rng(seed), episodes)
     regrets = np.array([exact_regret(scenario, play, team) for team in range(len(answers))])
     return regrets, 0 * regrets
 

@@ -16,6 +16,7 @@ from tests.benchmarks.long_runs import FRESH, trained
 from tests.benchmarks.measure import row, run_parts
 from tests.own_scenarios import (
     Duel,
+    Harbour,
     Markets,
     Patrol,
     Reservoir,
@@ -25,7 +26,7 @@ from tests.own_scenarios import (
 )
 
 FIVE = tse.list_envs()[4:9]
-SEEDS = (8, 9)  # Lower ones were used to choose the defaults.
+SEEDS = (10, 11)  # Lower ones were used to choose the defaults.
 UNIFORM = {}  # Each game's uniform regret.
 
 
@@ -87,7 +88,8 @@ def learning():
 
 def other_scenarios():
     """scenario | DelAC's share after 500,000 steps | NashQ's | IPPO's"""
-    for game, seeds in ((Reservoir(), SEEDS), (Markets(), SEEDS[:1]), (Patrol(), SEEDS[:1])):
+    for game in (Harbour(), Reservoir(), Markets(), Patrol()):
+        seeds = SEEDS if len(game.initial) > 500 else SEEDS[:1]
         shares = [learned(game, algo, 500_000, seeds) for algo in ("delac", "nashq", "ippo")]
         row(type(game).__name__, *shares)
 

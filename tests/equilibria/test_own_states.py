@@ -79,6 +79,22 @@ def test_the_closed_form_of_constrained_rps_is_an_equilibrium(players):
         assert paid == pytest.approx(-1 / 3, abs=0.03)
 
 
+def test_blue_has_other_first_moves_in_constrained_rps():
+    """Half may move first, if half are then on scissors. Red cannot bring more rock in time."""
+    env = tse.parallel_env(
+        "constrained_rps", team_sizes=(10**5, 10**5), horizon=2, sees_teams=False
+    )
+    moving = {"blue": [[1 / 2, 0, 0], [1 / 3, 1, 0]], "red": [[0, 1 / 3, 0], [0, 1 / 2, 1]]}
+
+    def other(observation, agent):
+        state, time, _ = env.scenario.read(observation, agent)
+        chance = moving[agent.partition("_")[0]][time][state]
+        return [1 - chance, chance]
+
+    uniform = tse.policy_regret(env, lambda *_: [0.5, 0.5])
+    assert tse.policy_regret(env, other).max() < 0.01 * uniform.max()
+
+
 @pytest.mark.parametrize("name", OWN_STATES)
 def test_intervals_from_other_seeds_overlap(name):
     env = tse.parallel_env(name, team_sizes=(1000, 500), sees_teams=False, horizon=4)

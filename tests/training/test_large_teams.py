@@ -14,9 +14,10 @@ from hypothesis import strategies as st
 
 import team_symmetric_envs as tse
 from rllib_delac import SetupError, evaluate, train
-from rllib_delac.algorithms.factored.critic import move_loss
+from rllib_delac.algorithms.factored.critic import log_loss, move_loss
 from rllib_delac.algorithms.factored.learner import LEAK, Steps
 from rllib_delac.algorithms.factored.replay import StateReplay
+from rllib_delac.algorithms.factored.stages import StageEquilibria
 from rllib_delac.cli.main import main
 from rllib_delac.runs.storage import open_storage
 from rllib_delac.sampling.transitions import _group
@@ -24,6 +25,7 @@ from rllib_delac.study.plan import make_plan
 from rllib_delac.study.spec import read_study
 from rllib_delac.study.store import StudyStore
 from rllib_delac.study.trial import run_trial
+from team_symmetric_envs.equilibria.sampled.field import Field
 from tests.benchmarks.smooth_games import smooth_game
 from tests.own_scenarios import Duel
 from tests.training.test_runs import interrupt_at, same_weights
@@ -172,6 +174,34 @@ def test_the_move_loss_is_the_ranked_probability_score(seed):
     expected = np.square(below - (np.arange(5) >= reached)).sum()
     branches = (torch.tensor(x)[None, :, None] for x in (chances, levels))
     assert move_loss(*branches, torch.tensor([[reached]]))[0].item() == pytest.approx(expected)
+
+
+@given(st.integers(0, 999))
+def test_the_true_chances_are_where_the_log_loss_is_least(seed):
+    rng = np.random.default_rng(seed)
+    chances, levels = rng.dirichlet(np.ones(3)), 4 * rng.random(3)
+    true = torch.tensor(chances @ np.maximum(1 - np.abs(levels[:, None] - np.arange(5)), 0))
+
+    def expected(*branches):
+        each = (torch.tensor(x)[None, :, None].expand(1, 3, 5) for x in branches)
+        return log_loss(*each, torch.arange(5)[None])[0] @ true
+
+    for nudge in rng.normal(0, 0.01, (8, 3)):
+        assert expected(chances, (levels + nudge).clip(0, 4)) >= expected(chances, levels) - 1e-9
+
+
+def test_an_action_that_pays_only_once_a_few_play_it_is_tried_again():
+    @dataclass(kw_only=True)
+    class DeadZone(Orchard):
+        def play(self, state, counts):
+            ((plant, _, rest),) = self.shares(counts)
+            return [np.maximum(plant - 0.01, 0) - 0.1 * plant - plant**2 - rest], state
+
+    field = Field(DeadZone()._rules, np.random.default_rng(0))
+    stages = StageEquilibria(np.tile([0.0, 1, 0], (4, 1)), 1)
+    for progress in np.linspace(0.61, 1, 120):
+        stages.advance(field, progress)
+    assert stages._mean[:, 0] == pytest.approx(0.45, abs=0.02)
 
 
 def test_a_level_that_the_critic_ruled_out_pulls_a_branch_back_into_range(build):

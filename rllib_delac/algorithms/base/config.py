@@ -6,6 +6,7 @@ import math
 import secrets
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -26,6 +27,7 @@ from rllib_delac.sampling.array_runner import ArrayEnvRunner
 from rllib_delac.sampling.env_info import LAYOUT, EnvInfo, PolicyMapping, describe
 from rllib_delac.sampling.exploration import Exploration
 from rllib_delac.sampling.opponents import Opponents, learners_info, with_opponents
+from rllib_delac.sampling.players import FunctionPlayer
 from rllib_delac.sampling.source import EnvSource
 from rllib_delac.sampling.stock_env import INFO_KEY, TeamMultiAgentEnv
 from rllib_delac.sampling.stock_runner import make_connector
@@ -154,6 +156,10 @@ class TeamConfig(AlgorithmConfig):
             info = describe(info.source, params, min(config.env_layout, info.layout))
         config.opponents = Opponents.of(config.opponents)
         info = with_opponents(info, config.opponents, config.policies_to_train)
+        if info.own_states:
+            functions = any(isinstance(p, FunctionPlayer) for p in (info.opponents or {}).values())
+            singly = config.PER_AGENT or functions or config.sampler == "stock"
+            info = replace(info, counted=not singly)
         learners = learners_info(info)
         config.check_fit(learners)
         config._warn_of_unused(learners)
@@ -183,6 +189,8 @@ class TeamConfig(AlgorithmConfig):
 
     def defaults_column(self, info: EnvInfo) -> str | None:
         """Which field of each Setting holds this env's defaults, if not `default`."""
+        if info.counted:
+            return "large"
         return "own" if self.has_own_views(info) else "large" if info.large_scenario else None
 
     def has_own_views(self, info: EnvInfo) -> bool:
@@ -240,7 +248,8 @@ class TeamConfig(AlgorithmConfig):
     def normalises(self) -> bool:
         """Our own envs' observations are between 0 and 1 already."""
         info, wanted = self.env_info, self.normalise_observations
-        return info.layout > 1 and (not info.batched if wanted == "auto" else wanted)
+        ours = info.batched or bool(info.own_states)
+        return info.layout > 1 and (not ours if wanted == "auto" else wanted)
 
     def inputs(self, spans: list[Span]) -> Inputs:
         convolves = self.encode_images and self.env_info.layout > 1

@@ -97,13 +97,14 @@ def by_states(few: float, many: float) -> Rule:
     return lambda _, info: few if math.prod(info.levels) <= _FEW_STATES else many
 
 
-def parallel_games(games: int, large: int | None = None) -> Setting:
+def parallel_games(games: int, large: Rule | None = None) -> Setting:
     """`num_envs_per_env_runner`. RLlib's own runner gains nothing from more than a few."""
 
-    def rule(count: int) -> Rule:
-        return lambda config, _: 4 if config.sampler == "stock" else count
+    def rule(count: Rule) -> Rule:
+        return lambda config, info: 4 if config.sampler == "stock" else count(config, info)
 
-    return Setting(None, paper=4, unset=rule(games), large=rule(large or games))
+    usual = rule(lambda *_: games)
+    return Setting(None, paper=4, unset=usual, large=rule(large) if large else usual)
 
 
 # These are the same for all ten algorithms.

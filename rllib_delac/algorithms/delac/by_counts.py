@@ -64,4 +64,5 @@ class CountDelACLearner(DelACLearner, StageLearner):
             visits = (visits > 0) * (stakes + STAKE_FLOOR * stakes.mean())
         weights = visits * equilibria.solved
         if weights.any():
-            self.imitate(situations.obs, equilibria.strategies, (weights / weights.sum())[:, None])
+            shares = [(weights / weights.sum())[:, None]] * len(situations.obs)
+            self.imitate(situations.obs, equilibria.strategies, shares)

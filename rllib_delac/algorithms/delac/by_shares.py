@@ -6,27 +6,17 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from rllib_delac.algorithms.delac.learner import DelACLearner
+from rllib_delac.algorithms.delac.learner import TrailingActors
 from rllib_delac.algorithms.factored.learner import FactoredLearner
 from rllib_delac.sampling.transitions import Transitions
 from team_symmetric_envs.equilibria.sampled.field import Field
 
 MAX_FITTED_STATES = 1024
 STAKE_FLOOR = 0.3
-DELAY = 6
 
 
-class FactoredDelACLearner(DelACLearner, FactoredLearner):
+class FactoredDelACLearner(TrailingActors, FactoredLearner):
     SAVED = FactoredLearner.SAVED
-
-    def learning_rate(self, setting: str) -> float:
-        """The actors' targets have no noise and move until late, so their rate falls late."""
-        config = self.config
-        if setting != "lr" or isinstance(config.lr, list | tuple):
-            return super().learning_rate(setting)
-        return config.rate_at(
-            config.lr, config.schedule_steps * config.progress(self.steps) ** DELAY
-        )
 
     def recall(self, batch: Transitions) -> Iterable[Transitions]:
         self.remember(batch)
@@ -54,5 +44,5 @@ class FactoredDelACLearner(DelACLearner, FactoredLearner):
         if len(states) > MAX_FITTED_STATES:
             states = self.rng.choice(states, MAX_FITTED_STATES, p=weights[:, 0])
             weights = np.full((len(states), 1), 1 / len(states))
-        seen = self.observations[states, None]
-        self.imitate([seen] * len(equilibria), [x[states] for x in equilibria], weights)
+        seen, teams = self.observations[states, None], len(equilibria)
+        self.imitate([seen] * teams, [x[states] for x in equilibria], [weights] * teams)

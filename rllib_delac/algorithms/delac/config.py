@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
@@ -13,6 +14,7 @@ from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
 from rllib_delac.algorithms.base.setting_checks import one_of, whole
 from rllib_delac.algorithms.base.settings import (
     SHARED,
+    Rule,
     Setting,
     batch_of,
     by_states,
@@ -23,17 +25,29 @@ from rllib_delac.algorithms.base.settings import (
 )
 from rllib_delac.algorithms.delac.actor import DelegateActor
 from rllib_delac.algorithms.delac.by_counts import CountDelACLearner
+from rllib_delac.algorithms.delac.by_flows import FlowDelACLearner
 from rllib_delac.algorithms.delac.by_rows import PooledDelACLearner
 from rllib_delac.algorithms.delac.by_shares import FactoredDelACLearner
+from rllib_delac.algorithms.flows.critic import FlowCritic
 from rllib_delac.algorithms.pooled.critic import PooledCritic
 from rllib_delac.algorithms.stage.config import FACTORED, StageConfig
 from rllib_delac.algorithms.stage.critics import FORMS
+from rllib_delac.errors import SetupError
 from rllib_delac.sampling.env_info import CRITIC, EnvInfo
 from rllib_delac.sampling.exploration import Exploration
 from team_symmetric_envs.envs.outside.observations import spans_of
 
-POOLED = "pooled"
+POOLED, FLOWS = "pooled", "flows"
+# "auto" takes the flow critic from this many agents a team. Fewer gain much by watching the shares.
+FEWEST_FLOWING, MAX_FLOWS = 50, 20_000
 COUNTS_ONLY, POOLED_ONLY = ("pool_targets", "steady_selection"), ("return_steps", "stage_step")
+
+
+def _by_states_kind(shared: Any, own: Any) -> Rule:
+    """A value or Rule for the factored critic, and a value for the flow critic."""
+    return lambda config, info: (
+        own if info.own_states else shared(config, info) if callable(shared) else shared
+    )
 
 
 class DelACConfig(StageConfig):
@@ -50,21 +64,25 @@ class DelACConfig(StageConfig):
             paper=3e-4,
         ),
         "actor_betas": Setting((0.8, 0.95), own=(0.5, 0.95), paper=(0.9, 0.999)),
-        "critic": Setting("auto", paper="counts", check=one_of("auto", *FORMS, FACTORED, POOLED)),
+        "critic": Setting(
+            "auto", paper="counts", check=one_of("auto", *FORMS, FACTORED, POOLED, FLOWS)
+        ),
         "critic_lr": Setting(1e-2, own=3e-3, large=5e-3, paper=3e-2),
         "critic_betas": Setting((0.9, 0.99), paper=(0.9, 0.999)),
         "critic_targets": Setting("bootstrap", paper="monte_carlo"),
         "train_batch_size": Setting(256, own=batch_of(256), large=spread_batches),
-        "minibatch_size": Setting(None, own=minibatch_of(256), large=512),
-        "num_epochs": Setting(4, own=updates_of(8), large=8),
+        "minibatch_size": Setting(None, own=minibatch_of(256), large=_by_states_kind(512, 256)),
+        "num_epochs": Setting(4, own=updates_of(8), large=by_states(8, 16)),
         "num_envs_per_env_runner": parallel_games(256),
         # The paper names no activation, and tanh saturates at its critic rate.
         "activation": Setting("tanh", own="silu", paper="relu"),
         "explore_by": Setting("team"),
         "epsilon_start": Setting(1.0, own=0.6, paper=0.0),
         "epsilon": Setting(0.6, own=0.3, large=0.9, paper=0.0),
-        "replay_capacity": Setting(100_000, large=1_000_000, paper=0, check=whole(0, 10**7)),
-        "restart_chance": Setting(0.0, large=by_states(0.3, 0.6)),
+        "replay_capacity": Setting(
+            100_000, large=_by_states_kind(1_000_000, 50_000), paper=0, check=whole(0, 10**7)
+        ),
+        "restart_chance": Setting(0.0, large=_by_states_kind(by_states(0.3, 0.6), 0.0)),
         "replay_bytes": Setting(2**29),
         "pool_targets": Setting(True),
         "steady_selection": Setting(True, paper=False),
@@ -87,28 +105,52 @@ class DelACConfig(StageConfig):
     def critic_form(self, info: EnvInfo) -> str:
         info = self.trusted(info)
         counts_serve = info.small_game and not self.table_misfit(info)
+        if (
+            self.critic == "auto"
+            and min(info.roster.team_sizes) >= FEWEST_FLOWING
+            and not (self.paper_preset or self.flows_misfit(info))
+        ):
+            return FLOWS
         if self.critic == "auto" and _may_pool(info) and not counts_serve:
             return POOLED
         return super().critic_form(info)
+
+    def flows_misfit(self, info: EnvInfo) -> str | None:
+        if not (info.counted and info.horizon) or info.frozen:
+            return "it needs own states, a horizon, the array sampler, and every team to learn"
+        if np.dot(info.own_states, info.roster.num_actions) * max(info.own_states) > MAX_FLOWS:
+            return f"its size limit is {MAX_FLOWS:,} moves from a state, by an action, to a state"
+        if self.critic_targets != "bootstrap" or self.normalise_observations is True:
+            return "it takes neither Monte Carlo targets nor normalised observations"
+        return None
+
+    def defaults_column(self, info: EnvInfo) -> str | None:
+        return "large" if self.critic_form(info) == FLOWS else super().defaults_column(info)
 
     def has_own_views(self, info: EnvInfo) -> bool:
         return self.critic_form(info) == POOLED
 
     def exploration_at(self, steps: int) -> Exploration:
-        # The pooled critic alone reads rows, and our own envs have only one a team.
-        by_row = self.knows_env and not self.learner_info.batched and self.pooled
+        # Other critics read no rows, and a `batched` env has only one a team.
+        by_row = self.chosen_critic in (POOLED, FLOWS) and not self.learner_info.batched
         return replace(super().exploration_at(steps), by_row=by_row)
 
     @property
-    def pooled(self) -> bool:
-        return self.knows_env and self.has_own_views(self.learner_info)
+    def chosen_critic(self) -> str | None:
+        return self.critic_form(self.learner_info) if self.knows_env else None
 
     def check_fit(self, info: EnvInfo) -> None:
-        if not self.has_own_views(info) or self.payoff_misfit(self.trusted(info)):
+        if self.critic_form(info) == FLOWS:
+            if reason := self.flows_misfit(info):
+                raise SetupError(
+                    f"DelAC's {FLOWS!r} critic does not fit this env: {reason}. "
+                    "Set critic to 'auto'."
+                )
+        elif not self.has_own_views(info) or self.payoff_misfit(self.trusted(info)):
             super().check_fit(info)
 
     def unused_settings(self, info: EnvInfo) -> Mapping[str, str]:
-        others = {POOLED: COUNTS_ONLY, FACTORED: COUNTS_ONLY + POOLED_ONLY}
+        others = {POOLED: COUNTS_ONLY} | dict.fromkeys((FACTORED, FLOWS), COUNTS_ONLY + POOLED_ONLY)
         unused = others.get(self.critic_form(info), POOLED_ONLY)
         reason = f"the {self.critic_form(info)!r} critic does not use it"
         return {**super().unused_settings(info), **dict.fromkeys(unused, reason)}
@@ -122,10 +164,18 @@ class DelACConfig(StageConfig):
         return FACTORED if info.levels else POOLED
 
     def get_default_learner_class(self) -> type:
-        return PooledDelACLearner if self.pooled else super().get_default_learner_class()
+        own: dict[Any, type] = {POOLED: PooledDelACLearner, FLOWS: FlowDelACLearner}
+        return own.get(self.chosen_critic) or super().get_default_learner_class()
 
     def learner_only_specs(self) -> dict[str, RLModuleSpec]:
         info = self.learner_info
+        state = spaces.Box(-np.inf, np.inf, (info.hidden_width,), np.float32)
+        if self.chosen_critic == FLOWS:
+            shape = {"own_states": info.own_states, "num_actions": info.roster.num_actions}
+            settings = self.team_model_config(0) | shape | {"horizon": info.horizon}
+            return {
+                CRITIC: RLModuleSpec(FlowCritic, state, learner_only=True, model_config=settings)
+            }
         if not self.has_own_views(info):
             return super().learner_only_specs()
         inputs = [self.inputs(spans_of(recipe)) for recipe in info.recipes]
@@ -133,7 +183,6 @@ class DelACConfig(StageConfig):
             "teams": list(zip(info.widths, info.roster.num_actions, inputs)),
             "inputs": self.inputs(info.state_spans),
         }
-        state = spaces.Box(-np.inf, np.inf, (info.hidden_width,), np.float32)
         return {CRITIC: RLModuleSpec(PooledCritic, state, learner_only=True, model_config=settings)}
 
 

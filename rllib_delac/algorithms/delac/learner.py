@@ -46,16 +46,19 @@ class DelACLearner(TeamLearner):
         raise NotImplementedError
 
     def imitate(
-        self, obs: Sequence[np.ndarray], targets: Sequence[np.ndarray], weights: np.ndarray
+        self,
+        obs: Sequence[np.ndarray],
+        targets: Sequence[np.ndarray],
+        weights: Sequence[np.ndarray],
     ) -> None:
         """Fit each team's actor to its targets (U, A_i) wherever it sees `obs` (U, k, d_i).
 
-        `weights` (U, 1) sums to 1.
+        Each team's `weights` (U, 1) sum to 1.
         """
         teams = {}
-        for name, seen, x in zip(self.info.module_ids, obs, targets):
+        for name, seen, x, weight in zip(self.info.module_ids, obs, targets, weights):
             rows = seen.shape[1]
-            weighted = self.tensor((weights * -x / rows).repeat(rows, axis=0))
+            weighted = self.tensor((weight * -x / rows).repeat(rows, axis=0))
             teams[name] = self.module[name], self.tensor(seen).flatten(0, 1), weighted
         for _ in range(self.config.num_epochs):
             losses = {
@@ -63,8 +66,8 @@ class DelACLearner(TeamLearner):
                 for name, (actor, seen, x) in teams.items()
             }
             self.descend(losses)
-        for (name, loss), x in zip(losses.items(), targets):
-            divergence = loss.item() + (weights * xlogy(x, x)).sum()
+        for (name, loss), x, weight in zip(losses.items(), targets, weights):
+            divergence = loss.item() + (weight * xlogy(x, x)).sum()
             self.metrics.log_value((name, "actor_kl"), max(float(divergence), 0.0))
 
     def critic_regret(self, games: Any, steps: Any) -> float:
@@ -76,3 +79,16 @@ class DelACLearner(TeamLearner):
         for module in self.info.module_ids:
             parameters = list(self.module[module].parameters())
             yield Group(module, "actor", parameters, "lr", self.config.actor_betas)
+
+
+class TrailingActors(DelACLearner):
+    """Where equilibria have no noise and move until late, the actors' rate falls late."""
+
+    DELAY = 6
+
+    def learning_rate(self, setting: str) -> float:
+        config = self.config
+        if setting != "lr" or isinstance(config.lr, list | tuple):
+            return super().learning_rate(setting)
+        delayed = config.schedule_steps * config.progress(self.steps) ** self.DELAY
+        return config.rate_at(config.lr, delayed)

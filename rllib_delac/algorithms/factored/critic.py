@@ -24,6 +24,7 @@ from team_symmetric_envs.games.rules import Outcomes
 SHARE_GAIN, LEVEL_GAIN = 4.0, 3.0
 # A variable with more levels is read as a number alone, since each level is seldom seen.
 MAX_NAMED_LEVELS = 8
+LOG_FLOOR = 0.03
 
 
 class FactoredCritic(TorchRLModule):
@@ -100,3 +101,18 @@ def move_loss(chances: Tensor, levels: Tensor, reached: Tensor) -> tuple[Tensor,
     apart = torch.where(alike, a + b - 2 * a * b, (levels[:, :, None] - levels[:, None]).abs())
     luck = (chances[:, :, None] * chances[:, None] * apart).sum(dim=(1, 2)) / 2
     return miss - luck, luck.detach()
+
+
+def log_loss(chances: Tensor, levels: Tensor, reached: Tensor) -> Tensor:
+    """The logarithmic score of the same branches, with a floor under each chance. Shape (V, B).
+
+    It learns more from a step than `move_loss` does, but cannot find a branch that is far off. The
+    sum over the levels makes up for the floor, so that the true chances still score best.
+    """
+    low = levels.detach().floor()
+    at, up = torch.cat([low, low + 1], dim=1), levels - low
+    weights = torch.cat([chances * (1 - up), chances * up], dim=1)
+    alike = (at[:, :, None] == at[:, None]).float()
+    each = ((alike * weights[:, None]).sum(dim=2) / LOG_FLOOR).log1p() / alike.sum(dim=2)
+    hit = (weights * (at == reached[:, None])).sum(dim=1)
+    return -(hit + LOG_FLOOR).log() - LOG_FLOOR * each.sum(dim=1)

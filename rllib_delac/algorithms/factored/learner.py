@@ -13,7 +13,7 @@ from torch import Tensor
 from rllib_delac.algorithms.base.held_out import HeldOut
 from rllib_delac.algorithms.base.learner import Group, TeamLearner
 from rllib_delac.algorithms.base.modules import follow
-from rllib_delac.algorithms.factored.critic import move_loss
+from rllib_delac.algorithms.factored.critic import log_loss, move_loss
 from rllib_delac.algorithms.factored.replay import StateReplay
 from rllib_delac.algorithms.factored.stages import StageEquilibria
 from rllib_delac.algorithms.stage.solutions import SWITCH_DISTANCE
@@ -29,6 +29,7 @@ REWARD_WEIGHT, MISFIT_FLOOR = 0.7, 0.02
 LEAK = 0.05  # The pull on a branch that is past its variable's range.
 SURPRISE, RARE = 1.0, 0.02  # What a level adds to it, if it was given less than this chance.
 USUAL_LUCK, LEAST_LUCK = 1 / 6, 0.05  # The first is that of rounding a level at random.
+PLACED = 0.5  # By this share of the schedule, the branches have found their places.
 MEAN_RATE = 0.02  # An update's weight in the critic's running mean.
 
 
@@ -94,7 +95,7 @@ class FactoredLearner(TeamLearner):
     def compute_loss_for_module(
         self, *, batch: Steps, fwd_out: tuple[Tensor, Tensor, Tensor], **_: object
     ) -> Tensor:
-        """The rewards' root mean squared error, plus the next levels' `move_loss`."""
+        """The rewards' root mean squared error, plus two scores of the next levels."""
         rewards, chances, levels = fwd_out
         # The root keeps exact rewards from being given up for the noise in the levels.
         errors = ((rewards - batch.rewards).square().mean(dim=1) + MISFIT_FLOOR**2).sqrt()
@@ -110,6 +111,8 @@ class FactoredLearner(TeamLearner):
         moves = (scores + pull * stray.sum(dim=1)) * (
             (USUAL_LUCK + LEAST_LUCK) / (luck + LEAST_LUCK)
         )
+        placed = min(1.0, self.config.progress(self.steps) / PLACED) ** 2
+        moves = moves + placed * log_loss(chances, clipped, batch.reached)
         return REWARD_WEIGHT * errors.sum() + moves.mean(dim=1).sum()
 
     def stage_games(self) -> Field:

@@ -21,9 +21,10 @@ STATES_AT_ONCE, LONGEST_SWEEP = 64, 10  # A sweep over all states takes at most 
 # Shares of the schedule: blocs have become players, answers are checked, and they may not jump.
 SHARP, LATE, FINISH = 0.6, 0.7, 0.88
 STILL = 0.97  # Then they stand still, so that actors can catch up.
-SWEEPS_A_CHECK, JUMP = 6, 0.03
+SWEEPS_A_CHECK, MOST_UPDATES_A_CHECK, JUMP = 6, 24, 0.03
+TREMBLE = 0.04
 BACKUPS = 5
-REPEATS, BUSY = 2, 0.5  # Past that share, a game with few states gets this many steps an update.
+REPEATS, BUSY = 2, 0.5  # Steps an update past that share or, with many states, past LATE.
 AVERAGING = 0.3, 0.05  # The weight of the newest iterate, at the schedule's start and end.
 
 
@@ -41,17 +42,24 @@ class StageEquilibria:
         self.gains = np.zeros_like(start)  # Each action's, in the latest stage games.
         self.unit: Floats | None = None
         self._steps, self._visited = np.full((len(start), 1), FIRST_STEP), 0
+        self._updates, self._still = 0, False
 
     def advance(self, field: Field, progress: float) -> None:
         count = len(self.values)
         at_once = min(count, max(STATES_AT_ONCE, -(-count // LONGEST_SWEEP)))
-        for _ in range(REPEATS if progress > BUSY and at_once == count else 1):
+        few = at_once == count
+        for _ in range(REPEATS if progress > (BUSY if few else LATE) else 1):
             self._step(field, (self._visited + np.arange(at_once)) % count, progress)
-        self._visited += at_once
+            self._visited += at_once
+        self._updates += 1
+        period = min(SWEEPS_A_CHECK * count // at_once, MOST_UPDATES_A_CHECK)
+        if SHARP < progress < FINISH and self._updates % (2 * period) == 0:
+            self._revive(field)
+        was_still, self._still = self._still, progress >= STILL
         if progress < LATE:
             self.strategies = self._mean.copy()
-        elif progress < STILL and self._visited % (SWEEPS_A_CHECK * count) < at_once:
-            self._reconsider(field, JUMP if progress > FINISH else 1.0)
+        elif not was_still if self._still else self._updates % period == 0:
+            self._reconsider(field, JUMP if progress > FINISH and few else 1.0)
 
     def _step(self, field: Field, states: Ints, progress: float) -> None:
         """One extragradient step in these states, and a backup of their values."""
@@ -75,6 +83,19 @@ class StageEquilibria:
         self._iterates[states] = x
         self._mean[states] += rate * (x - self._mean[states])
         self.gains[states] += rate * (gains - self.gains[states])
+
+    def _revive(self, field: Field) -> None:
+        """Give an unused action another try, if it would pay once a few others played it too.
+
+        A critic that puts a level just past its bound hides from one player that it can be moved.
+        An action that dies out there would never come back.
+        """
+        x = self._iterates
+        shaken = np.maximum(x, TREMBLE)
+        sample = field.sample(shaken / (shaken @ field.same_team), LATE_DRAWS, field.seed())
+        gains = field.gains(sample, self.values)
+        x = np.where((x < TREMBLE / 2) & (gains > (x * gains) @ field.same_team), 2 * TREMBLE, x)
+        self._iterates = x / (x @ field.same_team)
 
     def _reconsider(self, field: Field, reach: float) -> None:
         """Move toward the mean, by at most `reach` in any probability, if that lowers regret."""

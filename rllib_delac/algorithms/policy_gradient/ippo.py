@@ -33,6 +33,11 @@ def _entropy_for_crowds(config: Any, info: EnvInfo) -> float:
     return by_states(min(0.01, 0.1 / max(info.roster.team_sizes)), 0.01)(config, info)
 
 
+def _games_for_crowds(config: Any, info: EnvInfo) -> int:
+    """With own states, an action pays late, so each game gives a batch a whole episode."""
+    return -(-config.total_train_batch_size // (info.horizon or 32)) if info.counted else 256
+
+
 class IPPOConfig(TeamConfig, PPOConfig):
     """Schulman et al., "Proximal policy optimization algorithms" (2017), for each agent alone."""
 
@@ -45,7 +50,7 @@ class IPPOConfig(TeamConfig, PPOConfig):
         "minibatch_size": Setting(None, own=minibatch_of(256)),
         "num_epochs": Setting(4, own=updates_of(16)),
         "extra_critic_epochs": Setting(0, paper=0),
-        "num_envs_per_env_runner": parallel_games(32, large=256),
+        "num_envs_per_env_runner": parallel_games(32, large=_games_for_crowds),
         "hidden_layers": Setting((64, 64), own=(128, 128)),
         "activation": Setting("tanh", own="relu", paper="relu"),
         "lambda_": Setting(0.8, own=0.5, paper=0.95),
@@ -57,6 +62,12 @@ class IPPOConfig(TeamConfig, PPOConfig):
         super().__init__(algo_class or IPPO)
         # The paper has neither a KL penalty nor RLlib's clamp on the squared value error.
         self.use_kl_loss, self.kl_coeff, self.vf_clip_param = False, 0.0, float("inf")
+
+    @property
+    def whole_episodes(self) -> bool:
+        """A critic's errors would swamp one agent's effect, so no such episode is cut short."""
+        short = self.knows_env and self.env_info.counted and bool(self.env_info.horizon)
+        return short or super().whole_episodes
 
     def critic_width(self) -> int | None:
         return None

@@ -17,7 +17,7 @@ from rllib_delac.algorithms.base.modules import track_inputs
 from rllib_delac.algorithms.base.rows import Rows
 from rllib_delac.algorithms.base.settings import scheduled
 from rllib_delac.sampling.transitions import Transitions
-from rllib_delac.targets import lambda_returns
+from rllib_delac.targets import flow_returns, lambda_returns, row_means
 
 
 class Samples(NamedTuple):
@@ -55,19 +55,20 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
     ) -> Iterator[dict[str, Samples]]:
         """Each epoch deals the steps out once. An absent agent gives no sample."""
         parts = -(-self.config.total_train_batch_size // self.config.minibatch_steps)
-        if parts == 1 and prepared and all(present.all() for _, present in prepared.values()):
-            yield from [{name: samples for name, (samples, _) in prepared.items()}] * epochs
+
+        def of(steps: np.ndarray) -> dict[str, Samples]:
+            return {
+                name: samples if chosen.all() else samples.only(self.tensor(np.flatnonzero(chosen)))
+                for name, (samples, present) in prepared.items()
+                if (chosen := present & steps[:, None]).any()
+            }
+
+        if parts == 1 and epochs:
+            yield from filter(None, [of(np.ones(steps, dtype=bool))] * epochs)
             return
         for _ in range(epochs):
-            dealt = self.rng.permutation(steps) % parts if parts > 1 else np.zeros(steps)
-            for part in range(parts):
-                teams = {}
-                for name, (samples, present) in prepared.items():
-                    chosen = present & (dealt == part)[:, None]
-                    if chosen.any():
-                        teams[name] = samples.only(self.tensor(np.flatnonzero(chosen)))
-                if teams:
-                    yield teams
+            dealt = self.rng.permutation(steps) % parts
+            yield from filter(None, (of(dealt == part) for part in range(parts)))
 
     def loss(self, name: str, samples: Samples) -> Tensor:
         """RLlib's PPO loss. It is linear in the advantages, which carry the rows' weights."""
@@ -94,31 +95,39 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
         obs = Rows(batch.obs[team], rows, self.tensor)
         inputs = self.critic_input(team, batch)
         seen = obs if inputs is batch.obs[team] else Rows(inputs, rows, self.tensor)
-        r_t, ended, last = self.outcomes(team, batch)
-        discount_t = self.config.gamma * ~ended
-        v_t = (
-            self.values(team, self.next_critic_input(team, batch)) if discount_t.any() else 0 * r_t
-        )
-        returns = lambda_returns(r_t, discount_t, v_t, last, self.config.lambda_)
+        returns, targets = self.returns(team, batch)
         if self.config.standardise:
-            earned = (
-                returns[batch.present(team).any(axis=1)]
-                if r_t.shape[1] == 1
-                else returns[batch.present(team)]
-            )
+            present = batch.present(team)
+            earned = targets[present.any(axis=1) if targets.shape[1] == 1 else present]
             module.scale.track(earned.mean(), earned.std(), self.tracking_rate)
 
         logits, actions = obs.apply(module.scores), self.tensor(batch.actions(team).ravel())
-        returns = np.broadcast_to(returns, (len(batch), rows))
+        returns, targets = (np.broadcast_to(x, (len(batch), rows)) for x in (returns, targets))
         advantages = self.advantages(team, batch, seen, logits, returns) * batch.weights(team)
         columns = {
             Columns.ACTIONS: actions,
             Columns.ACTION_DIST_INPUTS: logits,
             Columns.ACTION_LOGP: logits.log_softmax(dim=1).gather(1, actions[:, None])[:, 0],
             Columns.ADVANTAGES: self.tensor(advantages.ravel()),
-            Columns.VALUE_TARGETS: self.tensor(module.scale.to_outputs(returns).ravel()),
+            Columns.VALUE_TARGETS: self.tensor(module.scale.to_outputs(targets).ravel()),
         }
         return Samples(obs, seen, columns)
+
+    def returns(self, team: int, batch: Transitions) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's lambda-return, and its critic's target. Shape (B, R) or (B, 1)."""
+        r_t, ended, last = self.outcomes(team, batch)
+        discount_t, lambda_ = self.config.gamma * ~ended, self.config.lambda_
+        v_t = (
+            self.values(team, self.next_critic_input(team, batch)) if discount_t.any() else 0 * r_t
+        )
+        if not batch.flows or r_t.shape[1] == 1:
+            returns = lambda_returns(r_t, discount_t, v_t, last, lambda_)
+            return returns, returns
+        flows = batch.flows[team]
+        returns = flow_returns(r_t[:, 0], discount_t[:, 0], v_t, flows, batch.last, lambda_)
+        # The value loss has no weights, so all of a state's actions get their agents' mean.
+        means = row_means(returns, flows.sum(axis=3)).repeat(flows.shape[2], axis=1)
+        return returns.reshape(len(batch), -1), means
 
     def critic_input(self, team: int, batch: Transitions) -> np.ndarray:
         """Shape (B, k, w)."""

@@ -38,6 +38,7 @@ from rllib_delac.algorithms.base.settings import (
 from rllib_delac.errors import SetupError
 from rllib_delac.sampling.replay import ReplayBuffer
 from rllib_delac.sampling.transitions import Transitions
+from team_symmetric_envs.envs.dynamics import draw
 
 
 class TeamQModule(TeamModule, DefaultDQNTorchRLModule):
@@ -112,18 +113,28 @@ class IQLLearner(ReplayLearner, DQNTorchLearner):
                 Columns.TERMINATEDS: ended,
                 "weights": crowd * (len(crowd) / crowd.sum()),
             }
+            reached = rows
+            if minibatch.flows:  # One of the agents stands for where they all went.
+                width, flows = counts.shape[1], minibatch.flows[team]
+                reached = (
+                    rows - rows % width + draw(1.0 * flows.reshape(-1, width)[played], self.rng)
+                )
             losses[name] = self.compute_loss_for_module(
                 module_id=name,
                 config=self.config,
                 batch={**{key: self.tensor(x) for key, x in columns.items()}, "n_step": 1},
-                fwd_out=self.q_values(team, minibatch, self.tensor(rows)),
+                fwd_out=self.q_values(team, minibatch, self.tensor(rows), self.tensor(reached)),
             )
         return losses
 
     def q_values(
-        self, team: int, batch: Transitions, samples: Tensor | None = None
+        self,
+        team: int,
+        batch: Transitions,
+        samples: Tensor | None = None,
+        reached: Tensor | None = None,
     ) -> dict[str, Tensor]:
-        """What DQN's forward pass returns, for each row and step or for these `samples` of them."""
+        """DQN's forward pass, for all rows, or for `samples` and the rows that they `reached`."""
         module, rows = self.team_modules[team], batch.counts[team].shape[1]
         q_tm1 = Rows(batch.obs[team], rows, self.tensor).apply(module.scores, samples)
         with torch.no_grad():
@@ -131,8 +142,8 @@ class IQLLearner(ReplayLearner, DQNTorchLearner):
                 q_t = target_t = torch.zeros_like(q_tm1)
             else:
                 following = Rows(batch.new_obs[team], rows, self.tensor)
-                q_t = following.apply(module.scores, samples)
-                target_t = following.apply(module.target_scores, samples)
+                q_t = following.apply(module.scores, reached)
+                target_t = following.apply(module.target_scores, reached)
         return {QF_PREDS: q_tm1, QF_NEXT_PREDS: q_t, QF_TARGET_NEXT_PREDS: target_t}
 
     def scaled_rewards(self, team: int, r_t: np.ndarray, ended: np.ndarray) -> np.ndarray:

@@ -122,7 +122,7 @@ class NashQConfig(StageConfig):
         "critic_betas": Setting((0.9, 0.99), paper=(0.9, 0.999)),
         "train_batch_size": Setting(256, large=spread_batches),
         "minibatch_size": Setting(None, large=512),
-        "num_epochs": Setting(4, large=8),
+        "num_epochs": Setting(4, large=by_states(8, 16)),
         "num_envs_per_env_runner": parallel_games(256),
         "activation": Setting("tanh"),
         "explore_by": Setting("team", paper="agent"),

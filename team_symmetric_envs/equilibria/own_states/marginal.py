@@ -17,13 +17,23 @@ from team_symmetric_envs.envs.dynamics import draw
 from team_symmetric_envs.games.counts import Floats, Ints
 from team_symmetric_envs.games.own_states import OwnStateRules, Play
 
-EPISODES = 128
+EPISODES = 128, 4096  # The fewest and the most.
+_WORK = 2**24
 NEGLECTED = 1e-3  # An endless game is followed until the discount has fallen to this.
 _BLOCK_NUMBERS = 2**20
 
 
+def episode_work(rules: OwnStateRules) -> int:
+    cells = int(np.dot(rules.num_states, rules.roster.num_actions))
+    return len(rules.times(NEGLECTED)) * (cells + 16) ** 2
+
+
+def usual_episodes(rules: OwnStateRules) -> int:
+    return int(np.clip(_WORK // episode_work(rules), *EPISODES))
+
+
 def marginal_regret(
-    rules: OwnStateRules, play: Play, rng: np.random.Generator, episodes: int = EPISODES
+    rules: OwnStateRules, play: Play, rng: np.random.Generator, episodes: int
 ) -> tuple[Floats, Floats]:
     """Each team's regret, and half its 95% interval. The deviator sees its state and the time."""
     teams = range(rules.roster.num_teams)

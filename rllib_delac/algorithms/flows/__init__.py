@@ -1,0 +1,1 @@
+"""The critic for large teams whose agents have their own states."""

@@ -1,0 +1,60 @@
+"""The flow critic's stage equilibria, followed as the critic learns."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from rllib_delac.algorithms.flows.games import FlowGames
+from team_symmetric_envs.games.counts import Floats
+
+# Shares of the schedule: blocs have become agents, and the answer stands still for the actors.
+SHARP, STILL = 0.5, 0.97
+TIMES_AN_UPDATE, UPDATES_A_CHECK = 24, 4  # A short game gets more steps for the same work.
+FIRST_BLOCS = 32
+FIRST_STEP, LONGEST_STEP = 0.02, 0.3
+CORRECTION = 0.5  # A step is right when its correction is half as long as itself.
+PULL = 0.03  # Toward the mean, which damps play that circles slowly.
+AVERAGING = 0.1, 0.02  # The weight of the newest iterate, at the schedule's start and end.
+
+
+class FlowEquilibria:
+    """`strategies` (T, C) is the answer so far, at first a running mean of extragradient iterates.
+
+    Where a team gains by massing, play can circle for ever. So late in a run the answer moves to
+    the mean or the iterate only when this lowers its regret in the critic's game.
+    """
+
+    def __init__(self, start: Floats) -> None:
+        self.strategies, self._mean, self._iterate = start.copy(), start.copy(), start.copy()
+        self.regret = 0.0  # The worst team's, at the latest check.
+        self._step, self._updates = FIRST_STEP, 0
+
+    def advance(self, games: FlowGames, progress: float, rng: np.random.Generator) -> None:
+        if progress >= STILL:
+            return
+        steps = min(-(-TIMES_AN_UPDATE // len(self._mean)), 8)
+        *seeds, check = rng.integers(2**63, size=steps + 1).tolist()
+        for seed in seeds:
+            self._extragradient(games, progress, seed)
+        if progress < SHARP:
+            self.strategies = self._mean.copy()
+        if self._updates % UPDATES_A_CHECK == 0:
+            choices = [self.strategies, self._mean, self._iterate][: 1 if progress < SHARP else 3]
+            regrets = np.array([games.regret(x, check) for x in choices])
+            best = regrets.sum(axis=1).argmin()
+            self.strategies, self.regret = choices[best].copy(), (regrets[best] * games.unit).max()
+        self._updates += 1
+
+    def _extragradient(self, games: FlowGames, progress: float, seed: int) -> None:
+        growth = max(games.largest_team / FIRST_BLOCS, 1)
+        blocs = FIRST_BLOCS * growth ** (progress / SHARP) if progress < SHARP else math.inf
+        x = self._iterate + PULL * (self._mean - self._iterate)
+        trial = games.project(x + self._step * games.gains(x, seed, blocs))
+        corrected = games.project(x + self._step * games.gains(trial, seed, blocs))
+        ratio = float(np.linalg.norm(corrected - trial) / (np.linalg.norm(trial - x) + 1e-12))
+        self._step = min(self._step / np.clip(ratio / CORRECTION, 0.95, 1.5), LONGEST_STEP)
+        self._iterate = corrected if ratio < 1 else x
+        rate = AVERAGING[0] * (AVERAGING[1] / AVERAGING[0]) ** progress
+        self._mean += rate * (self._iterate - self._mean)

@@ -1,0 +1,87 @@
+"""Scenarios whose agents have their own states, with default settings.
+
+A share is regret over the uniform policy's, both on episodes that the run never saw.
+"""
+
+from functools import cache, partial
+
+import numpy as np
+
+import team_symmetric_envs as tse
+from rllib_delac import exploit
+from team_symmetric_envs.equilibria.own_states.exact import exact_regret
+from team_symmetric_envs.equilibria.own_states.marginal import marginal_regret
+from tests.benchmarks.long_runs import FRESH, episodes, trained
+from tests.benchmarks.measure import row, run_parts, seconds
+from tests.own_state_games import OWN_STATES, RandomPolicy
+
+SEEDS = (10, 11, 12)  # Lower ones were used to choose the defaults.
+THOUSANDS = {"team_sizes": (1000, 1000)}
+
+
+def closed_form(seeds=SEEDS):
+    """seed | blue's first move, of 2/3 | red's, of 1/3 | blue's return, of -1/3 | share"""
+    env = tse.parallel_env("constrained_rps", **THOUSANDS)
+    for seed in seeds:
+        policy = trained("rps", "constrained_rps", 200_000, seed=seed, env_config=THOUSANDS)
+        seen = env.reset(seed=0)[0]
+        first = [policy(seen[agent], agent)[1] for agent in ("blue_0", "red_0")]
+        paid = np.mean([r["blue_0"] for r in episodes(env, policy, set(seen), 20)])
+        row(seed, *first, paid, share("constrained_rps", policy))
+
+
+@cache
+def uniform_regret(name):
+    env = tse.parallel_env(name, **THOUSANDS, sees_teams=False)
+    actions = env.scenario.roster.num_actions[0]
+    return tse.policy_regret(env, lambda *_: [1 / actions] * actions, FRESH).max()
+
+
+def share(name, policy):
+    regret = tse.policy_regret(tse.parallel_env(name, **THOUSANDS), policy, FRESH).max()
+    return f"{100 * regret / uniform_regret(name):.2g}%"
+
+
+def learned(name, algo, seeds=SEEDS):
+    policies = (trained(name, name, 1_000_000, algo, s, env_config=THOUSANDS) for s in seeds)
+    return ", ".join(share(name, policy) for policy in policies)
+
+
+def learning():
+    """scenario | DelAC's shares after 1,000,000 steps | IPPO's | MAPPO's"""
+    for name in OWN_STATES:
+        row(name, *(learned(name, algo) for algo in ("delac", "ippo", "mappo")))
+
+
+def agreement():
+    """constrained_rps, a random policy: agents a team | exact regret | marginal | by exploit"""
+    for players in (1, 2, 5, 30):
+        params = {"team_sizes": (players, players), "sees_teams": False}
+        env = tse.parallel_env("constrained_rps", **params)
+        policy, rng = RandomPolicy(env, FRESH), np.random.default_rng(0)
+        played = exploit("constrained_rps", policy, env_config=params)
+        figures = marginal_regret(env.scenario, policy.play, rng, 4096)
+        for team in range(2):
+            exact = exact_regret(env.scenario, policy.play, team) if players <= 5 else ""
+            pairs = figures, (played.regret, played.regret_error)
+            row(players, exact, *(f"{x[team]:.3g} ± {error[team]:.2g}" for x, error in pairs))
+
+
+def step_cost():
+    """scenario | microseconds a batched step at 100 a team | at 100,000 | ratio"""
+    rng, games = np.random.default_rng(0), 1024
+    for name in OWN_STATES:
+        costs = []
+        for players in (100, 100_000):
+            rules = type(tse.parallel_env(name).scenario)(team_sizes=(players, players))
+            counts = [
+                rng.multinomial(players, np.full(x * a, 1 / (x * a)), games).reshape(-1, x, a)
+                for x, a in zip(rules.num_states, rules.roster.num_actions)
+            ]
+            costs.append(seconds(partial(rules.step, np.zeros(games, int), counts, rng), 2))
+        row(name, *(1e6 * cost / games for cost in costs), costs[1] / costs[0])
+
+
+if __name__ == "__main__":
+    print(__doc__)
+    run_parts(step_cost, agreement, closed_form, learning)
