@@ -18,7 +18,6 @@ from rllib_delac.evaluation.metrics import (
     with_uniform,
 )
 from rllib_delac.evaluation.model import Model, find_model, find_rules, first_observations
-from rllib_delac.evaluation.own_states import CURVE_EFFORT, OwnStateModel
 from rllib_delac.sampling.env_info import EnvInfo
 from rllib_delac.sampling.samplers import make_rollouts
 from team_symmetric_envs import StochasticTeamGame, TeamGame, regret
@@ -58,43 +57,39 @@ class Scorer:
         self.opponents: dict[int, Network] = {
             team: p.network(self._seen[team]) for team, p in fixed
         }
-        self._own = OwnStateModel.find(info)
         self.latest: Scores = {}  # What `follow` gave last.
         self._uniform: dict[bytes, float] = {}
 
     @property
     def has_model(self) -> bool:
-        return self._game is not None or self._own is not None
+        return self._game is not None
 
     def strategies(self, networks: Sequence[Network]) -> Strategies:
         return self.model.strategies(networks)
 
     def follow(self, networks: Sequence[Network], steps: int, final: bool = False) -> Scores:
         """The scores to report at this point of a run. `scored_at` says when they were measured."""
-        game = self._game
-        if self._own:
-            gap = self._own.steps_between_scores()
-        elif isinstance(game, Rules) or (
-            self._info.levels and isinstance(game, StochasticTeamGame)
-        ):
-            gap = budget.steps_between_scores(game)
-        else:
+        if (gap := self._steps_between_scores()) is None:
             return self.score(networks)
         if final or not self.latest or steps // gap != self.latest["scored_at"] // gap:
-            draws = budget.CURVE_DRAWS
-            if final and isinstance(game, Rules):
-                draws = budget.final_draws(game, steps)
-            if self._own:
-                scores = self._own_states(networks, steps, 1.0 if final else CURVE_EFFORT)
-            else:
-                scores = self.score(networks, steps, draws)
+            scores = self._score_at(networks, steps, final)
             self.latest = scores and scores | {"scored_at": steps}
         return copy.deepcopy(self.latest)
 
+    def _steps_between_scores(self) -> int | None:
+        """None where a score is so cheap that every iteration gets one."""
+        game, scenario = self._game, bool(self._info.levels)
+        if isinstance(game, Rules) or (scenario and isinstance(game, StochasticTeamGame)):
+            return budget.steps_between_scores(game)
+        return None
+
+    def _score_at(self, networks: Sequence[Network], steps: int, final: bool) -> Scores:
+        if final and isinstance(self._game, Rules):
+            return self.score(networks, steps, budget.final_draws(self._game, steps))
+        return self.score(networks, steps, budget.CURVE_DRAWS)
+
     def score(self, networks: Sequence[Network], seed: int = 0, draws: int = DRAWS) -> Scores:
         """Regret and, for a small one-shot game, KL and MSE. Empty where there is no model."""
-        if self._own:
-            return self._own_states(networks, seed, 1.0)
         if not isinstance(self._game, Rules):
             return self._exact(self.strategies(networks))
         profile = tuple(net.strategies(seen) for net, seen in zip(networks, self._seen))
@@ -102,8 +97,6 @@ class Scorer:
 
     def score_start(self, strategies: Sequence[ArrayLike] | None) -> Scores:
         """The scores of playing these strategies in every state, or else of uniform play."""
-        if self._own:
-            return self._own_states(self._own.constant(strategies), 0, CURVE_EFFORT)
         if (game := self._game) is None:
             return {}
         start = _uniform_profile(game)
@@ -117,9 +110,8 @@ class Scorer:
         game = self.model.game
         if game is None or self._nearest is None:
             return {}
-        scores = self._regrets(
-            regret(game, strategies)[self._info.learning], 0.0, self._uniform_regret(strategies)
-        )
+        regrets = regret(game, strategies)[self._info.learning]
+        scores = self._regrets(regrets, 0.0, self._uniform_regret(strategies))
         small = isinstance(game, TeamGame) and game.num_cells <= _MAX_COMPARED_CELLS
         if small and not self._info.frozen and (nearest := self._nearest(strategies)):
             scores["kl"] = kl_divergence(nearest.strategies, strategies, game.team_sizes)
@@ -136,19 +128,6 @@ class Scorer:
             logger.warning("This run reports no regret. %s", error)
             self._game = None
             return {}
-
-    def _own_states(self, networks: Sequence[Network], seed: int, effort: float) -> Scores:
-        own, info = self._own, self._info
-        assert own is not None
-        arrays = [x for team in info.frozen for x in networks[team].arrays.values()]
-        if (against := b"".join(x.tobytes() for x in arrays)) not in self._uniform:
-            start = [networks[i] if i in info.frozen else x for i, x in enumerate(own.constant())]
-            self._uniform = {
-                against: float(own.regret(start, 0, CURVE_EFFORT)[0][info.learning].max())
-            }
-        regrets, errors = (x[info.learning] for x in own.regret(networks, seed, effort))
-        error = Estimate(regrets, errors, np.zeros(0)).worst()[1]
-        return self._regrets(regrets, error, self._uniform[against])
 
     def _regrets(self, regrets: Floats, error: float, uniform: float) -> Scores:
         names = [self.roster.team_names[team] for team in self._info.learning]

@@ -98,7 +98,9 @@ class EnvInfo:
         per_row = [8 * width + a + 16 for width, a in zip(self.widths, self.roster.num_actions)]
         if self.counted:
             rows = list(self.own_states)
-            per_row = [n + 4 * a * x for n, a, x in zip(per_row, self.roster.num_actions, rows)]
+            per_row = [
+                n + 4 * a * (a + x) for n, a, x in zip(per_row, self.roster.num_actions, rows)
+            ]
         return 8 * self.state_width + int(np.dot(rows, per_row))
 
     @cached_property

@@ -23,7 +23,7 @@ from ray.rllib.utils.metrics.metrics_logger import MetricsLogger
 from rllib_delac.algorithms.base.config import TeamConfig
 from rllib_delac.errors import TrainingError
 from rllib_delac.evaluation.estimator import Estimator
-from rllib_delac.evaluation.scorer import Scorer
+from rllib_delac.evaluation.own_states import scorer_for
 from rllib_delac.runtime import private_api
 from rllib_delac.runtime.cluster import require_resources, start_ray
 from rllib_delac.sampling.array_runner import ArrayEnvRunner
@@ -79,7 +79,7 @@ class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
             warnings.filterwarnings("ignore", ".*Overriding environment rllib-multi-agent-env")
             super().setup(config)
         self.steps_sampled = 0
-        self.scorer, self.estimator = Scorer(self.config.env_info), Estimator()
+        self.scorer, self.estimator = scorer_for(self.config.env_info), Estimator()
         self._learning_modules = self.config.learner_info.module_ids
         learner = private_api.local_learner(self)
         self._shares_modules = learner is not None

@@ -190,7 +190,7 @@ class TeamConfig(AlgorithmConfig):
     def defaults_column(self, info: EnvInfo) -> str | None:
         """Which field of each Setting holds this env's defaults, if not `default`."""
         if info.counted:
-            return "large"
+            return "counted"
         return "own" if self.has_own_views(info) else "large" if info.large_scenario else None
 
     def has_own_views(self, info: EnvInfo) -> bool:

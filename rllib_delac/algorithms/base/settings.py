@@ -19,18 +19,19 @@ _LARGE_STEP, _FEW_STATES = 2**16, 256
 
 
 class Setting(NamedTuple):
-    """Where `own`, `paper` or `large` is left out, it is the default."""
+    """Where `own`, `paper` or `large` is left out, it is the default. `counted` is `large`."""
 
     default: Any
     own: Any = ...  # A value or Rule for envs that are no small game: agents have their own views.
     paper: Any = ...  # Under `preset="paper"`.
     large: Any = ...  # A value or Rule for scenarios with large teams or many states.
+    counted: Any = ...  # The same for scenarios with own states, sampled by counts.
     unset: Rule | None = None  # What None stands for.
     check: Check | None = None  # In place of the usual one for this name.
 
     @property
     def depends_on_env(self) -> bool:
-        return self.own is not ... or self.large is not ...
+        return any(value is not ... for value in (self.own, self.large, self.counted))
 
     @property
     def initial(self) -> Any:
@@ -43,6 +44,7 @@ class Setting(NamedTuple):
         """What a config's `value` comes to on this env. A chosen value stays as it is."""
         if value is not None and not isinstance(value, Unchosen):
             return value
+        column = "large" if column == "counted" and self.counted is ... else column
         if column and (special := getattr(self, column)) is not ...:
             return special(config, info) if callable(special) else special
         return self.unset(config, info) if self.unset else self.default
@@ -87,9 +89,10 @@ def updates_of(count: int) -> Rule:
     return lambda _, info: count // 2 if info.step_bytes > _LARGE_STEP else count
 
 
-def spread_batches(config: Any, _: EnvInfo) -> int:
+def spread_batches(config: Any, info: EnvInfo) -> int:
     """From 256 to 1,024 steps, so that a run has about a thousand updates where it can."""
-    return 256 * int(np.clip(2 ** np.ceil(np.log2(config.schedule_steps / 256_000)), 1, 4))
+    steps = 256 * int(np.clip(2 ** np.ceil(np.log2(config.schedule_steps / 256_000)), 1, 4))
+    return batch_of(steps)(config, info) if info.counted else steps
 
 
 def by_states(few: float, many: float) -> Rule:
@@ -97,14 +100,13 @@ def by_states(few: float, many: float) -> Rule:
     return lambda _, info: few if math.prod(info.levels) <= _FEW_STATES else many
 
 
-def parallel_games(games: int, large: Rule | None = None) -> Setting:
+def parallel_games(games: int, large: int | None = None) -> Setting:
     """`num_envs_per_env_runner`. RLlib's own runner gains nothing from more than a few."""
 
-    def rule(count: Rule) -> Rule:
-        return lambda config, info: 4 if config.sampler == "stock" else count(config, info)
+    def rule(count: int) -> Rule:
+        return lambda config, _: 4 if config.sampler == "stock" else count
 
-    usual = rule(lambda *_: games)
-    return Setting(None, paper=4, unset=usual, large=rule(large) if large else usual)
+    return Setting(None, paper=4, unset=rule(games), large=rule(large or games))
 
 
 # These are the same for all ten algorithms.

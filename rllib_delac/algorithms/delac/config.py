@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from gymnasium import spaces
@@ -14,7 +13,6 @@ from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
 from rllib_delac.algorithms.base.setting_checks import one_of, whole
 from rllib_delac.algorithms.base.settings import (
     SHARED,
-    Rule,
     Setting,
     batch_of,
     by_states,
@@ -43,18 +41,11 @@ FEWEST_FLOWING, MAX_FLOWS = 50, 20_000
 COUNTS_ONLY, POOLED_ONLY = ("pool_targets", "steady_selection"), ("return_steps", "stage_step")
 
 
-def _by_states_kind(shared: Any, own: Any) -> Rule:
-    """A value or Rule for the factored critic, and a value for the flow critic."""
-    return lambda config, info: (
-        own if info.own_states else shared(config, info) if callable(shared) else shared
-    )
-
-
 class DelACConfig(StageConfig):
     """The default is our most accurate form. `.preset("paper")` is Algorithm 1 as published."""
 
     MODULE, LEARNER, FACTORED_LEARNER = DelegateActor, CountDelACLearner, FactoredDelACLearner
-    # The `own` values are those of the pooled critic.
+    # The `own` values are those of the pooled critic, and the `counted` ones the flow critic's.
     SETTINGS = {
         **SHARED,
         "lr": Setting(
@@ -71,7 +62,7 @@ class DelACConfig(StageConfig):
         "critic_betas": Setting((0.9, 0.99), paper=(0.9, 0.999)),
         "critic_targets": Setting("bootstrap", paper="monte_carlo"),
         "train_batch_size": Setting(256, own=batch_of(256), large=spread_batches),
-        "minibatch_size": Setting(None, own=minibatch_of(256), large=_by_states_kind(512, 256)),
+        "minibatch_size": Setting(None, own=minibatch_of(256), large=512, counted=256),
         "num_epochs": Setting(4, own=updates_of(8), large=by_states(8, 16)),
         "num_envs_per_env_runner": parallel_games(256),
         # The paper names no activation, and tanh saturates at its critic rate.
@@ -80,9 +71,9 @@ class DelACConfig(StageConfig):
         "epsilon_start": Setting(1.0, own=0.6, paper=0.0),
         "epsilon": Setting(0.6, own=0.3, large=0.9, paper=0.0),
         "replay_capacity": Setting(
-            100_000, large=_by_states_kind(1_000_000, 50_000), paper=0, check=whole(0, 10**7)
+            100_000, large=1_000_000, counted=50_000, paper=0, check=whole(0, 10**7)
         ),
-        "restart_chance": Setting(0.0, large=_by_states_kind(by_states(0.3, 0.6), 0.0)),
+        "restart_chance": Setting(0.0, large=by_states(0.3, 0.6), counted=0.0),
         "replay_bytes": Setting(2**29),
         "pool_targets": Setting(True),
         "steady_selection": Setting(True, paper=False),
@@ -105,11 +96,8 @@ class DelACConfig(StageConfig):
     def critic_form(self, info: EnvInfo) -> str:
         info = self.trusted(info)
         counts_serve = info.small_game and not self.table_misfit(info)
-        if (
-            self.critic == "auto"
-            and min(info.roster.team_sizes) >= FEWEST_FLOWING
-            and not (self.paper_preset or self.flows_misfit(info))
-        ):
+        crowds = min(info.roster.team_sizes) >= FEWEST_FLOWING and not self.paper_preset
+        if self.critic == "auto" and crowds and not self.flows_misfit(info):
             return FLOWS
         if self.critic == "auto" and _may_pool(info) and not counts_serve:
             return POOLED
@@ -125,7 +113,7 @@ class DelACConfig(StageConfig):
         return None
 
     def defaults_column(self, info: EnvInfo) -> str | None:
-        return "large" if self.critic_form(info) == FLOWS else super().defaults_column(info)
+        return "counted" if self.critic_form(info) == FLOWS else super().defaults_column(info)
 
     def has_own_views(self, info: EnvInfo) -> bool:
         return self.critic_form(info) == POOLED
@@ -164,7 +152,7 @@ class DelACConfig(StageConfig):
         return FACTORED if info.levels else POOLED
 
     def get_default_learner_class(self) -> type:
-        own: dict[Any, type] = {POOLED: PooledDelACLearner, FLOWS: FlowDelACLearner}
+        own: dict[str | None, type] = {POOLED: PooledDelACLearner, FLOWS: FlowDelACLearner}
         return own.get(self.chosen_critic) or super().get_default_learner_class()
 
     def learner_only_specs(self) -> dict[str, RLModuleSpec]:

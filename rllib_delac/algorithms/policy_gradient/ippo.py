@@ -33,9 +33,9 @@ def _entropy_for_crowds(config: Any, info: EnvInfo) -> float:
     return by_states(min(0.01, 0.1 / max(info.roster.team_sizes)), 0.01)(config, info)
 
 
-def _games_for_crowds(config: Any, info: EnvInfo) -> int:
+def _one_episode_each(config: Any, info: EnvInfo) -> int:
     """With own states, an action pays late, so each game gives a batch a whole episode."""
-    return -(-config.total_train_batch_size // (info.horizon or 32)) if info.counted else 256
+    return -(-config.total_train_batch_size // (info.horizon or 32))
 
 
 class IPPOConfig(TeamConfig, PPOConfig):
@@ -50,7 +50,9 @@ class IPPOConfig(TeamConfig, PPOConfig):
         "minibatch_size": Setting(None, own=minibatch_of(256)),
         "num_epochs": Setting(4, own=updates_of(16)),
         "extra_critic_epochs": Setting(0, paper=0),
-        "num_envs_per_env_runner": parallel_games(32, large=_games_for_crowds),
+        "num_envs_per_env_runner": parallel_games(32, large=256)._replace(
+            counted=_one_episode_each
+        ),
         "hidden_layers": Setting((64, 64), own=(128, 128)),
         "activation": Setting("tanh", own="relu", paper="relu"),
         "lambda_": Setting(0.8, own=0.5, paper=0.95),
@@ -89,11 +91,11 @@ class IA2CConfig(IPPOConfig):
         **SHARED,
         "lr": Setting(3e-3, paper=3e-4),
         "critic_lr": Setting(1e-2, paper=3e-2),
-        "train_batch_size": Setting(256, own=batch_of(256)),
+        "train_batch_size": Setting(256, own=batch_of(256), counted=batch_of(256)),
         "minibatch_size": Setting(None),
         "num_epochs": Setting(1),
         "extra_critic_epochs": Setting(0, paper=0),
-        "num_envs_per_env_runner": parallel_games(32),
+        "num_envs_per_env_runner": parallel_games(32)._replace(counted=_one_episode_each),
         "activation": Setting("tanh", paper="relu"),
         "lambda_": Setting(0.8, paper=0.95),
         "clip_param": Setting(NO_CLIP),

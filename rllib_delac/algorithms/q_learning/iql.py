@@ -158,7 +158,7 @@ class IQLConfig(OffPolicyConfig, DQNConfig):
     SETTINGS = {
         **SHARED,
         "lr": Setting(3e-3, own=1e-3, paper=3e-3),
-        "train_batch_size": Setting(256, own=batch_of(256)),
+        "train_batch_size": Setting(256, own=batch_of(256), counted=batch_of(256)),
         "minibatch_size": Setting(None, own=minibatch_of(256)),
         "num_epochs": Setting(4, own=updates_of(16)),
         "num_envs_per_env_runner": parallel_games(256),
