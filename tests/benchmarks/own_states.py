@@ -56,7 +56,8 @@ def learning():
 def agreement():
     """constrained_rps, a random policy: agents a team | exact regret | marginal | by exploit"""
     for players in (1, 2, 5, 30):
-        params = {"team_sizes": (players, players), "sees_teams": False}
+        # The exact deviator sees the shares, and the marginal one does not.
+        params = {"team_sizes": (players, players), "sees_teams": players <= 5}
         env = tse.parallel_env("constrained_rps", **params)
         policy, rng = RandomPolicy(env, FRESH), np.random.default_rng(0)
         played = exploit("constrained_rps", policy, env_config=params)

@@ -17,7 +17,7 @@ from tests.processes import BIN, run
 @pytest.mark.parametrize(
     "scenario",
     [
-        "study_survives_a_dead_node",
+        pytest.param("study_survives_a_dead_node", marks=pytest.mark.slow),
         "runner_is_replaced",
         "remote_training",
         pytest.param("remote_training_of_all", marks=pytest.mark.slow),

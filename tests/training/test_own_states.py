@@ -101,7 +101,7 @@ def test_play_never_answers_the_learners_what_if():
 @pytest.mark.parametrize("algo", ["delac", "ippo"])
 def test_a_stopped_run_resumes_exactly(algo, tmp_path, monkeypatch):
     options = {"algo": algo, "steps": 3072, "checkpoint_every": 1024, "settings": SMALL}
-    options["env_config"] = {"team_sizes": (60, 50), "horizon": 3}
+    options["env_config"] = {"team_sizes": (60, 50), "horizon": 4}
     unbroken = train(Workshop, **options)
     interrupt_at(monkeypatch, 2048)
     with pytest.raises(KeyboardInterrupt):

@@ -32,7 +32,10 @@ def test_the_pooled_critic_is_chosen_where_counts_do_not_serve(source, critic, b
     assert config.critic_form(config.env_info) == critic
 
 
-@pytest.mark.parametrize(("form", "zero_sum"), [("pairwise", True), ("crowded", False)])
+@pytest.mark.parametrize(
+    ("form", "zero_sum"),
+    [("pairwise", True), pytest.param("crowded", False, marks=pytest.mark.slow)],
+)
 def test_private_signals(form, zero_sum):
     rules = SignalGame(form, players=3, signals=3, zero_sum=zero_sum, seed=0)
     result = train(lambda: SignalEnv(rules), steps=26_000, settings=QUICK)
@@ -44,7 +47,7 @@ def test_an_actor_answers_the_mean_of_what_it_cannot_see():
     assert train(changing.Blindfold, steps=8_000).policy(0, "crew_0")[1] < 0.02
 
 
-@pytest.mark.parametrize("sampler", ["array", "stock"])
+@pytest.mark.parametrize("sampler", ["array", pytest.param("stock", marks=pytest.mark.slow)])
 def test_three_unequal_teams_with_their_own_masks(sampler):
     settings = {"sampler": sampler, "train_batch_size": 64}
     policy = train(changing.Sorters, steps=2560, settings=settings).policy
