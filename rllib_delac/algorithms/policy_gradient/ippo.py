@@ -30,7 +30,8 @@ def _entropy_for_crowds(config: Any, info: EnvInfo) -> float:
 
     With many states the bonus stays, which did better there.
     """
-    return by_states(min(0.01, 0.1 / max(info.roster.team_sizes)), 0.01)(config, info)
+    bonus = (1.0 if info.counted else 0.1) / max(info.roster.team_sizes)
+    return by_states(min(0.01, bonus), 0.01)(config, info)
 
 
 def _one_episode_each(config: Any, info: EnvInfo) -> int:
@@ -44,7 +45,7 @@ class IPPOConfig(TeamConfig, PPOConfig):
     MODULE, LEARNER = TeamPPOModule, OnPolicyLearner
     SETTINGS = {
         **SHARED,
-        "lr": Setting(1e-3, own=3e-3, paper=3e-4),
+        "lr": Setting(1e-3, own=3e-3, counted=3e-3, paper=3e-4),
         "critic_lr": Setting(3e-3, paper=3e-2),
         "train_batch_size": Setting(256, own=batch_of(1024), large=spread_batches),
         "minibatch_size": Setting(None, own=minibatch_of(256)),
@@ -55,7 +56,7 @@ class IPPOConfig(TeamConfig, PPOConfig):
         ),
         "hidden_layers": Setting((64, 64), own=(128, 128)),
         "activation": Setting("tanh", own="relu", paper="relu"),
-        "lambda_": Setting(0.8, own=0.5, paper=0.95),
+        "lambda_": Setting(0.8, own=0.5, counted=1.0, paper=0.95),
         "clip_param": Setting(0.2),
         "entropy_coeff": Setting(0.01, own=0.03, large=_entropy_for_crowds, paper=0.0),
     }

@@ -33,6 +33,10 @@ class MAPPOLearner(OnPolicyLearner):
 
 class MAPPOConfig(IPPOConfig):
     LEARNER = MAPPOLearner
+    SETTINGS = {
+        **IPPOConfig.SETTINGS,
+        "lambda_": IPPOConfig.SETTINGS["lambda_"]._replace(counted=0.8),
+    }
 
     def __init__(self, algo_class: type | None = None) -> None:
         super().__init__(algo_class or MAPPO)
