@@ -45,7 +45,8 @@ def uniform_regret(name):
 
 def share(name, policy):
     regret = tse.policy_regret(tse.parallel_env(name, **THOUSANDS), policy, FRESH).max()
-    return f"{100 * regret / uniform_regret(name):.2g}%"
+    percent = 100 * regret / uniform_regret(name)
+    return f"{percent:.2g}%" if percent < 10 else f"{percent:.0f}%"
 
 
 def learned(name, algo, steps=STEPS, seeds=SEEDS):
