@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from rllib_delac.evaluation.scorer import Scorer, Scores
 from rllib_delac.sampling.env_info import EnvInfo
-from rllib_delac.sampling.players import FunctionPlayer
+from rllib_delac.sampling.players import faces_function
 from team_symmetric_envs.equilibria.own_states.exact import MAX_WORK, work
 from team_symmetric_envs.equilibria.own_states.marginal import episode_work, usual_episodes
 from team_symmetric_envs.equilibria.sampled.estimates import Estimate
@@ -23,8 +23,7 @@ _EXACT_WORK, _MARGINAL_WORK, _STEPS_A_SCORE = 6000, 30, 4096
 
 def scorer_for(info: EnvInfo) -> Scorer:
     """A function's teammates may differ, and regret needs one strategy a team."""
-    functions = any(isinstance(p, FunctionPlayer) for p in (info.opponents or {}).values())
-    return OwnStateScorer(info) if info.own_states and not functions else Scorer(info)
+    return OwnStateScorer(info) if info.own_states and not faces_function(info) else Scorer(info)
 
 
 class OwnStateScorer(Scorer):

@@ -166,6 +166,11 @@ def line_up(info: EnvInfo, networks: Sequence[Network]) -> list[Player]:
     return [opponents.get(team) or NetworkPlayer(net) for team, net in enumerate(networks)]
 
 
+def faces_function(info: EnvInfo) -> bool:
+    """Whether some fixed opponent is a function, whose teammates may play differently."""
+    return any(isinstance(player, FunctionPlayer) for player in (info.opponents or {}).values())
+
+
 def _fitting_part(policy: Policy, info: EnvInfo, team: int) -> TeamPolicy:
     name, agents = info.roster.team_names[team], list(map(str, info.agents[team]))
     part = policy._team_of.get(agents[0])

@@ -27,7 +27,7 @@ from rllib_delac.sampling.array_runner import ArrayEnvRunner
 from rllib_delac.sampling.env_info import LAYOUT, EnvInfo, PolicyMapping, describe
 from rllib_delac.sampling.exploration import Exploration
 from rllib_delac.sampling.opponents import Opponents, learners_info, with_opponents
-from rllib_delac.sampling.players import FunctionPlayer
+from rllib_delac.sampling.players import faces_function
 from rllib_delac.sampling.source import EnvSource
 from rllib_delac.sampling.stock_env import INFO_KEY, TeamMultiAgentEnv
 from rllib_delac.sampling.stock_runner import make_connector
@@ -157,8 +157,7 @@ class TeamConfig(AlgorithmConfig):
         config.opponents = Opponents.of(config.opponents)
         info = with_opponents(info, config.opponents, config.policies_to_train)
         if info.own_states:
-            functions = any(isinstance(p, FunctionPlayer) for p in (info.opponents or {}).values())
-            singly = config.PER_AGENT or functions or config.sampler == "stock"
+            singly = config.PER_AGENT or faces_function(info) or config.sampler == "stock"
             info = replace(info, counted=not singly)
         learners = learners_info(info)
         config.check_fit(learners)

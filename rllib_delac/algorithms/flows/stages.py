@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from rllib_delac.algorithms.flows.games import FlowGames
+from team_symmetric_envs.equilibria.sampled.extragradient import CORRECTION
 from team_symmetric_envs.games.counts import Floats
 
 # Shares of the schedule: blocs have become agents, and the answer stands still for the actors.
@@ -14,7 +15,6 @@ SHARP, STILL = 0.5, 0.97
 TIMES_AN_UPDATE, UPDATES_A_CHECK = 24, 4  # A short game gets more steps for the same work.
 FIRST_BLOCS = 32
 FIRST_STEP, LONGEST_STEP = 0.02, 0.3
-CORRECTION = 0.5  # A step is right when its correction is half as long as itself.
 PULL = 0.03  # Toward the mean, which damps play that circles slowly.
 AVERAGING = 0.1, 0.02  # The weight of the newest iterate, at the schedule's start and end.
 
