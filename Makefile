@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BENCHMARKS ?= solver envs accuracy speed scaling real_envs large_teams from_play own_states
 
-.PHONY: demo test test-slow lint format benchmarks benchmark-gambit benchmark-battle examples check-install env-pages
+.PHONY: demo test test-slow test-lowest test-cluster lint format benchmarks benchmark-gambit benchmark-battle examples check-install env-pages
 
 demo: .venv/installed
 	$(BIN)/delac train docs/examples/mixed_off_centre.csv --out runs/demo-$$(date +%Y%m%d-%H%M%S)
@@ -12,6 +12,14 @@ test: .venv/installed
 
 test-slow: .venv/installed
 	OMP_NUM_THREADS=1 $(BIN)/pytest -m slow
+
+test-lowest: .venv-lowest/installed
+	OMP_NUM_THREADS=1 .venv-lowest/bin/pytest -n 2 --dist worksteal
+
+# These need root, and Debian's slurmctld, slurmd, munge and iproute2.
+test-cluster: .venv/installed
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[cluster]"
+	OMP_NUM_THREADS=1 $(BIN)/pytest -m cluster
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -50,6 +58,11 @@ env-pages: .venv/installed
 	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
 	@echo "Compiling the solver. This happens once, and takes about a minute."
 	$(BIN)/team-games solve gmp > /dev/null
+	touch $@
+
+.venv-lowest/installed: pyproject.toml constraints-lowest.txt
+	test -x .venv-lowest/bin/pip || $(PYTHON) -m venv .venv-lowest
+	.venv-lowest/bin/pip install --quiet -c constraints-lowest.txt -e ".[dev]"
 	touch $@
 
 # RLlib and the other libraries pin different versions of what they share.

@@ -4,7 +4,10 @@ The names in `__all__` are the public interface. Submodules are private. Importi
 registers the algorithms and envs with Tune.
 """
 
+import sys
+from importlib import import_module
 from importlib.util import find_spec
+from typing import TYPE_CHECKING
 
 _MISSING_EXTRA = (
     "Training needs Ray and PyTorch, which the base install leaves out. Install the rllib extra: "
@@ -34,28 +37,22 @@ __all__ = [
     "train",
 ]
 
-if _HAS_EXTRA:
-    from rllib_delac import version1 as _version1
-    from rllib_delac.algorithms import registry as _registry
-    from rllib_delac.algorithms.delac.config import DelAC, DelACConfig
-    from rllib_delac.algorithms.policy_gradient.ca2c import CA2CConfig
-    from rllib_delac.algorithms.policy_gradient.ippo import IA2CConfig, IPPOConfig
-    from rllib_delac.algorithms.policy_gradient.mappo import MAPPOConfig
-    from rllib_delac.algorithms.q_learning.iql import IQLConfig
-    from rllib_delac.algorithms.q_learning.qmix import NWQMIXConfig, QMIXConfig
-    from rllib_delac.algorithms.registry import ALGORITHMS
-    from rllib_delac.algorithms.stage.ffq import FFQConfig
-    from rllib_delac.algorithms.stage.nashq import NashQConfig
-    from rllib_delac.errors import SetupError, TrainingError
-    from rllib_delac.play.cross_play import cross_play
-    from rllib_delac.play.exploit import exploit
-    from rllib_delac.runs.result import evaluate
-    from rllib_delac.runs.training import train
-    from rllib_delac.runtime.cluster import start_ray
+if TYPE_CHECKING:
+    from rllib_delac.interface import *  # noqa: F403
 
-    _registry.register_with_tune()
-    _version1.answer_to_old_names()
-else:
-    # The package must still import, so that `delac` can print the message without a traceback.
-    def __getattr__(name: str) -> object:
-        raise (ImportError if name in __all__ else AttributeError)(_MISSING_EXTRA)
+
+def __getattr__(name: str) -> object:
+    # Without the extra the package must still import, so that `delac` can say so in one line.
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if not _HAS_EXTRA:
+        raise ImportError(_MISSING_EXTRA)
+    return getattr(import_module(f"{__name__}.interface"), name)
+
+
+def _load() -> None:
+    globals().update({name: __getattr__(name) for name in __all__})
+
+
+if _HAS_EXTRA and "delac_command" not in sys.modules:
+    _load()

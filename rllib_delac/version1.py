@@ -38,6 +38,15 @@ def is_old(info: object) -> bool:
     return "frozen" not in vars(info)
 
 
+def drop_unread_options(config: Any) -> list[str]:
+    """Version 1 stored these options and ignored them, so its weights do not follow them."""
+    unread: dict[str, Any] = {"policies_to_train": None, "_rl_module_spec": None}
+    unread["algorithm_config_overrides_per_module"] = {}
+    given = [name.lstrip("_") for name, value in unread.items() if getattr(config, name) != value]
+    vars(config).update(unread)
+    return given
+
+
 def holds_opinion(row: dict[str, Any]) -> bool:
     """Whether a history row's `regret_estimate` is the critic's own figure, as in version 1."""
     return row.get("regret_estimate") is not None and not row.keys() & {

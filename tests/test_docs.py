@@ -4,10 +4,8 @@ import re
 import runpy
 import shlex
 import shutil
-import sys
 
 import pytest
-import yaml
 
 import rllib_delac
 import team_symmetric_envs as tse
@@ -15,7 +13,6 @@ from rllib_delac.cli.main import main as delac
 from rllib_delac.study.plan import make_plan
 from rllib_delac.study.spec import read_study
 from team_symmetric_envs.cli.main import main as team_games
-from tests.processes import run
 from tests.samples import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -76,9 +73,3 @@ def test_env_pages_list_the_current_parameters(name):
     pages = runpy.run_path(str(ROOT / "docs" / "envs" / "make_pages.py"))
     current = pages["generated"](name).partition("## Equilibrium")[0]
     assert current in (ROOT / "docs" / "envs" / f"{name}.md").read_text()
-
-
-def test_the_cluster_files_parse():
-    job = yaml.safe_load((ROOT / "tuning/cluster/kuberay-job.yaml").read_text())
-    assert job["spec"]["rayClusterSpec"]["rayVersion"] == sys.modules["ray"].__version__
-    assert run("bash", "-n", "tuning/cluster/slurm.sh").returncode == 0

@@ -11,12 +11,11 @@ from typing import Any
 from rllib_delac import version1
 from rllib_delac.errors import SetupError
 from rllib_delac.evaluation.metrics import NearestEquilibrium
+from rllib_delac.records import plain
 from rllib_delac.runs.folder import read_run, stored_policy
-from rllib_delac.runs.records import plain
 from rllib_delac.runs.result import Result, evaluate
 from rllib_delac.runs.storage import open_storage
 from rllib_delac.runs.training import train
-from rllib_delac.study.report import write_report
 from rllib_delac.study.runner import run_study
 from team_symmetric_envs import TeamGame
 from team_symmetric_envs.cli.arguments import FAILED, parse_pairs
@@ -77,11 +76,6 @@ def run_study_file(args: Namespace) -> int:
     return FAILED if outcome.failed else 0
 
 
-def run_report(args: Namespace) -> None:
-    for line in write_report(args.folder):
-        console().print(line, soft_wrap=True)
-
-
 def _show(result: Result, as_json: bool) -> None:
     if as_json:
         print(json.dumps(plain({name: getattr(result, name) for name in _JSON_FIELDS})))
@@ -94,8 +88,9 @@ def _show(result: Result, as_json: bool) -> None:
     if game is not None and result.values is not None:
         start = result.values if isinstance(game, TeamGame) else game.initial @ result.values
         out.print("values:", per_team(roster, start))
-        untrained = f"untrained: {result.history[0]['regret']:.3g}"
-        out.print(f"exact regret after {result.steps:,} steps: {result.regret:.3g} ({untrained})")
+        first = result.history[0]  # A checkpoint from `Algorithm.save` has no history.
+        untrained = f" (untrained: {first['regret']:.3g})" if len(result.history) > 1 else ""
+        out.print(f"exact regret after {result.steps:,} steps: {result.regret:.3g}{untrained}")
     elif result.regret is not None:
         interval = f"{result.regret:.3g} ± {result.regret_error:.2g}"
         out.print(f"sampled regret after {result.scored_at:,} steps: {interval} (95% interval)")

@@ -12,11 +12,11 @@ from typing import Any
 from rich import box
 from rich.table import Table
 
+from rllib_delac import records
 from rllib_delac.errors import SetupError
 from rllib_delac.play.cross_play import cross_play
 from rllib_delac.play.exploit import exploit
 from rllib_delac.play.film import write_gif
-from rllib_delac.runs import records
 from rllib_delac.runs.folder import stored_policy
 from rllib_delac.sampling.env_info import describe
 from rllib_delac.sampling.players import player_for

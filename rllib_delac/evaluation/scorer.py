@@ -152,22 +152,31 @@ class Scorer:
             self._uniform = {against: float(found[self._info.learning].max())}
         return self._uniform[against]
 
-    def play(self, networks: Sequence[Network], longest: int) -> Floats:
-        """Each team's mean undiscounted return without exploration, over whole episodes."""
-        rollouts = make_rollouts(self._info, 4, PLAY_STEPS)
-        returns = rollouts.episode_returns(networks, PLAY_STEPS, longest, np.random.default_rng(0))
+    def play(
+        self,
+        networks: Sequence[Network],
+        longest: int,
+        timesteps: int = PLAY_STEPS,
+        episodes: int | None = None,
+    ) -> Floats:
+        """Whole episodes without exploration: each team's undiscounted return, then the length."""
+        rollouts, rng = make_rollouts(self._info, 4, PLAY_STEPS), np.random.default_rng(0)
+        play = rollouts.next_episodes if episodes else rollouts.whole_episodes
+        ended = play(networks, episodes or timesteps, longest, rng)
         rollouts.close()
-        if len(returns):
-            return returns.mean(axis=0)
+        if len(ended):
+            return ended
         logger.warning(
             "An episode had not ended after %d steps, so the returns are NaN. Give the env a time "
             "limit, or raise the setting longest_episode.",
             longest,
         )
-        return np.full(self.roster.num_teams, np.nan)
+        return np.full((1, ended.shape[1]), np.nan)
 
-    def by_team(self, numbers: Floats) -> dict[str, float]:
-        return dict(zip(self.roster.team_names, numbers.tolist()))
+    def table_of(self, network: Network, team: int) -> Network:
+        """The same play as a table, on all that a model lets the team see, or else at the start."""
+        table = {"keys": self._seen[team], "strategies": network.strategies(self._seen[team])}
+        return Network("lookup", [], table, network.masked)
 
 
 def _uniform_profile(game: Game | Rules) -> Strategies:

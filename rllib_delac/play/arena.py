@@ -15,6 +15,7 @@ from rllib_delac.sampling.outside_steps import by_team
 from rllib_delac.sampling.players import Player
 from rllib_delac.sampling.rollouts import MAX_OUTSIDE_ENVS, episode_seed
 from rllib_delac.sampling.transitions import Columns, concatenate, one_hot
+from team_symmetric_envs.envs.dynamics import draw
 from team_symmetric_envs.equilibria.sampled.draws import Quantiles
 from team_symmetric_envs.games.counts import Floats, Ints
 
@@ -273,12 +274,65 @@ class ArrayArena(Arena):
         self._env.close()
 
 
+class OwnStateArena(Arena):
+    """Our envs with own states, many games at once. Each agent is a row."""
+
+    def __init__(self, info: EnvInfo, longest: int) -> None:
+        super().__init__(info, longest)
+        self._env = info.make_env()
+        self._rules, self.rows = self._env.scenario, list(info.roster.team_sizes)
+        self.discount = self._rules.discount
+        self.games = max(1, min(_ARRAY_GAMES, _ARRAY_BYTES // (MAX_SEATS * info.step_bytes)))
+
+    def _reset(self, games: int, rng: np.random.Generator) -> Moment:
+        self._rng, self._cycle = rng, 0
+        teams = zip(self.rows, self._rules.initial)
+        self._own = [rng.choice(len(x), (games, size), p=x) for size, x in teams]
+        return self._moment()
+
+    def _step(
+        self, live: Ints, counts: Sequence[np.ndarray]
+    ) -> tuple[Floats, np.ndarray, Moment | None]:
+        rules, games = self._rules, np.arange(len(live))[:, None]
+        shapes = list(zip(rules.num_states, rules.roster.num_actions))
+        cells = [x * c.shape[2] + c.argmax(axis=2) for x, c in zip(self._own, counts)]
+        totals = [_tally(c, x * a).reshape(-1, x, a) for c, (x, a) in zip(cells, shapes)]
+        time = np.full(len(live), self._cycle if rules.horizon else 0)
+        rewards, moves = rules.outcomes(time, totals)
+        self._own = [
+            move.targets[games, team, draw(move.chances[games, team], self._rng)]
+            for move, team in zip(moves, cells)
+        ]
+        self._cycle += 1
+        going = self._cycle != rules.horizon and self._cycle < self._env.max_cycles
+        paid = self._env._noisy(rewards, self._rng)
+        return paid, np.full(len(live), going), self._moment() if going else None
+
+    def _moment(self) -> Moment:
+        rules, obs = self._rules, []
+        spreads = list(map(_tally, self._own, rules.num_states))
+        common = rules.common_sight(np.full(len(spreads[0]), self._cycle), spreads)
+        for team, own in enumerate(self._own):
+            seen = rules.observations(team, own.ravel(), common.repeat(own.shape[1], axis=0))
+            obs.append(seen.reshape(*own.shape, -1))
+        return Moment(common, obs, [np.ones(own.shape, np.int8) for own in self._own])
+
+    def close(self) -> None:
+        self._env.close()
+
+
+def _tally(values: Ints, kinds: int) -> Ints:
+    """How many of each row's `values` (B, n) are of each kind. Shape (B, kinds)."""
+    slots = values + kinds * np.arange(len(values))[:, None]
+    return np.bincount(slots.ravel(), minlength=kinds * len(values)).reshape(-1, kinds)
+
+
 def make_arena(info: EnvInfo, longest: int, *line_ups: Sequence[Player]) -> Arena:
     if info.batched:
         if all(map((arena := ArrayArena(info, longest)).serves, line_ups)):
             return arena
         arena.close()
-    return EnvArena(info, longest)
+    return (OwnStateArena if info.own_states else EnvArena)(info, longest)
 
 
 def _moment(sights: Sequence) -> Moment:

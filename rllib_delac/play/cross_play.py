@@ -66,8 +66,8 @@ def cross_play(
         raise SetupError(
             "policies must map at least one label to a policy, as in {'ours': policy}."
         )
-    checks.whole_number("episodes", episodes, 2)
-    checks.whole_number("seed", seed)
+    episodes = checks.whole_number("episodes", episodes, 2)
+    seed = checks.whole_number("seed", seed)
     info = describe(EnvSource.of(source).pooling(rewards), env_config or {})
     total = len(policies) ** info.roster.num_teams * episodes
     if total * info.roster.num_teams > MAX_RETURNS:

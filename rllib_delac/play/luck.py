@@ -7,6 +7,8 @@ worth, less the same guess at other draws. However poor the guess, its mean is z
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from rllib_delac.play.arena import Record
@@ -20,10 +22,12 @@ FEWEST_SAMPLES = 30  # With fewer, a fitted slope would hide noise from the inte
 
 
 class Luck:
-    """One team's, from what its agents all see and every team's counts."""
+    """One team's, from what its agents all see and every team's counts, by own state if any."""
 
-    def __init__(self, team: int, units: int, rng: np.random.Generator) -> None:
-        self._team, self._units, self._rng = team, units, rng
+    def __init__(
+        self, team: int, own_states: Sequence[int], units: int, rng: np.random.Generator
+    ) -> None:
+        self._team, self._own_states, self._units, self._rng = team, own_states, units, rng
         self._features: Features | None = None
 
     def learn(self, record: Record, advantages: Floats) -> None:
@@ -61,6 +65,10 @@ class Luck:
         return counts
 
     def _inputs(self, record: Record, counts: list[np.ndarray]) -> np.ndarray:
+        if self._own_states:  # An observation begins with the state, as a one-hot.
+            teams = zip(record.obs, self._own_states, counts)
+            cells = [(obs[..., :x].mT @ c).reshape(len(c), -1) for obs, x, c in teams]
+            return np.hstack([record.state, *cells], dtype=np.float32)
         parts = [record.obs[self._team].mean(axis=1), *(team.sum(axis=1) for team in counts)]
         return np.hstack(parts, dtype=np.float32)
 

@@ -46,11 +46,12 @@ class Responder:
         self._arena, self._team, self._whole = arena, team, whole
         self._units, self._rng = units, rng
         # Pairing is enough in a game of one step, and counts say little where agents' views differ.
-        useful = arena.info.shared_sight and arena.mean_length > 1 and not whole
-        useful = useful and arena.info.step_bytes <= _MAX_REDRAWN_BYTES
-        self.luck = Luck(team, units, rng) if useful else None
-        size = arena.info.roster.team_sizes[team]
-        self.tilt = Tilt(arena.info.masked[team], size if whole and size <= MAX_SEATS else 0)
+        info = arena.info
+        useful = (info.shared_sight or info.own_states) and arena.mean_length > 1 and not whole
+        useful = useful and info.step_bytes <= _MAX_REDRAWN_BYTES
+        self.luck = Luck(team, info.own_states, units, rng) if useful else None
+        size, states = info.roster.team_sizes[team], info.own_states[team] if info.own_states else 0
+        self.tilt = Tilt(info.masked[team], size if whole and size <= MAX_SEATS else 0, states)
         self._value_features: Features | None = None
         self._level = 0.0  # The values' mean, which their fit leaves out.
         self.overlooked = 0.0  # What the samples' noise may hide from it, in one step.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from rllib_delac.play.regression import Features
+from rllib_delac.play.regression import MAX_INPUTS, Features
 from rllib_delac.sampling.env_info import EnvInfo
 from rllib_delac.sampling.players import PolicyFunction
 from team_symmetric_envs.envs.outside.observations import allowed_by, find_mask, flatten
@@ -17,15 +17,22 @@ FLOOR = 1e-3  # Lets a response take up an action that the policy never plays.
 
 
 class Tilt:
-    """With `seats`, that many agents each know who they are, so they can split their work."""
+    """With `seats`, that many agents each know who they are, so they can split their work.
 
-    def __init__(self, masked: bool, seats: int) -> None:
-        self._masked, self._seats = masked, seats
+    With `own_states`, an observation begins with one of that many, and each gets its own slopes.
+    """
+
+    def __init__(self, masked: bool, seats: int, own_states: int = 0) -> None:
+        self._masked, self._seats, self._own_states = masked, seats, own_states
         self.features: Features | None = None
         self.weights = np.zeros((0, 0))  # (F, A)
 
     def inputs(self, obs: np.ndarray, seats: Ints, policy: Floats) -> np.ndarray:
-        return np.hstack([obs, policy, seats[:, None] == np.arange(self._seats)], dtype=np.float32)
+        parts = [obs, policy, seats[:, None] == np.arange(self._seats)]
+        own, rest = obs[:, : self._own_states], np.hstack([obs[:, self._own_states :], policy])
+        if (own.shape[1] + 1) * rest.shape[1] <= MAX_INPUTS:
+            parts += [state[:, None] * rest for state in own.T]
+        return np.hstack(parts, dtype=np.float32)
 
     def allowed(self, obs: np.ndarray, policy: Floats) -> np.ndarray:
         return obs[:, -policy.shape[1] :] > 0 if self._masked else np.ones(policy.shape, dtype=bool)

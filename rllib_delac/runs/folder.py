@@ -12,8 +12,9 @@ from ray import cloudpickle
 
 from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
 from rllib_delac.errors import SetupError
+from rllib_delac.records import MANIFEST, package_versions, plain, read_record, write_record
 from rllib_delac.runs import checkpoints, history
-from rllib_delac.runs.records import package_versions, plain, read_record, write_record
+from rllib_delac.runs.events import EVENTS_FILE
 from rllib_delac.runs.storage import Storage, open_storage
 from rllib_delac.sampling.env_info import EnvInfo
 from team_symmetric_envs.envs.registry import short_name
@@ -25,7 +26,7 @@ from team_symmetric_envs.policies.trained import Policy, load_policy
 RUN_FILE, _KIND, VERSION = "run.json", "delac-run", 2
 # What version 1 left unsaid.
 _VERSION_1: dict[str, Any] = {"rewards": None, "layout": 1, "opponents": {}}
-_OUTPUTS = (RUN_FILE, POLICY_FILE, history.METRICS_FILE, history.CURVE_FILE, history.EVENTS_FILE)
+_OUTPUTS = (RUN_FILE, POLICY_FILE, history.METRICS_FILE, history.CURVE_FILE, EVENTS_FILE)
 # A resumed run may be longer, and may be placed differently.
 _MAY_CHANGE = ("num_env_runners", "num_learners", "num_gpus_per_learner", "num_cpus_per_env_runner")
 
@@ -54,7 +55,7 @@ def stored_policy(location: str) -> tuple[Policy, dict[str, Any] | None]:
         return load_policy(location), read_run(Path(location).parent)
     with open_storage(location) as storage:
         path = storage.path
-        within = (path / checkpoints.MANIFEST).exists()
+        within = (path / MANIFEST).exists()
         return load_policy(path), read_run(path.parent if within else path)
 
 
@@ -108,7 +109,7 @@ class RunFolder:
                     f"Cannot resume {self.path}: it was started with {key} {stored[key]!r}, not "
                     f"{value!r}. Use the same, or choose another --out folder."
                 )
-        return checkpoints.newest_whole(self.path)
+        return checkpoints.newest_whole(self._storage)
 
     def begin(self) -> None:
         fields = {**self._arguments, "packages": package_versions()}

@@ -2,33 +2,32 @@
 
 from __future__ import annotations
 
-import io
-import struct
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from matplotlib import rc_context
 from matplotlib.figure import Figure
+from ray.rllib.core import ALL_MODULES
 from ray.tune.utils import flatten_dict
-from tensorboardX.proto.event_pb2 import Event
-from tensorboardX.proto.summary_pb2 import Summary
-from tensorboardX.record_writer import masked_crc32c
 
-from rllib_delac.runs.records import write_csv
+from rllib_delac.algorithms.base.learner import LEARNING_RATE, TOTAL_LOSS
+from rllib_delac.records import write_csv
+from rllib_delac.runs.events import write_events
 from team_symmetric_envs.formats.disk import atomic_file
 
 Row = dict[str, float]
 METRICS_FILE, CURVE_FILE = "metrics.csv", "learning_curve.png"
-EVENTS_FILE = "events.out.tfevents.delac"
 MAX_ROWS = 4096
 _FLOOR = 1e-10
+_RLLIB_ONLY = {ALL_MODULES, LEARNING_RATE, TOTAL_LOSS}
 
 
 def history_row(steps: int, result: Mapping[str, Any]) -> Row:
     """An iteration's result, flat. Only `solver_seconds` differs between runs with one seed."""
-    learners = flatten_dict(result.get("learners", {}))
-    returns = result.get("env_runners", {}).get("team_return_mean", {})
+    learners, runners = flatten_dict(result.get("learners", {})), result.get("env_runners", {})
+    learners = {k: v for k, v in learners.items() if _RLLIB_ONLY.isdisjoint(k.split("/"))}
+    returns = runners["team_return_mean"] if runners.get("num_episodes") else {}
     row = {"steps": steps, **flatten_dict(result["equilibrium"])}
     row |= {key.removeprefix("critic/"): value for key, value in learners.items()}
     return row | {f"return/{team}": value for team, value in returns.items()}
@@ -40,16 +39,9 @@ def thinned(history: list[Row]) -> list[Row]:
 
 
 def write_tables(folder: Path, history: Sequence[Row]) -> list[Path]:
-    """Both files are rewritten whole, so a resumed run never shows a step twice."""
     columns = list(dict.fromkeys(key for row in history for key in row))
     write_csv(folder / METRICS_FILE, columns, history)
-    events = [Event(file_version="brain.Event:2")]
-    for row in history:
-        scalars = [Summary.Value(tag=k, simple_value=v) for k, v in row.items() if v is not None]
-        events.append(Event(step=int(row["steps"]), summary=Summary(value=scalars[1:])))
-    with atomic_file(folder / EVENTS_FILE) as file:
-        file.write(_framed([event.SerializeToString() for event in events]))
-    return [folder / METRICS_FILE, folder / EVENTS_FILE]
+    return [folder / METRICS_FILE, write_events(folder, history)]
 
 
 @rc_context({"text.parse_math": False})
@@ -71,12 +63,3 @@ def write_curve(folder: Path, history: Sequence[Row], title: str) -> Path:
     with atomic_file(folder / CURVE_FILE) as file:
         figure.savefig(file, format="png", dpi=120)
     return folder / CURVE_FILE
-
-
-def _framed(records: Sequence[bytes]) -> bytes:
-    """TFRecord framing. tensorboardX's own writer appends from a thread, which is not atomic."""
-    out = io.BytesIO()
-    for record in records:
-        for part in (struct.pack("<Q", len(record)), record):
-            out.write(part + struct.pack("<I", masked_crc32c(part)))
-    return out.getvalue()

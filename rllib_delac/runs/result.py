@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,15 +12,16 @@ import numpy as np
 from rllib_delac.errors import SetupError
 from rllib_delac.evaluation.metrics import with_uniform
 from rllib_delac.evaluation.model import Model
+from rllib_delac.evaluation.stored import load_model, verify
+from rllib_delac.records import MANIFEST, plain
 from rllib_delac.runs import checkpoints
 from rllib_delac.runs.history import Row
-from rllib_delac.runs.records import plain
 from rllib_delac.runs.storage import open_storage
 from team_symmetric_envs import load_policy, regret, values
 from team_symmetric_envs.games.counts import Floats, Strategies
 from team_symmetric_envs.games.roster import Roster
 from team_symmetric_envs.games.tables import uniform_profile
-from team_symmetric_envs.policies.trained import Policy
+from team_symmetric_envs.policies.trained import Policy, location_of, refuse_pickles_only
 
 _SCORES = ("regret", "uniform_regret", "regret_error", "scored_at")
 
@@ -84,13 +84,23 @@ def make_result(
 def evaluate(folder: str | os.PathLike[str]) -> Result:
     """Score a checkpoint, or a run's newest whole one. It starts no Ray and loads no pickle.
 
+    What `Algorithm.save` or Tune wrote or returned will do too.
     A scenario's rules are code, which is never stored. With no table, its scores are the run's own.
     """
-    with open_storage(folder) as storage:
+    with open_storage(_uri(folder)) as storage:
         path = storage.path
-        single = path.name.startswith("checkpoint_") or (path / checkpoints.MANIFEST).exists()
-        found: tuple[Path, dict[str, Any]] | None
-        found = (path, checkpoints.verify(path)) if single else checkpoints.newest_whole(path)
+        for candidate in (path, *checkpoints.list_checkpoints(path)[-1:]):
+            if not (candidate / MANIFEST).exists():
+                refuse_pickles_only(candidate)
+        single = path.name.startswith("checkpoint_") or (path / MANIFEST).exists()
+        found = (path, verify(path)) if single else checkpoints.newest_whole(storage)
         if found is None:
             raise SetupError(f"{folder} holds no checkpoint. Give the --out folder of a run.")
-        return make_result(load_policy(found[0]), *checkpoints.load_model(found[0]), found[1])
+        return make_result(load_policy(found[0]), *load_model(found[0]), found[1])
+
+
+def _uri(stored: Any) -> Any:
+    """Tune's checkpoints keep their file system apart from their path."""
+    filesystem = getattr(getattr(stored, "checkpoint", None) or stored, "filesystem", None)
+    scheme = getattr(filesystem, "type_name", "local")
+    return location_of(stored) if scheme == "local" else f"{scheme}://{location_of(stored)}"

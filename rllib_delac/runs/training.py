@@ -19,12 +19,14 @@ from rllib_delac.runs.history import Row, history_row, thinned
 from rllib_delac.runs.result import Result, make_result
 from rllib_delac.runs.storage import exclusive, open_storage
 from rllib_delac.runtime.cluster import start_ray
+from rllib_delac.runtime.process import left_as_found
 from rllib_delac.sampling.source import EnvSource
 from team_symmetric_envs.games import checks
 
 CHECKPOINT_EVERY = 10_240
 
 
+@left_as_found()
 def train(
     source: Any,
     algo: str = "delac",
@@ -54,7 +56,8 @@ def train(
     """
     source = EnvSource.of(source).pooling(rewards)
     unbound = make_config(source, algo, steps, seed, preset, env_config, settings)
-    checks.whole_number("checkpoint_every", checkpoint_every, 1)
+    steps, seed = checks.whole_number("steps", steps), unbound.seed
+    checkpoint_every = checks.whole_number("checkpoint_every", checkpoint_every, 1)
     if resume and out is None:
         raise SetupError("--resume needs --out, the folder of the run to continue.")
     title = display_name(algo)
@@ -67,7 +70,7 @@ def train(
                 opponents, known = stored_opponents(storage.path, stored), stored["opponents"]
         config = unbound.multi_agent(opponents=opponents).bound()
         if storage:
-            stack.enter_context(exclusive(storage.path))
+            stack.enter_context(exclusive(storage))
             arguments = {"algo": algo.lower(), "steps": steps, "seed": seed}
             arguments |= {"preset": preset or "default", "settings": dict(settings or {})}
             arguments["opponents"] = known or opponents_identity(config.env_info)
@@ -116,7 +119,7 @@ def make_config(
 ) -> TeamConfig:
     """A config whose schedules span `steps`."""
     config = config_class(algo)().preset(preset)
-    config.schedule_steps = checks.whole_number("steps", steps, 1)
+    config.schedule_steps = steps = checks.whole_number("steps", steps, 1)
     config.min_sample_timesteps_per_iteration = min(
         config.min_sample_timesteps_per_iteration, steps
     )

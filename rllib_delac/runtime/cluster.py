@@ -7,6 +7,7 @@ import logging
 import os
 import secrets
 import shutil
+import site
 import socket
 import subprocess
 import tempfile
@@ -19,6 +20,7 @@ import ray
 
 from rllib_delac.errors import SetupError
 from rllib_delac.runtime import private_api
+from rllib_delac.runtime.process import environment
 
 CONNECT_SECONDS = 20
 RESOURCE_SECONDS = 30
@@ -53,41 +55,22 @@ def start_ray(address: str | None = None, num_cpus: int | None = None) -> None:
 def loopback_environment() -> Iterator[None]:
     """Ray processes started in here stay on loopback, and share a new authentication token.
 
-    The head asks cloud metadata addresses which provider it runs on, unless its HOME holds a
-    bootstrap config. So Ray gets a stand-in HOME, and the user's own is never written.
+    The head's API server asks cloud metadata addresses which provider it runs on, unless its home
+    holds a bootstrap config. So it alone gets a stand-in, and the user's own is never written.
     """
-    home = Path(tempfile.mkdtemp(prefix="delac-ray-"))
+    home = Path(tempfile.mkdtemp(prefix="delac-ray-"))  # Only the user can read it.
     atexit.register(shutil.rmtree, home, ignore_errors=True)
-    (home / "ray_bootstrap_config.yaml").write_text("{}\n")
-    (home / ".ray").mkdir(mode=0o700)
-    (home / ".ray" / "auth_token").touch(mode=0o600)
-    (home / ".ray" / "auth_token").write_text(secrets.token_hex(32))
-    # Workers must still find the user's caches and `pip install --user` packages.
-    defaults = {
-        "XDG_CACHE_HOME": ".cache",
-        "XDG_CONFIG_HOME": ".config",
-        "PYTHONUSERBASE": ".local",
-    }
-    changes = {name: os.environ.get(name, str(Path.home() / d)) for name, d in defaults.items()}
-    with environment({**changes, **_LOOPBACK, "HOME": str(home)}):
+    (home / "ray_bootstrap_config.yaml").write_bytes(b"{}\n")
+    (home / "token").write_bytes(secrets.token_hex(32).encode())
+    # Windows reads USERPROFILE. `pip install --user` packages must still be found.
+    stand_in = {"HOME": str(home), "USERPROFILE": str(home), "PYTHONUSERBASE": site.getuserbase()}
+    with (
+        environment({**_LOOPBACK, "RAY_AUTH_TOKEN_PATH": str(home / "token")}),
+        private_api.around_api_server(lambda: environment(stand_in)),
+    ):
         private_api.use_loopback_address()
         private_api.forget_token()
         yield
-
-
-@contextmanager
-def environment(changes: Mapping[str, str]) -> Iterator[None]:
-    """Set environment variables for a while."""
-    before = {name: os.environ.get(name) for name in changes}
-    os.environ.update(changes)
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
 
 
 def require_resources(bundles: Sequence[Mapping[str, float]], purpose: str) -> None:
@@ -125,6 +108,8 @@ def _join(address: str) -> None:
             f"{problem}: give the head's HOST:PORT, and run on one of the cluster's nodes, "
             "for example through `ray job submit`."
         )
+    private_api.forget_token()  # An earlier local Ray had its own.
+    private_api.use_loopback_address(False)
     if address != "auto":
         try:
             _probe(address)

@@ -7,19 +7,21 @@ import sys
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
-from ray._private import ray_constants
+from ray._private import ray_constants, services
 from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 from ray.rllib.core.learner import learner_group
 from ray.train.backend import BackendConfig
 from ray.tune.registry import ENV_CREATOR, _global_registry
 
+_MAY_CLUSTER = ray_constants.ENABLE_RAY_CLUSTER
 
-def use_loopback_address() -> None:
+
+def use_loopback_address(wanted: bool = True) -> None:
     """Ray reads RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER on import, which may have happened already."""
-    ray_constants.ENABLE_RAY_CLUSTER = False
+    ray_constants.ENABLE_RAY_CLUSTER = _MAY_CLUSTER and not wanted
 
 
 def forget_token() -> None:
@@ -45,6 +47,30 @@ def registered_env(name: str) -> Callable[[Any], Any] | None:
 def local_learner(algorithm: Any) -> Any:
     """The Learner in this process, or None if it is remote."""
     return algorithm.learner_group._learner
+
+
+def replace_dead_runners(algorithm: Any) -> None:
+    group = algorithm.env_runner_group
+    if restored := algorithm.restore_env_runners(group):
+        algorithm._make_on_env_runners_recreated_callbacks(
+            config=algorithm.config, env_runner_group=group, restored_env_runner_indices=restored
+        )
+
+
+@contextmanager
+def around_api_server(wrapper: Callable[[], AbstractContextManager[None]]) -> Iterator[None]:
+    """Start a head's API server, the one process that reads usage settings, inside `wrapper`."""
+    original = services.start_api_server
+
+    def start(*args: Any, **kwargs: Any) -> Any:
+        with wrapper():
+            return original(*args, **kwargs)
+
+    services.start_api_server = start
+    try:
+        yield
+    finally:
+        services.start_api_server = original
 
 
 @contextmanager

@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import ray
 from ray.rllib.core import COMPONENT_RL_MODULE
 from ray.rllib.env.env_runner import EnvRunner
@@ -48,6 +49,10 @@ class ArrayEnvRunner(EnvRunner, Checkpointable):
         self.num_env_steps_sampled_lifetime = steps + len(batch)
         return batch
 
+    @property
+    def episodes(self) -> np.ndarray:
+        return self._rollouts.episodes
+
     def get_spaces(self) -> dict[str, Any]:
         return {module: self._info.spaces(i) for i, module in enumerate(self._info.module_ids)}
 
@@ -72,8 +77,11 @@ class ArrayEnvRunner(EnvRunner, Checkpointable):
     def set_state(self, state: dict[str, Any]) -> None:
         if weights := state.get(COMPONENT_RL_MODULE):
             self.module.set_state(weights if isinstance(weights, dict) else ray.get(weights))
-        if "rollouts" in state and self.config.num_env_runners == 0:
-            vars(self._rollouts).update({k: v.copy() for k, v in state["rollouts"].items()})
+        if state.get("rollouts") and self.config.num_env_runners == 0:
+            saved, own = state["rollouts"], self._rollouts
+            # Under changed settings there may be other games, and those start afresh.
+            if len(saved["returns"]) == own.games and saved.keys() <= own.get_state().keys():
+                vars(own).update({name: array.copy() for name, array in saved.items()})
         self.num_env_steps_sampled_lifetime = state.get(
             NUM_ENV_STEPS_SAMPLED_LIFETIME, self.num_env_steps_sampled_lifetime
         )

@@ -14,7 +14,7 @@ from rllib_delac.sampling.rollouts import Rollouts
 from rllib_delac.sampling.transitions import Transitions
 from team_symmetric_envs.policies.networks import Network
 
-_STATE = ("spreads", "cycles", "cuts", "returns")
+_STATE = ("spreads", "cycles", "cuts", "returns", "ages")
 
 
 class CountRollouts(Rollouts):
@@ -29,16 +29,8 @@ class CountRollouts(Rollouts):
         # First episodes are cut at different times, so that every batch has some of each time.
         self.cuts = np.arange(games) % min(self._env.max_cycles, self._rules.horizon or games)
 
-    def sample(
-        self,
-        networks: Sequence[Network],
-        steps: int,
-        exploration: Exploration,
-        rng: np.random.Generator,
-        whole_episodes: bool = False,
-    ) -> Transitions:
-        self.cuts *= not whole_episodes
-        return super().sample(networks, steps, exploration, rng, whole_episodes)
+    def _finish_all_episodes(self) -> None:
+        self.cuts[:] = 0
 
     def _prepare(self, networks: Sequence[Network], rng: np.random.Generator) -> None:
         self._players = line_up(self.info, networks)

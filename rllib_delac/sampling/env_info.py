@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
+import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from ray.rllib.core import DEFAULT_MODULE_ID
 
 from rllib_delac.sampling.probe import COME_AND_GO, Traits, probe
 from rllib_delac.sampling.source import EnvSource, ship_with_pickles
@@ -28,6 +30,7 @@ DEFAULT_DISCOUNT = 0.99
 # no factored critic.
 LAYOUT = 2
 _PROBE_STEPS = {1: 64, 2: 256}
+_WINDOWS_DEVICES = r"con|prn|aux|nul|(com|lpt)\d"
 MAX_TALLIED_CELLS, MAX_TALLIED_STATES = 20_000, 512
 
 
@@ -57,6 +60,7 @@ class EnvInfo:
     own_states: tuple[int, ...] = ()  # Each team's, if the env is an OwnStateEnv and unchanged.
     horizon: int | None = None  # That env's, if its episodes reach it.
     counted: bool = False  # Whether that env is sampled by counts, and not agent by agent.
+    renamed: tuple[str, ...] = ()  # The modules' ids, if a policy mapping chose them.
     frozen: tuple[int, ...] = ()  # The teams that do not learn.
     opponents: Mapping[int, Any] | None = None  # The Player of each that a user's policy plays.
 
@@ -107,9 +111,9 @@ class EnvInfo:
     def module_ids(self) -> tuple[str, ...]:
         """One RLModule per team. The ids name folders in checkpoints, so odd names are numbered."""
         names = self.roster.team_names
-        safe = all(re.fullmatch(r"[A-Za-z0-9_]{1,40}", name) for name in names)
-        taken = {name.lower() for name in names} - {CRITIC, "default_policy"}
-        return names if safe and len(taken) == len(names) else Roster(*self.shape).team_names
+        plain = all(re.fullmatch(r"[A-Za-z0-9_]{1,40}", name) for name in names)
+        usable = plain and fit_for_folders(names) and DEFAULT_MODULE_ID not in map(str.lower, names)
+        return self.renamed or (names if usable else Roster(*self.shape).team_names)
 
     @property
     def shape(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -158,11 +162,25 @@ class EnvInfo:
         return np.ones((*observations.shape[:-1], actions), bool) if masks is None else masks > 0
 
 
+def fit_for_folders(ids: Sequence[Any]) -> bool:
+    """Whether each can name a folder of its own, beside the critics'."""
+    devices = _WINDOWS_DEVICES if os.name == "nt" else ""
+    safe = all(
+        isinstance(name, str) and re.fullmatch(r"\w[\w.-]*(?<!-mixer)", name) for name in ids
+    )
+    free = {name.lower() for name in ids if safe and not re.fullmatch(devices, name.lower())}
+    return len(free - {CRITIC}) == len(ids)
+
+
 class PolicyMapping:
     """RLlib's `policy_mapping_fn`: every agent acts through its team's module."""
 
     def __init__(self, info: EnvInfo) -> None:
         self._module_of = {a: m for m, team in zip(info.module_ids, info.agents) for a in team}
+
+    @property
+    def ids(self) -> set[str]:
+        return set(self._module_of.values())
 
     def __call__(self, agent_id: Any, episode: Any = None, **kwargs: Any) -> str:
         return self._module_of[agent_id]

@@ -155,6 +155,11 @@ class Memory:
             self._tally = None
             self._replay.add(batch)
 
+    def take_over(self, saved: Memory) -> None:
+        """Hold a restored memory's steps, within these limits."""
+        self._tally = saved._tally
+        self._replay.take_over(saved._replay)
+
     def sample(self, steps: int, rng: np.random.Generator) -> Experience:
         """The whole tally, or a sample of this many steps."""
         if self._tally is not None:

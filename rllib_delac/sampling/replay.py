@@ -17,7 +17,7 @@ class ReplayBuffer(Generic[Batch]):
     _max_bytes = 2**62  # A buffer from a version 1 checkpoint has no budget of its own.
 
     def __init__(self, capacity: int, max_bytes: int) -> None:
-        self._capacity, self._max_bytes = capacity, max_bytes
+        self._capacity, self._max_bytes = self._limits = capacity, max_bytes
         self._rows: Batch | None = None
         self._size = self._next = 0
 
@@ -42,6 +42,16 @@ class ReplayBuffer(Generic[Batch]):
         slots = (self._next + np.arange(len(batch))) % self._capacity
         combine(lambda stored, new: stored.__setitem__(slots, new), self._rows, batch)
         self._size, self._next = needed, (self._next + len(batch)) % self._capacity
+
+    def take_over(self, saved: ReplayBuffer[Batch]) -> None:
+        """Hold a restored buffer's steps, or as many of the latest as these limits allow."""
+        capacity, max_bytes = self._limits
+        if vars(saved).get("_limits", (saved._capacity, max_bytes)) == self._limits:
+            vars(self).update(vars(saved))
+            return
+        vars(self).update(vars(ReplayBuffer(capacity, max_bytes)))
+        if len(saved):
+            self.add(saved.oldest_first())
 
     def rewrite(self, change: Callable[[Batch], Batch]) -> None:
         if self._rows is not None:

@@ -26,6 +26,13 @@ class Rollouts(ABC):
     def __init__(self, info: EnvInfo, games: int) -> None:
         self.info, self.games = info, games
         self.returns = np.zeros((games, info.roster.num_teams))
+        self.ages = np.zeros(games, dtype=np.int64)
+        self._ended: list[np.ndarray] = []
+
+    @property
+    def episodes(self) -> np.ndarray:
+        """Those that ended in the latest call: each team's return, then the length. (E, m + 1)."""
+        return np.concatenate([np.zeros((0, self.returns.shape[1] + 1)), *self._ended])
 
     def sample(
         self,
@@ -37,8 +44,10 @@ class Rollouts(ABC):
     ) -> Transitions:
         """`steps` steps. With `whole_episodes`, more: every episode that has begun is finished."""
         self._prepare(networks, rng)
+        self._ended = []
         if whole_episodes:
             exploration = replace(exploration, restarts=0.0)
+            self._finish_all_episodes()
         rounds, played, taken = [], [], 0
         games = np.arange(min(self.games, steps))
         while len(games):
@@ -57,28 +66,40 @@ class Rollouts(ABC):
         batch.last = batch.last | np.append(game[1:] != game[:-1], True)
         return batch
 
-    def episode_returns(
+    def whole_episodes(
         self, networks: Sequence[Network], steps: int, longest: int, rng: np.random.Generator
     ) -> np.ndarray:
-        """The returns (E, m) of whole episodes that begin within `steps`. No step is kept.
+        """The `episodes` that begin within `steps`. No step is kept.
 
         An episode is finished once begun, since dropping it would favour short ones. Play stops
         at an episode of `longest` steps, and then nothing is returned.
         """
         self._prepare(networks, rng)
-        games, ages = np.arange(min(self.games, steps)), np.zeros(self.games, dtype=np.int64)
-        ended, taken = [], 0
+        games, self._ended, taken = np.arange(min(self.games, steps)), [], 0
         while len(games):
             step = self._advance(games, Exploration(), rng)
-            ended += list(step.returns[step.done])
             taken += len(games)
-            ages[games] = (ages[games] + 1) * ~step.done
-            if ages.max() >= longest:
-                return self.returns[:0]
+            if self.ages.max() >= longest:
+                return self.episodes[:0]
             if taken >= steps:
                 # Where no episode has ended yet, they are long, and one of them will do.
-                games = games[~step.done] if ended else games[:1]
-        return np.array(ended)
+                games = games[~step.done] if self._ended else games[:1]
+        return self.episodes
+
+    def next_episodes(
+        self, networks: Sequence[Network], count: int, longest: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """The same for `count` episodes."""
+        self._prepare(networks, rng)
+        self._finish_all_episodes()
+        self._ended = []
+        for begun in range(0, count, self.games):
+            games = np.arange(min(self.games, count - begun))
+            while len(games):
+                games = games[~self._advance(games, Exploration(), rng).done]
+                if self.ages.max() >= longest:
+                    return self.episodes[:0]
+        return self.episodes
 
     def _advance(
         self, games: np.ndarray, exploration: Exploration, rng: np.random.Generator
@@ -86,7 +107,14 @@ class Rollouts(ABC):
         step = self._step(games, exploration, rng)
         step.returns = self.returns[games] + step.team_rewards
         self.returns[games] = step.returns * ~step.last[:, None]
+        ages = self.ages[games] + 1
+        self.ages[games] = ages * ~step.last
+        if step.done.any():
+            self._ended.append(np.column_stack([step.returns, ages])[step.done])
         return step
+
+    def _finish_all_episodes(self) -> None:  # noqa: B027
+        """Give up any plan to cut an episode short."""
 
     @abstractmethod
     def _prepare(self, networks: Sequence[Network], rng: np.random.Generator) -> None:
@@ -160,7 +188,9 @@ class ArrayRollouts(Rollouts):
         )
 
     def get_state(self) -> dict[str, Any]:
-        return {name: getattr(self, name).copy() for name in ("states", "cycles", "returns")}
+        return {
+            name: getattr(self, name).copy() for name in ("states", "cycles", "returns", "ages")
+        }
 
     def close(self) -> None:
         self._env.close()

@@ -20,6 +20,7 @@ from team_symmetric_envs import load_game, parallel_env, with_teams
 from team_symmetric_envs.envs.outside.conversion import as_parallel
 from team_symmetric_envs.envs.registry import is_game_file, is_scenario_class, short_name
 from team_symmetric_envs.errors import unknown_name
+from team_symmetric_envs.games.checks import as_whole
 
 _OURS = ("team_symmetric_envs", "rllib_delac", "__main__")
 _IMPORT_PATH = re.compile(r"\w+(\.\w+)*:\w+(\.\w+)*")
@@ -71,7 +72,7 @@ class EnvSource:
         """A ParallelEnv with teams. One that has none gets them from its agents' prefixes."""
         if not self.outside:
             return parallel_env(self.source, **params)
-        env = self.source(**params)
+        env = _call(self.source, params)
         if not (hasattr(env, "step") and hasattr(env, "reset")):
             name = getattr(self.source, "__name__", "The source")
             raise SetupError(f"{name} must return a PettingZoo env, not {type(env).__name__}.")
@@ -84,6 +85,17 @@ class EnvSource:
 
     def __deepcopy__(self, memo: object) -> EnvSource:
         return self
+
+
+def _call(maker: Any, params: Mapping[str, Any]) -> Any:
+    """A maker that fails on a parameter such as 2.0 is given 2."""
+    try:
+        return maker(**params)
+    except Exception:
+        whole = {name: as_whole(value) for name, value in params.items()}
+        if all(whole[name] is value for name, value in params.items()):
+            raise
+        return maker(**whole)
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ INFO_KEY = "_env_info"
 
 
 class TeamMultiAgentEnv(MultiAgentEnv):
-    """The first agent's info holds the whole `sight` and `step`, and the teams' `returns` so far.
+    """The first agent's info also has the `state`, `sight`, `step` and teams' `returns` so far.
 
     RLlib's episodes let no agent come back, so here all stay to the end. The absent see zeros.
     """
@@ -70,9 +70,10 @@ class TeamMultiAgentEnv(MultiAgentEnv):
 
     def _show(self, sight: Sight, step: Step | None = None) -> tuple[dict, dict]:
         rows = (row for team in sight.observations for row in team)
-        infos: dict[Any, dict] = {agent: {} for agent in self.possible_agents}
-        first = {"sight": sight, "step": step, "returns": self._returns}
-        return dict(zip(self.possible_agents, rows)), infos | {self.possible_agents[0]: first}
+        infos = {agent: dict(self._view.infos.get(agent, {})) for agent in self.possible_agents}
+        ours = {"sight": sight, "step": step, "returns": self._returns}
+        infos[self.possible_agents[0]] |= {"state": self._info.critic_state(sight), **ours}
+        return dict(zip(self.possible_agents, rows)), infos
 
 
 def make_registered(name: str, config: Mapping[str, Any]) -> TeamMultiAgentEnv:

@@ -51,8 +51,10 @@ def make_connector(info: EnvInfo, *args: Any, **kwargs: Any) -> ExploreConnector
     return ExploreConnector(info=info)
 
 
-def stock_transitions(runner: Any, count: int, exploration: Exploration, steps: int) -> Transitions:
-    """The counterpart of `ArrayEnvRunner.transitions`."""
+def stock_transitions(
+    runner: Any, count: int, exploration: Exploration, steps: int
+) -> tuple[Transitions, np.ndarray]:
+    """The counterparts of `ArrayEnvRunner.transitions` and `.episodes`."""
     rng = stream(runner.config.stream_seed, runner.worker_index or 0, steps)
     runner.module.exploring = exploration, rng
     for env in runner.env.envs:
@@ -62,8 +64,10 @@ def stock_transitions(runner: Any, count: int, exploration: Exploration, steps: 
     while (missing := count - sum(map(len, episodes))) > 0:
         amount = {"num_episodes": runner.num_envs} if whole else {"num_timesteps": missing}
         episodes += runner.sample(**amount)
-    runner.get_metrics()  # The runner keeps every finished episode until this is called.
-    return concatenate([_as_arrays(e, runner.config.env_info) for e in episodes if len(e)])
+    episodes = [episode for episode in episodes if len(episode)]
+    batch = concatenate([_as_arrays(episode, runner.config.env_info) for episode in episodes])
+    lengths = [episode.env_t for episode in episodes if episode.is_done]
+    return batch, np.column_stack([batch.returns[batch.done], lengths])
 
 
 def _as_arrays(episode: Any, info: EnvInfo) -> Transitions:

@@ -12,13 +12,13 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from rllib_delac.algorithms.registry import ALGORITHMS
+from rllib_delac.algorithms.names import CONFIGS
+from rllib_delac.study.columns import RETURN
 from rllib_delac.study.statistics import UNTRAINED, Cells, interquartile_mean
-from rllib_delac.study.trial import RETURN
 
 FLOOR = 1e-10
 _PALETTE = ["#000000", *(colormaps["tab10"](k) for k in (0, 1, 2, 3, 4, 5, 6, 8, 9))]
-COLOURS = dict(zip(ALGORITHMS, cycle(_PALETTE)))
+COLOURS = dict(zip(CONFIGS, cycle(_PALETTE)))
 _DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)))
 _UNTRAINED_STYLE: dict[str, Any] = {"color": "#888888", "linestyle": ":", "linewidth": 2.2}
 _SIZE = 6.6, 3.9

@@ -15,7 +15,8 @@ from rllib_delac.play.gains import mean_and_error
 from rllib_delac.progress import progress_bar
 from rllib_delac.sampling.env_info import describe
 from rllib_delac.sampling.players import players_for
-from rllib_delac.study.plan import SCORE, Plan, Trial
+from rllib_delac.study.columns import SCORE
+from rllib_delac.study.plan import Plan, Trial
 from rllib_delac.study.store import StudyStore
 from team_symmetric_envs import GameError, load_policy
 

@@ -16,18 +16,17 @@ from typing import Any
 from rllib_delac.algorithms.registry import config_class, display_name
 from rllib_delac.errors import SetupError
 from rllib_delac.evaluation.model import find_model, find_rules
+from rllib_delac.records import plain
 from rllib_delac.runs.folder import source_identity
-from rllib_delac.runs.records import plain
 from rllib_delac.runs.training import make_config
 from rllib_delac.sampling.env_info import EnvInfo, describe
 from rllib_delac.sampling.source import EnvSource
+from rllib_delac.study.columns import SCORE, SEARCH
 from rllib_delac.study.published import PUBLISHED_KL
 from rllib_delac.study.spec import MAX_TRIALS, Algorithm, Games, Study
 from team_symmetric_envs import GameError
 from team_symmetric_envs.envs.registry import is_game_file, short_name
 from team_symmetric_envs.errors import unknown_name
-
-SEARCH, SCORE = "search", "score"
 
 
 @dataclass(frozen=True)

@@ -20,13 +20,14 @@ from ray import tune
 from rllib_delac.errors import SetupError
 from rllib_delac.progress import progress_bar
 from rllib_delac.runs.storage import exclusive, open_storage
-from rllib_delac.runtime.cluster import environment, require_resources, start_ray
+from rllib_delac.runtime.cluster import require_resources, start_ray
+from rllib_delac.runtime.process import environment
+from rllib_delac.study.columns import SCORE, SEARCH
 from rllib_delac.study.matches import play_matches
-from rllib_delac.study.plan import SCORE, SEARCH, Plan, Trial, make_plan
+from rllib_delac.study.plan import Plan, Trial, make_plan
 from rllib_delac.study.spec import read_study
 from rllib_delac.study.store import StudyStore
 from rllib_delac.study.trial import TrialRunner
-from team_symmetric_envs.games import checks
 
 # Tune keeps an object for every trial of an experiment, so long studies run as several.
 TRIALS_PER_EXPERIMENT = 1000
@@ -53,9 +54,7 @@ def run_study(
 ) -> Outcome:
     """Run every trial of the study that `out` does not hold yet. Failed ones are tried again."""
     plan = make_plan(read_study(Path(file)), Path(file))
-    if parallel is not None:
-        checks.whole_number("--parallel", parallel, 1)
-    with open_storage(out) as storage, exclusive(storage.path):
+    with open_storage(out) as storage, exclusive(storage):
         store = StudyStore(storage)
         store.adopt(plan)
         pending = {t.id: t for t in plan.trials if store.record(t.id)["status"] != "finished"}
@@ -149,7 +148,7 @@ class _Recorder(tune.Callback):
 def _tune(trials: list[tuple[str, Trial]], parallel: int | None, report: Report) -> None:
     # Results come back through the driver, so workers need no shared disk.
     with (
-        tempfile.TemporaryDirectory(prefix="delac-tune-") as scratch,
+        tempfile.TemporaryDirectory(prefix="delac-tune-", ignore_cleanup_errors=True) as scratch,
         environment(_TUNE_SETTINGS),
         redirect_stdout(io.StringIO()),  # Tune prints a banner even when told to be silent.
     ):

@@ -14,6 +14,7 @@ from team_symmetric_envs import GameError
 from team_symmetric_envs.errors import unknown_name
 from team_symmetric_envs.formats.disk import read_text
 from team_symmetric_envs.formats.versions import check_version
+from team_symmetric_envs.games.checks import as_whole
 
 VERSION = 1
 MAX_TRIALS = 100_000
@@ -23,14 +24,15 @@ _MAX_VALUES = 1_000_000
 
 def _seeds(value: Any) -> Any:
     """A count n means 0..n-1, and {first: k, count: n} means k..k+n-1."""
-    if isinstance(value, int) and not isinstance(value, bool):
+    if isinstance(value := as_whole(value), int) and not isinstance(value, bool):
         value = {"count": value}
     if isinstance(value, dict):
-        first, count = value.get("first", 0), value.get("count", 0)
+        first, count = (as_whole(value.get(key, 0)) for key in ("first", "count"))
         whole = isinstance(first, int) and isinstance(count, int)
         if not (whole and set(value) <= {"first", "count"} and 1 <= count <= MAX_TRIALS):
             raise ValueError(f"give a list, a count up to {MAX_TRIALS:,}, or first and count")
         return list(range(first, first + count))
+    value = list(map(as_whole, value)) if isinstance(value, list) else value
     if isinstance(value, list) and len(set(map(repr, value))) < len(value):
         raise ValueError("a seed is listed twice")
     return value
@@ -39,7 +41,7 @@ def _seeds(value: Any) -> Any:
 Seeds = Annotated[
     list[Annotated[int, Field(ge=0, lt=2**31)]], BeforeValidator(_seeds), Field(min_length=1)
 ]
-Steps = Annotated[int, Field(ge=1)]
+Steps = Annotated[int, BeforeValidator(as_whole), Field(ge=1)]
 
 
 class _Section(BaseModel):
@@ -85,7 +87,7 @@ class Algorithm(_Section):
 class Study(_Section):
     games: Annotated[list[Games], Field(min_length=1)]
     algorithms: Annotated[list[Algorithm], Field(min_length=1)]
-    version: int = VERSION
+    version: Annotated[int, BeforeValidator(as_whole)] = VERSION
     name: str | None = None
     steps: Steps = 50_000
     seeds: Seeds = [0]
@@ -106,8 +108,7 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
     def construct_exponent(self, node: yaml.ScalarNode) -> float | int:
-        value = float(node.value.replace("_", ""))
-        return int(value) if value.is_integer() and abs(value) < 2**53 else value
+        return as_whole(float(node.value.replace("_", "")))
 
 
 _Loader.add_implicit_resolver("!exponent", re.compile(r"[-+]?\d[\d_]*(\.\d*)?[eE][-+]?\d+$"), None)
@@ -124,7 +125,7 @@ def read_study(path: Path) -> Study:
         if isinstance(data, str):
             data = None
         if isinstance(data, dict):
-            check_version(data.get("version", VERSION), VERSION, "study file")
+            check_version(as_whole(data.get("version", VERSION)), VERSION, "study file")
         return Study.model_validate(data)
     except ValidationError as error:
         problems = [

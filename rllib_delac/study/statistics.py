@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import trim_mean
 
-from rllib_delac.study.plan import SCORE
+from rllib_delac.study.columns import SCORE
 
 UNTRAINED = None  # Stands where an algorithm's label would, and so cannot clash with one.
 RESAMPLES = 2000

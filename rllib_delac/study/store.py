@@ -6,13 +6,15 @@ import json
 import logging
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rllib_delac.errors import SetupError
-from rllib_delac.runs.records import DamagedError, read_record, write_csv, write_record
+from rllib_delac.records import DamagedError, read_record, write_csv, write_record
 from rllib_delac.runs.storage import Storage
-from rllib_delac.study.plan import Plan, Trial
-from rllib_delac.study.trial import CONTEXT, MEASURED, METRICS, RETURN
+from rllib_delac.study.columns import CONTEXT, MEASURED, METRICS, RETURN
+
+if TYPE_CHECKING:
+    from rllib_delac.study.plan import Plan, Trial
 
 logger = logging.getLogger(__name__)
 

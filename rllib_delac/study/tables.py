@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from rllib_delac.study.columns import RETURN
 from rllib_delac.study.published import PUBLISHED_KL
 from rllib_delac.study.statistics import UNTRAINED, Cell, Cells, interquartile_mean
-from rllib_delac.study.trial import RETURN
 
 _LATEX = {
     "\\": r"\textbackslash{}",

@@ -15,16 +15,13 @@ from ray import tune
 from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
 from rllib_delac.errors import SetupError
 from rllib_delac.evaluation.estimator import measured_regret
-from rllib_delac.runs.records import package_versions
+from rllib_delac.records import package_versions
 from rllib_delac.runs.training import iterate, make_config, untrained_row
 from rllib_delac.sampling.players import line_up
+from rllib_delac.study.columns import CONTEXT, METRICS, RETURN
 from rllib_delac.study.plan import Trial
 from team_symmetric_envs.policies.networks import Network
 
-METRICS = ("regret", "kl", "mse")
-CONTEXT = ("regret_error", "uniform_regret")
-MEASURED = ("measured_regret", "measured_regret_error", "regret_estimate")  # With no model.
-RETURN = "return/"  # Before a team's name.
 CURVE_POINTS = 50
 _TRIALS_BETWEEN_COLLECTIONS = 10
 

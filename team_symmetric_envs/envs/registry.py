@@ -114,7 +114,7 @@ def _maker(source: Any) -> tuple[str, Maker]:
 
 
 def register_with_pettingzoo() -> None:
-    for name in MAKERS:
+    for name in MAKERS if hasattr(pettingzoo, "register") else ():  # Older ones have no registry.
         if full_id(name) not in pettingzoo.parallel_registry:
             pettingzoo.register("parallel", full_id(name), partial(parallel_env, name))
             pettingzoo.register("aec", full_id(name), partial(env, name))

@@ -40,9 +40,14 @@ def checked_roster(scenario: Any) -> Roster:
     for spec in fields(scenario):
         if "range" in spec.metadata:
             checks.number(spec.name, getattr(scenario, spec.name), *spec.metadata["range"])
+        if type(spec.default) is int:
+            setattr(scenario, spec.name, checks.as_whole(getattr(scenario, spec.name)))
     sizes, teams = scenario.team_sizes, scenario.teams
     if not hasattr(sizes, "__len__") or len(sizes) != len(teams):
         raise GameError(f"team_sizes needs one size for each of {', '.join(teams)}, not {sizes!r}.")
+    scenario.team_sizes = (
+        type(sizes)(map(checks.as_whole, sizes)) if isinstance(sizes, list | tuple) else sizes
+    )
     return Roster(sizes, list(map(len, teams.values())), list(teams), list(teams.values()))
 
 

@@ -40,7 +40,7 @@ def solve(
     A Scenario that is too large for that is solved from draws with this `seed`, to 0.5% of the
     uniform policy's regret, or somewhat more past 1,000 players a team.
     """
-    checks.whole_number("seed", seed)
+    seed = checks.whole_number("seed", seed)
     if isinstance(game, RuledGame):
         return _solve_scenario(game, near, seed)
     table_or_rules(game, "solve")  # Refuses anything else.

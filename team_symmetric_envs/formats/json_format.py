@@ -7,6 +7,7 @@ from typing import Any
 
 from team_symmetric_envs.errors import GameError, unknown_name
 from team_symmetric_envs.formats.versions import check_version
+from team_symmetric_envs.games.checks import as_whole
 from team_symmetric_envs.games.tables import Game, StochasticTeamGame, TeamGame
 
 FORMAT = "team-game"
@@ -50,7 +51,7 @@ def loads(text: str) -> Game:
         raise GameError(f'Not a game file: it needs the field "format": "{FORMAT}".')
     for name in fields.keys() & {"version", *_SHAPE}:  # Some tools write every number as 2.0.
         value = fields[name]
-        fields[name] = list(map(_whole, value)) if isinstance(value, list) else _whole(value)
+        fields[name] = list(map(as_whole, value)) if isinstance(value, list) else as_whole(value)
     check_version(fields.pop("version", None), VERSION, "game file")
     kind = str(fields.pop("kind", None)).strip().lower()
     if kind not in _KINDS:
@@ -63,10 +64,6 @@ def loads(text: str) -> Game:
         if name not in fields:
             raise GameError(f"The field {name!r} is missing. A {kind} game needs it.")
     return game_class(**fields)
-
-
-def _whole(value: Any) -> Any:
-    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def _fields(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

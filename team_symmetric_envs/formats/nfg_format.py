@@ -9,6 +9,7 @@ import math
 import re
 from collections.abc import Iterable
 from fractions import Fraction
+from urllib.parse import quote, unquote
 
 import numpy as np
 
@@ -21,14 +22,21 @@ from team_symmetric_envs.games.tables import TeamGame
 
 # Under this title, player names say which team each is in, so identical teams stay apart.
 TITLE = "Team game: players are named team_index"
+# Gambit reads only printable ASCII with single inner spaces, and garbles backslashes. Under this
+# title, such characters are written as in a URL.
+ESCAPED_TITLE = f"{TITLE}, and names are percent-encoded"
+_UNREADABLE = re.compile(r"[^ -~]|\\|^ | $| (?= )")
 _TOKEN = re.compile(r'"(?:[^"\\]|\\.)*"|[{}"]|[^\s{}",]+', re.DOTALL)
 
 
 def dumps(game: TeamGame, outcomes: bool = False) -> str:
     cells = normal_form.cells_of_profiles(game).ravel(order="F")
     seats = sorted((p, t, i) for t, team in enumerate(game.players) for i, p in enumerate(team))
-    players = _braced(_quoted(f"{game.team_names[t]}_{i}") for _, t, i in seats)
-    actions = _braced(_braced(map(_quoted, game.action_names[t])) for _, t, _ in seats)
+    names = [[f"{game.team_names[t]}_{i}" for _, t, i in seats]]
+    names += [list(game.action_names[t]) for _, t, _ in seats]
+    escaped = any(_UNREADABLE.search(name) for listed in names for name in listed)
+    players, *lists = (_braced(_quoted(name, escaped) for name in listed) for listed in names)
+    title, actions = ESCAPED_TITLE if escaped else TITLE, _braced(lists)
     by_cell = [[_exact(u) for u in row] for row in game.payoffs.reshape(game.num_teams, -1).T]
     rows = [[row[t] for _, t, _ in seats] for row in by_cell]
     if outcomes:
@@ -37,15 +45,17 @@ def dumps(game: TeamGame, outcomes: bool = False) -> str:
     else:
         lines = [" ".join(row) for row in rows]
         body = "\n".join(lines[cell] for cell in cells)
-    return f'NFG 1 R "{TITLE}" {players}\n{actions}\n""\n\n{body}\n'
+    return f'NFG 1 R "{title}" {players}\n{actions}\n""\n\n{body}\n'
 
 
 def _braced(items: Iterable[str]) -> str:
     return "{ " + " ".join(items) + " }"
 
 
-def _quoted(text: str) -> str:
-    return '"' + re.sub(r'(["\\])', r"\\\1", text) + '"'
+def _quoted(text: str, escaped: bool) -> str:
+    if escaped:
+        text = _UNREADABLE.sub(lambda found: quote(found[0]), text.replace("%", "%25"))
+    return '"' + text.replace('"', r"\"") + '"'
 
 
 def _exact(value: float) -> str:
@@ -119,6 +129,8 @@ def loads(text: str) -> TeamGame:
     actions: list[list[str]] = []
     if reader.token == "{":
         actions = [reader.texts() for _ in players]
+    if title == ESCAPED_TITLE:
+        title, (players, *actions) = TITLE, [list(map(unquote, x)) for x in (players, *actions)]
     sizes = list(map(len, actions)) or [reader.whole("a number of actions", 1) for _ in players]
     reader.expect("}")
     normal_form.check_normal_form_size(len(players), sum(map(math.log10, sizes)))

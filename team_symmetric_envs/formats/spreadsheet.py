@@ -11,6 +11,7 @@ from team_symmetric_envs.errors import GameError
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_BRACKETED = re.compile(r"^\(\s*([^()]*?)\s*\)$")  # Accountants write (10) for -10.
 _SPACED_THOUSANDS = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3}(\D|$))")
 
 
@@ -59,4 +60,5 @@ def parse_number(cell: str, mark: str | None = ".") -> float:
 
 
 def _tidy(cell: str) -> str:
-    return _SPACED_THOUSANDS.sub("", re.sub("[\u2212\u2013]", "-", cell.strip()))
+    signed = _BRACKETED.sub(r"-\1", re.sub("[\u2212\u2013]", "-", cell.strip()))
+    return _SPACED_THOUSANDS.sub("", signed)

@@ -65,7 +65,7 @@ def random_stochastic(
 def _start(
     team_sizes: Sequence[int], num_actions: Actions, game_seed: int, states: int = 0
 ) -> tuple[Roster, np.random.Generator]:
-    if isinstance(num_actions, Integral):
+    if isinstance(checks.as_whole(num_actions), Integral):
         teams = len(team_sizes) if hasattr(team_sizes, "__len__") else 1
         num_actions = [num_actions] * teams  # type: ignore[list-item]
     roster = Roster(team_sizes, num_actions)  # type: ignore[arg-type]

@@ -23,8 +23,15 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
     return float(value)
 
 
+def as_whole(value: Any) -> Any:
+    """2 for 2.0, as spreadsheets and Tune give it. Anything else stays as it is."""
+    whole = isinstance(value, float | np.floating) and float(value).is_integer()
+    return int(value) if whole and abs(float(value)) < 2**53 else value
+
+
 def whole_number(name: str, value: Any, low: int = 0, high: float = math.inf) -> int:
     """`value` as an int in [low, high]."""
+    value = as_whole(value)
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
         limits = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
         raise GameError(f"{name} must be a whole number {limits}, not {value!r}.")

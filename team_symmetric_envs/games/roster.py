@@ -11,6 +11,7 @@ from numbers import Integral
 from typing import Any
 
 from team_symmetric_envs.errors import GameError
+from team_symmetric_envs.games.checks import as_whole
 from team_symmetric_envs.games.counts import MAX_ENTRIES, num_counts
 
 MAX_TEAMS = 30
@@ -106,7 +107,7 @@ def _listed(values: Any, field: str) -> list[Any]:
 
 
 def _per_team(values: Any, field: str, unit: str) -> tuple[int, ...]:
-    listed = _listed(values, field)
+    listed = list(map(as_whole, _listed(values, field)))
     if not listed:
         raise GameError(f"{field} is empty. A game needs at least one team.")
     for team, value in enumerate(listed):

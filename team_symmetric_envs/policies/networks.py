@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import expit
 
 from team_symmetric_envs.games.counts import Floats
+from team_symmetric_envs.policies.graph import run_graph
 from team_symmetric_envs.policies.inputs import encode_images, normalise
 
 ACTIVATIONS: dict[str, Callable[[Any], Any]] = {
@@ -18,7 +19,7 @@ ACTIVATIONS: dict[str, Callable[[Any], Any]] = {
     "SiLU": lambda x: x * expit(x),
     "ELU": lambda x: np.where(x > 0, x, np.expm1(np.minimum(x, 0))),
 }
-INPUT_LAYERS = {"Normaliser": normalise, "ImageEncoder": encode_images}
+INPUT_LAYERS = {"Normaliser": normalise, "ImageEncoder": encode_images, "Graph": run_graph}
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,17 @@ class Network:
 
     def strategies(self, features: np.ndarray) -> Floats:
         """Shape (B, d) -> (B, A). If `masked`, the last A features are the action mask."""
+        scores = self.outputs(features).astype(np.float64)
+        if self.masked:
+            scores = np.where(features[:, -scores.shape[1] :] > 0, scores, -np.inf)
+        if self.head == "greedy":
+            return np.eye(scores.shape[1])[scores.argmax(axis=1)]
+        # SciPy's softmax costs more in its checks than a small network does.
+        weights = np.exp(scores - scores.max(axis=1, keepdims=True))
+        return weights / weights.sum(axis=1, keepdims=True)
+
+    def outputs(self, features: np.ndarray) -> np.ndarray:
+        """The logits or Q-values, before any mask."""
         scores = features[:, : self.reads]
         if self.reads and (missing := self.reads - scores.shape[1]):
             scores = np.pad(scores, [(0, 0), (0, missing)], constant_values=1)
@@ -55,14 +67,7 @@ class Network:
                     scores = INPUT_LAYERS[layer](scores, own)
                 else:
                     scores = ACTIVATIONS[layer](scores)
-        scores = scores.astype(np.float64)
-        if self.masked:
-            scores = np.where(features[:, -scores.shape[1] :] > 0, scores, -np.inf)
-        if self.head == "greedy":
-            return np.eye(scores.shape[1])[scores.argmax(axis=1)]
-        # SciPy's softmax costs more in its checks than a small network does.
-        weights = np.exp(scores - scores.max(axis=1, keepdims=True))
-        return weights / weights.sum(axis=1, keepdims=True)
+        return scores
 
 
 def _look_up(features: np.ndarray, keys: np.ndarray, strategies: np.ndarray) -> Floats:

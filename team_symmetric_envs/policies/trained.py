@@ -32,8 +32,8 @@ class TeamPolicy:
     first_action: int
     recipe: dict[str, Any]
     network: Network
-    # A fixed opponent's function is code, which no file holds. Unless its table covers all that it
-    # can see, the team is `partial`, and only the function can act for it.
+    # No file holds code, such as a fixed opponent's function or some custom modules. Unless a table
+    # covers all that it can see, such a team is `partial`, and only the function can act for it.
     partial: bool = False
     function: Callable[[Any, Any], Any] | None = None
 
@@ -92,17 +92,34 @@ class Policy:
 def _ask(team: TeamPolicy, observation: Any, agent: Any, info: Any) -> Floats:
     if team.function is None:
         raise GameError(
-            f"Team {team.name!r} was a fixed opponent that played a function, which a policy file "
-            "cannot hold. Use that function for its agents."
+            f"Team {team.name!r} played a function or a custom module that a policy file cannot "
+            "hold. Use that function for its agents, or Algorithm.from_checkpoint."
         )
     allowed = allowed_by(find_mask(observation, info), team.num_actions)
     chances = allowed * np.asarray(team.function(observation, agent), dtype=float)
     return chances / chances.sum()
 
 
+def location_of(stored: Any) -> Any:
+    """The path of what `Algorithm.save` or Tune returns. A path stays as it is."""
+    stored = getattr(stored, "checkpoint", None) or stored
+    return stored if isinstance(stored, str | os.PathLike) else getattr(stored, "path", stored)
+
+
+def refuse_pickles_only(folder: Path) -> None:
+    if (folder / "class_and_ctor_args.pkl").exists() and not (folder / FILE_NAME).exists():
+        raise GameError(
+            f"{folder} is an RLlib checkpoint with no {FILE_NAME}. If you trust its source, open "
+            "it with Algorithm.from_checkpoint. Saving it again then adds that file."
+        )
+
+
 def load_policy(path: str | os.PathLike[str]) -> Policy:
     """Read a policy file, or the one in a run or checkpoint folder. It never runs code."""
-    file = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+    folder = Path(location_of(path))
+    file = folder / FILE_NAME if folder.is_dir() else folder
+    if not file.exists():
+        refuse_pickles_only(folder)
     try:
         with zipfile.ZipFile(file) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > MAX_FILE_BYTES:

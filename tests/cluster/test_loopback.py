@@ -24,9 +24,12 @@ with open(os.environ["ADDRESS_LOG"] + ".pids", "a") as log:
     print(os.getpid(), file=log)
 """
 RUN = """
-import json, time, psutil, ray  # Importing Ray first must make no difference.
+import json, os, time, psutil, ray  # Importing Ray first must make no difference.
 from rllib_delac import train
+before = dict(os.environ)
 train("gmp", steps=1024)
+assert dict(os.environ) == before
+assert ray.get(ray.remote(lambda: os.path.expanduser("~")).remote()) == os.path.expanduser("~")
 time.sleep(3)
 family = [psutil.Process(), *psutil.Process().children(recursive=True)]
 sockets = [c for p in family for c in p.net_connections("inet")]

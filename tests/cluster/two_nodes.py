@@ -16,7 +16,8 @@ from ray.cluster_utils import Cluster
 import team_symmetric_envs as tse
 from rllib_delac import ALGORITHMS, SetupError, start_ray
 from rllib_delac.runs.training import make_config
-from rllib_delac.runtime.cluster import environment, loopback_environment
+from rllib_delac.runtime.cluster import loopback_environment
+from rllib_delac.runtime.process import environment
 from tests.processes import BIN
 from tests.samples import ROOT
 
@@ -81,6 +82,8 @@ def runner_is_replaced(cluster, node, folder):
 
 def remote_training(cluster, node, folder, algos=("nashq",), learner_counts=(0, 1)):
     """A remote Learner restores its checkpoint, and gives the same result as a local one."""
+    start_ray(num_cpus=0)  # Its token must not be the one that the cluster is shown.
+    ray.shutdown()
     start_ray(cluster.address)
     for algo in algos:
         strategies = []

@@ -1,4 +1,5 @@
 import json
+import re
 import tempfile
 from pathlib import Path
 
@@ -193,3 +194,30 @@ def test_a_failed_save_keeps_the_old_file(tmp_path):
         save_game(tse.random_general_sum((50, 50)), path)
     assert load_game(path) == tse.gmp()
     assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    ("cell", "value"), [("(10)", -10), (" ( 1,250.5 ) ", -1250.5), ("(1/4)", -0.25)]
+)
+def test_brackets_are_a_minus_sign(cell, value):
+    assert load(f'a.x,a.y,a\n1,0,"{cell}"\n0,1,2\n').payoffs.tolist() == [[value, 2]]
+
+
+@pytest.mark.parametrize("cell", ["(-10)", "-(10)", "(10", "()"])
+def test_doubtful_brackets_are_refused(cell):
+    with pytest.raises(GameError, match="row 2"):
+        load(f"a.x,a.y,a\n1,0,{cell}\n0,1,2\n")
+
+
+NAMES = st.text(' a%20"\\\n\tô{', min_size=1, max_size=6).filter(str.strip)
+
+
+@settings(max_examples=200)
+@given(NAMES, st.lists(NAMES, min_size=2, max_size=2, unique=True))
+def test_any_names_make_labels_that_gambit_reads_and_come_back(team, actions):
+    game = tse.TeamGame((2,), (2,), [[1.0, 2.0, 4.0]], [team], [actions])
+    text = saved(game, ".nfg").decode()
+    labels = re.findall(r'"([^"]*)"', text.replace(r"\"", "'"))
+    assert all(re.fullmatch(r"([!-~]+( [!-~]+)*)?", x) and "\\" not in x for x in labels)
+    back = load(text, ".nfg")
+    assert (back.team_names, back.action_names) == (game.team_names, game.action_names)

@@ -24,7 +24,7 @@ def test_the_wheel_works_read_only_and_caches_compiled_code(tmp_path):
         shutil.copytree(
             ROOT / package, source / package, ignore=shutil.ignore_patterns("__pycache__")
         )
-    for name in ("pyproject.toml", "README.md", "LICENSE", "CITATION.cff"):
+    for name in ("pyproject.toml", "README.md", "LICENSE", "CITATION.cff", "delac_command.py"):
         shutil.copy(ROOT / name, source)
     offline = ("--no-deps", "--no-index", "--no-build-isolation")
     built = run(sys.executable, "-m", "pip", "wheel", *offline, "-w", tmp_path, source)
@@ -32,6 +32,7 @@ def test_the_wheel_works_read_only_and_caches_compiled_code(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(site)
     for pattern in (
+        "delac_command.py",
         "rllib_delac/py.typed",
         "team_*/py.typed",
         "*/study/*.jinja",
@@ -60,7 +61,7 @@ def test_without_the_extra_delac_says_what_to_install():
 
 def test_the_lowest_allowed_versions_are_the_tested_ones():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    lines = (ROOT / "constraints.txt").read_text().lower().splitlines()
+    lines = (ROOT / "constraints-lowest.txt").read_text().lower().splitlines()
     pins = dict(line.split("==") for line in lines if not line.startswith("#"))
     for text in project["dependencies"] + project["optional-dependencies"]["rllib"]:
         requirement = Requirement(text)

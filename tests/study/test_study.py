@@ -9,10 +9,12 @@ import pytest
 import team_symmetric_envs as tse
 from rllib_delac import SetupError, train
 from rllib_delac.cli.main import main
+from rllib_delac.sampling.source import EnvSource
 from rllib_delac.study.plan import make_plan
 from rllib_delac.study.runner import run_study
 from rllib_delac.study.spec import read_study
 from rllib_delac.study.statistics import interquartile_mean
+from rllib_delac.study.trial import run_trial
 from tests.processes import run
 from tests.samples import ROOT
 
@@ -150,3 +152,26 @@ def test_the_plain_tune_example_runs(tmp_path):
     lengths = [int(count) for count in re.findall(r"after (\d+) iterations", done.stdout)]
     assert len(lengths) == 6 and max(lengths) == 8
     assert "best regret" in done.stdout
+
+
+def test_whole_numbers_may_be_written_with_a_point(tmp_path):
+    text = """
+    version: 1#
+    steps: 256#
+    seeds: {first: 1#, count: 2#}
+    games:
+      - {source: random_stochastic, game_seeds: [3#], params: {num_states: 2#, num_actions: 2#}}
+      - {source: constrained_rps, params: {team_sizes: [2#, 1#], horizon: 2#, max_cycles: 5#}}
+    algorithms: [{algo: ippo, settings: {num_epochs: 2#, hidden_layers: [4#]}}]
+    """
+    plans = []
+    for point in ("", ".0"):
+        file = write(tmp_path, text.replace("#", point))
+        plans.append([trial.facts for trial in make_plan(read_study(file), file).trials])
+    assert plans[0] == plans[1]
+    assert run_trial(make_plan(read_study(file), file).trials[-1])["steps_sampled"] >= 256
+
+
+def test_an_outside_env_takes_whole_numbers_with_a_point():
+    source = EnvSource.of("mpe2.simple_spread_v4:parallel_env")
+    assert len(source.make({"N": 2.0, "local_ratio": 0.0}).possible_agents) == 2

@@ -2,12 +2,16 @@
 
 import csv
 import json
+import os
+import random
 import shutil
 import signal
 
 import numpy as np
 import pytest
+import torch
 from ray.rllib.algorithms.algorithm import Algorithm
+from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
 import team_symmetric_envs as tse
 from rllib_delac import ALGORITHMS, SetupError, TrainingError, evaluate, train
@@ -237,3 +241,44 @@ print(tse.policy_regret(env, policy).max())
     np.savez(tmp_path / "policy.npz", header=np.array({"needs": "pickle"}))
     with pytest.raises(tse.GameError, match="not a policy file"):
         tse.load_policy(tmp_path)
+
+
+def test_train_leaves_the_process_as_it_found_it():
+    def snapshot():
+        generators = (
+            random.getstate(),
+            np.random.get_state()[1].tolist(),
+            torch.get_rng_state().tolist(),
+        )
+        flags = torch.are_deterministic_algorithms_enabled(), torch.backends.cudnn.deterministic
+        return (
+            generators,
+            flags,
+            torch.get_num_threads(),
+            torch.tensor(1e-40).item(),
+            dict(os.environ),
+        )
+
+    torch.use_deterministic_algorithms(False)
+    torch.backends.cudnn.deterministic = False
+    torch.set_flush_denormal(True)
+    try:
+        before = snapshot()
+        train("gmp", steps=256, seed=41)
+        assert snapshot() == before
+    finally:
+        torch.set_flush_denormal(False)
+
+
+def test_a_tensorboard_that_has_the_events_open_sees_each_later_step_once(tmp_path):
+    def new_steps():
+        return [event.step for event in loader.Load() if event.summary.value]
+
+    train("gmp", steps=1024, out=tmp_path)
+    (file,) = tmp_path.glob("*tfevents*")
+    loader = LegacyEventFileLoader(str(file))
+    assert new_steps() == [0, 1024]
+    with file.open("ab") as torn:
+        torn.write(b"\x50" + bytes(20))
+    train("gmp", steps=3072, out=tmp_path, resume=True)
+    assert new_steps() == [2048, 3072]

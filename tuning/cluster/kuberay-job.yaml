@@ -1,7 +1,7 @@
-# The paper's study as a KubeRay job. This file has not been run on a real Kubernetes cluster.
+# The paper's study as a KubeRay job, for KubeRay 1.6 or later. docs/clusters.md says what was tried.
 #
-# Build an image with this project and its rllib extra installed, and with tuning/ at /app/tuning.
-# Put its name and your bucket below, then: kubectl apply -f tuning/cluster/kuberay-job.yaml
+# Build the Dockerfile beside this file, which installs ray[default]. Put the image's name and your
+# bucket below, and let the head pod write to it. Then: kubectl apply -f tuning/cluster/kuberay-job.yaml
 apiVersion: ray.io/v1
 kind: RayJob
 metadata:
@@ -13,6 +13,8 @@ spec:
   shutdownAfterJobFinishes: true
   rayClusterSpec:
     rayVersion: "2.61.0"
+    # Ray starts only with a token. KubeRay makes one, and gives it to every pod.
+    authOptions: {mode: token}
     headGroupSpec:
       # The head records every result. Give it no trials, and a node that is not pre-emptible.
       rayStartParams: {num-cpus: "0"}

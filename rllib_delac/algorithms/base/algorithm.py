@@ -2,46 +2,53 @@
 
 from __future__ import annotations
 
+import copy
 import json
 import logging
+import tempfile
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
-import torch
+from pyarrow import fs
 from ray.rllib.algorithms.algorithm import Algorithm
-from ray.rllib.core import COMPONENT_LEARNER, COMPONENT_LEARNER_GROUP, COMPONENT_RL_MODULE
+from ray.rllib.core import (
+    ALL_MODULES,
+    COMPONENT_LEARNER,
+    COMPONENT_LEARNER_GROUP,
+    COMPONENT_RL_MODULE,
+)
 from ray.rllib.core.rl_module.rl_module import RLModule
 from ray.rllib.utils import metrics as keys
 from ray.rllib.utils.metrics.metrics_logger import MetricsLogger
 
+from rllib_delac.algorithms.base.collecting import collect
 from rllib_delac.algorithms.base.config import TeamConfig
-from rllib_delac.errors import TrainingError
+from rllib_delac.algorithms.base.custom import CustomActor, TorchNetwork
+from rllib_delac.algorithms.base.evaluating import evaluate
+from rllib_delac.algorithms.base.reporting import Iteration, Reporter
+from rllib_delac.errors import SetupError
 from rllib_delac.evaluation.estimator import Estimator
 from rllib_delac.evaluation.own_states import scorer_for
+from rllib_delac.evaluation.scorer import Scorer
+from rllib_delac.evaluation.stored import CHECKPOINT_VERSION, save_plain
 from rllib_delac.runtime import private_api
 from rllib_delac.runtime.cluster import require_resources, start_ray
-from rllib_delac.sampling.array_runner import ArrayEnvRunner
-from rllib_delac.sampling.exploration import Exploration
+from rllib_delac.runtime.process import small_tensors
 from rllib_delac.sampling.players import FunctionPlayer, line_up
-from rllib_delac.sampling.stock_runner import stock_transitions
-from rllib_delac.sampling.transitions import Transitions, concatenate
+from rllib_delac.sampling.transitions import Transitions
 from team_symmetric_envs.formats.versions import check_version
 from team_symmetric_envs.policies.networks import Network
 from team_symmetric_envs.policies.trained import Policy, TeamPolicy
 
 logger = logging.getLogger(__name__)
 
-CHECKPOINT_VERSION = 2
-# Metrics that add up over an iteration. The others are means.
-_SUMS = ("equilibrium_switches", "unsolved_stage_games", "solver_seconds")
-_MAX_EMPTY_SAMPLES = 10
-_LAYOUT, _FROZEN = "team_env_layout", "team_frozen"
+_LAYOUT, _FROZEN, _NETWORKS = "team_env_layout", "team_frozen", "team_networks"
+_SIZES = {"hidden_layers": "fcnet_hiddens", "mixer_width": "mixer_width"}
+_ALL = "all"
 
 
 class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
@@ -54,7 +61,9 @@ class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
         runner = {"CPU": config.num_cpus_per_env_runner, "GPU": config.num_gpus_per_env_runner}
         gpus, cpus = config.num_gpus_per_learner, config.num_cpus_per_learner
         learner = {"CPU": int(not gpus) if cpus == "auto" else cpus, "GPU": gpus}
-        bundles = [runner | config.custom_resources_per_env_runner] * config.num_env_runners
+        learner |= config.custom_resources_per_learner
+        runners = config.num_env_runners + config.evaluation_num_env_runners
+        bundles = [runner | config.custom_resources_per_env_runner] * runners
         bundles += [learner] * config.num_learners or [{"GPU": gpus}]
         require_resources(bundles, "the EnvRunners and the Learner")
         super().__init__(config=config, **kwargs)
@@ -74,13 +83,15 @@ class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
         return (config if env is None else config.copy(False).environment(env)).bound()
 
     def setup(self, config: Any) -> None:
-        with _small_tensors(), warnings.catch_warnings():
+        # RLlib's setup ends with a callback, which may ask for the strategies.
+        self.steps_sampled, self._iteration_tally = 0, Iteration()
+        self.scorer, self.estimator = scorer_for(self.config.env_info), Estimator()
+        self._reporter, self._learning_modules = Reporter(), self.config.learner_info.module_ids
+        self._other_scorer: Scorer | None = None
+        with small_tensors(), warnings.catch_warnings():
             # RLlib's stock runner registers its env with Gymnasium again on every build.
             warnings.filterwarnings("ignore", ".*Overriding environment rllib-multi-agent-env")
             super().setup(config)
-        self.steps_sampled = 0
-        self.scorer, self.estimator = scorer_for(self.config.env_info), Estimator()
-        self._learning_modules = self.config.learner_info.module_ids
         learner = private_api.local_learner(self)
         self._shares_modules = learner is not None
         if self._shares_modules:
@@ -108,30 +119,32 @@ class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
         if not self._shares_modules:
             self.env_runner.module.set_state(results["weights"])
         self.steps_sampled += len(batch)
-        self._learned.append(results["metrics"])
-        self._returns.append(batch.returns[batch.done])
-        sampled = (keys.ENV_RUNNER_RESULTS, keys.NUM_ENV_STEPS_SAMPLED_LIFETIME)
-        self.metrics.log_value(sampled, len(batch), reduce="lifetime_sum")
+        self._iteration_tally.learned.append(results["metrics"])
+        self._count(batch)
+
+    def _count(self, batch: Transitions) -> None:
+        """Log the counters by which RLlib ends an iteration. Each step is trained on once."""
+        config, log = self.config, partial(self.metrics.log_value, reduce="lifetime_sum")
+        log((keys.ENV_RUNNER_RESULTS, keys.NUM_ENV_STEPS_SAMPLED_LIFETIME), len(batch))
+        if config.count_steps_by == "agent_steps":
+            steps = sum(int(team.sum()) for team in batch.counts)
+            log((keys.ENV_RUNNER_RESULTS, keys.NUM_AGENT_STEPS_SAMPLED_LIFETIME, _ALL), steps)
+            log((keys.LEARNER_RESULTS, keys.NUM_AGENT_STEPS_TRAINED_LIFETIME, _ALL), steps)
+        elif config.min_train_timesteps_per_iteration:
+            log(
+                (keys.LEARNER_RESULTS, ALL_MODULES, keys.NUM_ENV_STEPS_TRAINED_LIFETIME), len(batch)
+            )
 
     def step(self) -> dict[str, Any]:
-        self._learned: list[dict[tuple[str, ...], float]] = []
-        self._returns: list[np.ndarray] = []
-        before = self.steps_sampled
-        with _small_tensors():
+        before, self._iteration_tally = self.steps_sampled, Iteration()
+        with small_tensors():
             result = super().step()
-        result[keys.NUM_ENV_STEPS_SAMPLED_LIFETIME] = self.steps_sampled
-        returns = np.concatenate(self._returns)
-        self.estimator.episodes += len(returns)
-        result["equilibrium"] = self._scores(before)
-        for module, name in dict.fromkeys(key for update in self._learned for key in update):
-            logged = [update[module, name] for update in self._learned if (module, name) in update]
-            value = sum(logged) / (1 if name in _SUMS else len(logged))
-            result.setdefault(keys.LEARNER_RESULTS, {}).setdefault(module, {})[name] = value
-        if len(returns):
-            means, runners = returns.mean(axis=0), result[keys.ENV_RUNNER_RESULTS]
-            runners["team_return_mean"] = self.scorer.by_team(means)
-            runners[keys.EPISODE_RETURN_MEAN] = float(means @ self.scorer.roster.team_sizes)
-        return result
+        result[keys.ENV_RUNNER_RESULTS].pop(keys.NUM_AGENT_STEPS_SAMPLED_LIFETIME, None)
+        result = self._reporter.report(
+            self.config, self.steps_sampled, self._iteration_tally, result
+        )
+        self.estimator.episodes += result[keys.ENV_RUNNER_RESULTS][keys.NUM_EPISODES]
+        return result | {"equilibrium": self._scores(before)}
 
     def _scores(self, before: int) -> dict[str, Any]:
         """After an iteration that began at step `before`. With no model, they come from play."""
@@ -146,14 +159,23 @@ class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
         return self.estimator.scores
 
     def evaluate(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        """Scores, and mean returns from episodes played without exploration."""
-        networks = self.networks()
-        returns = self.scorer.by_team(self.scorer.play(networks, self.config.longest_episode))
-        return {"equilibrium": self.scorer.score(networks), "team_return_mean": returns}
+        """Scores, and returns from episodes played without exploration, on the evaluation env."""
+        if (info := self.evaluation_config.env_info) is self.config.env_info:
+            return evaluate(self, self.scorer)
+        self._other_scorer = self._other_scorer or scorer_for(info)
+        return evaluate(self, self._other_scorer)
 
-    def networks(self) -> list[Network]:
-        modules, fixed = enumerate(self.config.env_info.module_ids), self.scorer.opponents
+    def networks(self, scorer: Scorer | None = None) -> list[Network]:
+        modules, fixed = (
+            enumerate(self.config.env_info.module_ids),
+            (scorer or self.scorer).opponents,
+        )
         return [fixed.get(team) or self.env_runner.module[m].network() for team, m in modules]
+
+    def get_module(self, *args: Any, **kwargs: Any) -> Any:
+        """A team's RLModule, which is the user's own if `rl_module_spec` names a class."""
+        module = super().get_module(*args, **kwargs)
+        return module.custom if isinstance(module, CustomActor) else module
 
     def strategies(self) -> tuple[np.ndarray, ...]:
         """The policy in every state of the exact model, or else at the first observation."""
@@ -167,15 +189,42 @@ class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
             first, recipe = info.first_actions[i], info.recipes[i]
             part = TeamPolicy(name, info.agents[i], actions, first, recipe, network.copy())
             player = (info.opponents or {}).get(i)
-            if isinstance(player, FunctionPlayer) and not (info.batched and self.scorer.has_model):
-                part = replace(part, partial=True, function=player.function)
+            function = player.function if isinstance(player, FunctionPlayer) else None
+            if isinstance(part.network, TorchNetwork):
+                function = Policy([part])
+                part = replace(part, network=self.scorer.table_of(part.network, i))
+            if function and not (info.batched and self.scorer.has_model):
+                part = replace(part, partial=True, function=function)
             teams.append(part)
         return Policy(teams)
 
     def get_metadata(self) -> dict[str, Any]:
         info = self.config.env_info
         own = {"team_checkpoint_version": CHECKPOINT_VERSION, _LAYOUT: info.layout}
-        return super().get_metadata() | own | {_FROZEN: list(info.frozen)}
+        return (
+            super().get_metadata() | own | {_FROZEN: list(info.frozen), _NETWORKS: self._networks()}
+        )
+
+    def save_to_path(self, path: Any = None, *, filesystem: Any = None, **kwargs: Any) -> str:
+        """RLlib's checkpoint, with the files that `evaluate` and `load_policy` read."""
+        if path and not filesystem:
+            local = "://" not in str(path)
+            filesystem, path = fs.FileSystem.from_uri(str(Path(path).resolve() if local else path))
+        saved = super().save_to_path(path, filesystem=filesystem, **kwargs)
+        if kwargs.get("state") is not None:  # That may be another policy's.
+            return saved
+        scores = self.scorer.latest or self.estimator.scores
+        frozen = self.config.env_info.frozen
+        progress = {"steps": self.steps_sampled, "scores": scores, "frozen": frozen}
+        parts = self.export_policy(), self.scorer.model, self.scorer.roster, progress
+        if filesystem is None or filesystem.type_name == "local":
+            save_plain(Path(saved), *parts)
+            return saved
+        with tempfile.TemporaryDirectory(prefix="delac-save-") as folder:
+            for file in save_plain(Path(folder), *parts):
+                target = (Path(saved) / file.name).as_posix()
+                fs.copy_files(str(file), target, destination_filesystem=filesystem)
+        return saved
 
     def restore_from_path(self, path: Any, *args: Any, **kwargs: Any) -> None:
         """A checkpoint with an older layout needs its own networks, so they are built anew."""
@@ -191,7 +240,28 @@ class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
             if stored.get(_FROZEN, []) != list(info.frozen):
                 self._restore_teams(Path(path))
                 return
+            if _NETWORKS in stored:
+                self._check_networks(stored[_NETWORKS])
         super().restore_from_path(path, *args, **kwargs)
+
+    def _networks(self) -> dict[str, dict[str, Any]]:
+        """What the weights in a checkpoint depend on."""
+        specs = self.config.get_multi_rl_module_spec().rl_module_specs.items()
+        return {
+            module: {"class": spec.module_class.__name__}
+            | {name: spec.model_config.get(key) for name, key in _SIZES.items()}
+            for module, spec in specs
+        }
+
+    def _check_networks(self, stored: dict[str, Any]) -> None:
+        own = self._networks()
+        for module in sorted({*own, *stored}):
+            if own.get(module) != stored.get(module):
+                raise SetupError(
+                    f"The config clashes with the checkpoint: module {module!r} is "
+                    f"{own.get(module)} here, and {stored.get(module)} there. Keep the modules' "
+                    "ids, critic, hidden_layers and mixer_width as they were."
+                )
 
     def _restore_teams(self, checkpoint: Path) -> None:
         logger.warning(
@@ -211,6 +281,7 @@ class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
     def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         own: dict[str, Any] = {"version": CHECKPOINT_VERSION, "steps": self.steps_sampled}
         own |= {"scores": self.scorer.latest, "estimator": vars(self.estimator).copy()}
+        own["reporter"] = self._reporter.get_state()
         return {**super().get_state(*args, **kwargs), "team_algorithm": own}
 
     def set_state(self, state: dict[str, Any]) -> None:
@@ -218,63 +289,10 @@ class TeamAlgorithm(private_api.TemporaryLogdir, Algorithm):
             check_version(own["version"], CHECKPOINT_VERSION, "checkpoint")
             self.steps_sampled, self.scorer.latest = own["steps"], own.get("scores", {})
             self.estimator = Estimator(**own.get("estimator", {}))
+            self._reporter = Reporter(**copy.deepcopy(own.get("reporter", {})))
         super().set_state(state)
 
     def _sample(self) -> Transitions:
-        size, steps = self.config.total_train_batch_size, self.steps_sampled
-        exploration = self.config.exploration_at(steps)
-        if self.config.num_env_runners == 0:
-            batch = _transitions(size, exploration, steps, None, self.env_runner)
-        else:
-            batch = self._sample_remotely(size, exploration)
-        for name, rewards in zip(self.config.env_info.roster.team_names, batch.rewards):
-            if not np.isfinite(rewards).all():
-                raise TrainingError(
-                    f"The env paid team {name!r} a NaN or infinite reward after {steps:,} steps. "
-                    "Every reward must be a finite number."
-                )
+        batch, episodes = collect(self)
+        self._iteration_tally.add(batch, episodes)
         return batch
-
-    def _sample_remotely(self, size: int, exploration: Exploration) -> Transitions:
-        """Weights travel with the request, so a replaced runner is never out of date."""
-        group, weights = self.env_runner_group, self.env_runner.module.get_state()
-        for _ in range(_MAX_EMPTY_SAMPLES):
-            share = -(-size // max(1, group.num_healthy_remote_workers()))
-            request = partial(_transitions, share, exploration, self.steps_sampled, weights)
-            timeout = self.config.sample_timeout_s
-            replies = group.foreach_env_runner(
-                request, local_env_runner=False, timeout_seconds=timeout
-            )
-            if replies:
-                return concatenate(replies)
-            self.restore_env_runners(group)
-        raise TrainingError(
-            f"No EnvRunner answered in {_MAX_EMPTY_SAMPLES} tries. Run with num_env_runners=0 to "
-            "see whether the env raises an error, or raise sample_timeout_s if it is slow."
-        )
-
-
-def _transitions(
-    count: int, exploration: Exploration, steps: int, weights: Any, runner: Any
-) -> Transitions:
-    if weights is not None:
-        runner.set_state({COMPONENT_RL_MODULE: weights})
-    if isinstance(runner, ArrayEnvRunner):
-        return runner.transitions(count, exploration, steps)
-    return stock_transitions(runner, count, exploration, steps)
-
-
-@contextmanager
-def _small_tensors() -> Iterator[None]:
-    """Threads only slow networks this small, and their number would change the results.
-
-    Adam's moments also decay into denormal floats, which processors handle very slowly.
-    """
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    torch.set_flush_denormal(True)
-    try:
-        yield
-    finally:
-        torch.set_flush_denormal(False)
-        torch.set_num_threads(threads)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
+import logging
 import math
 import secrets
-import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -18,9 +19,27 @@ from ray.rllib.utils.from_config import NotProvided
 from ray.util import log_once
 
 from rllib_delac import version1
+from rllib_delac.algorithms.base.evaluating import check_fits, usable_evaluation_config
 from rllib_delac.algorithms.base.inputs import Inputs
+from rllib_delac.algorithms.base.options import (
+    WORKING,
+    drop_ignored,
+    episode_events,
+    is_search_space,
+    no_effect,
+    same,
+)
+from rllib_delac.algorithms.base.per_module import (
+    SHAPE,
+    check_modules,
+    custom_spec,
+    network_shape,
+    usable_overrides,
+    with_module_ids,
+)
 from rllib_delac.algorithms.base.setting_checks import CHECKS, optional, whole
-from rllib_delac.algorithms.base.settings import Setting, scheduled
+from rllib_delac.algorithms.base.settings import Setting, Unchosen, scheduled
+from rllib_delac.algorithms.names import PRESETS
 from rllib_delac.errors import SetupError
 from rllib_delac.runtime import private_api
 from rllib_delac.sampling.array_runner import ArrayEnvRunner
@@ -36,7 +55,8 @@ from team_symmetric_envs.envs.registry import is_game_file
 from team_symmetric_envs.errors import unknown_name
 from team_symmetric_envs.games import checks
 
-PRESETS = ("default", "paper")
+logger = logging.getLogger(__name__)
+
 MAX_BATCH_BYTES = 2**32
 MAX_SINGLE_AGENTS = 20_000
 
@@ -44,11 +64,22 @@ MAX_SINGLE_AGENTS = 20_000
 class TeamConfig(AlgorithmConfig):
     """Each algorithm's config lists all its settings, with their defaults, in SETTINGS."""
 
+    # RLlib's attributes that binding changes.
+    env: Any
+    env_config: dict[str, Any]
+    evaluation_duration: Any
+    train_batch_size: int
+    _train_batch_size_per_learner: int | None
+
     # Filled by `algorithms.registry`, so that a refusal can name the algorithms that do fit.
     FAMILY: ClassVar[dict[str, type[TeamConfig]]] = {}
     SETTINGS: ClassVar[dict[str, Setting]]
     MODULE: ClassVar[type]
+    CUSTOM_MODULE: ClassVar[type | None] = None  # What holds a user's own actor.
     LEARNER: ClassVar[type]
+    OPTIONS: ClassVar[tuple[str, ...]] = ()  # RLlib's that work here, beyond `options.WORKING`.
+    # What `algorithm_config_overrides_per_module` may give a team.
+    PER_TEAM: ClassVar[tuple[str, ...]] = ("lr", "lr_decay", "grad_clip", *SHAPE, "_model_config")
     PER_AGENT: ClassVar[bool] = False  # Whether its updates grow with the teams.
 
     def __init__(self, algo_class: type | None = None) -> None:
@@ -57,6 +88,7 @@ class TeamConfig(AlgorithmConfig):
         self.stream_seed: int | None = None
         self.env_layout = LAYOUT
         self.paper_preset = False
+        self.explicit: tuple[str, ...] = ()  # The settings that were chosen before it met its env.
         self.opponents = Opponents()
         self.minibatch_size = None
         self.disable_env_checking = True  # `describe` checks more, and only once.
@@ -65,7 +97,7 @@ class TeamConfig(AlgorithmConfig):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A config from an earlier release lacks the newer settings."""
-        newer = self.SETTINGS.keys() - state.keys()
+        newer = {"explicit", *self.SETTINGS} - state.keys()
         self.__dict__.update(vars(type(self)()) | state if newer else state)
 
     def preset(self, name: str | None) -> Self:
@@ -82,10 +114,10 @@ class TeamConfig(AlgorithmConfig):
         for name, value in values.items():
             if name not in self.SETTINGS:
                 raise SetupError(unknown_name("setting", name, sorted(self.SETTINGS)))
-            if name == "initial_strategies" and isinstance(value, list | tuple | np.ndarray):
+            listed = isinstance(value, list | tuple | np.ndarray) and not is_search_space(value)
+            if name == "initial_strategies" and listed:
                 value = [np.asarray(strategy).tolist() for strategy in value]
-            self._check(name, value)
-            setattr(self, name, value)
+            setattr(self, name, value if is_search_space(value) else self.checked(name, value))
         return self
 
     def training(self, *, preset: str | None = None, **kwargs: Any) -> Self:
@@ -136,54 +168,94 @@ class TeamConfig(AlgorithmConfig):
     def _warn_of_unused(self, info: EnvInfo) -> None:
         for name, reason in self.unused_settings(info).items():
             if getattr(self, name) not in (self.SETTINGS[name].default, self.SETTINGS[name].paper):
-                warnings.warn(f"{name} has no effect: {reason}.", stacklevel=2)
+                no_effect(name, reason)
 
     def bound(self) -> Self:
         """A checked copy that knows its env's teams and spaces. It changes no chosen setting."""
         config = self.copy(copy_frozen=False)
-        config.check_settings()
-        params = dict(config.env_config)
-        info = params.pop(INFO_KEY, None)
-        if info and version1.is_old(info) and config.policies_to_train is not None:
-            config.policies_to_train = None
-            reason = "this checkpoint is of format version 1, where every team learns"
-            warnings.warn(f"policies_to_train has no effect: {reason}.", stacklevel=2)
+        config._tidy()
         if config.env is None:
             raise SetupError("The config has no env. Call .environment(...) on it.")
-        if config.env is not TeamMultiAgentEnv:
-            info = describe(EnvSource.of(config.env), params, config.env_layout)
-        elif repr(params) != repr(info.params) or config.env_layout < info.layout:
-            info = describe(info.source, params, min(config.env_layout, info.layout))
-        config.opponents = Opponents.of(config.opponents)
-        info = with_opponents(info, config.opponents, config.policies_to_train)
-        if info.own_states:
-            singly = config.PER_AGENT or faces_function(info) or config.sampler == "stock"
-            info = replace(info, counted=not singly)
-        learners = learners_info(info)
+        if not config.knows_env:
+            config.explicit = tuple(filter(config._is_chosen, config.SETTINGS))
+        elif version1.is_old(config.env_info):
+            for name in version1.drop_unread_options(config):
+                no_effect(name, "this checkpoint is of format version 1, which did not read it")
+        if config.sampler != "stock" and (events := episode_events(config)):
+            logger.warning("%s needs sampler='stock', so this run uses that slower one.", events[0])
+            config.sampler = "stock"
+        info, learners = config._meet_env(), config.learner_info
+        config.algorithm_config_overrides_per_module = usable_overrides(config)
+        check_modules(config)
         config.check_fit(learners)
         config._warn_of_unused(learners)
         if config.initial_strategies is not None:
             actions = info.roster.num_actions
             checks.profile(config.initial_strategies, actions, name="initial_strategies")
-        config.env, config.env_config = TeamMultiAgentEnv, {**params, INFO_KEY: info}
         config._fill_in(learners)
         config.check_batches()
         if config.seed is not None or config.stream_seed is None:
             config.stream_seed = secrets.randbits(63) if config.seed is None else config.seed
-        stock = config.sampler == "stock"
-        config.env_runner_cls = None if stock else ArrayEnvRunner
-        config.create_local_env_runner = True
-        if stock:
-            config.env_runners(module_to_env_connector=partial(make_connector, info))
-        return config.multi_agent(
-            policies=set(info.module_ids), policy_mapping_fn=PolicyMapping(info)
-        )
+        config._choose_runner()
+        return config
+
+    def _tidy(self) -> None:
+        """Check the settings, and drop RLlib's options that would do nothing, with a warning."""
+        self.check_settings()
+        drop_ignored(self, (*WORKING, *self.OPTIONS, *self.SETTINGS))
+        self.evaluation_config = usable_evaluation_config(self)
+        if self.evaluation_duration == "auto":
+            no_effect("evaluation_duration='auto'", "evaluation never runs beside training")
+            self.evaluation_duration = AlgorithmConfig().evaluation_duration
+        if (size := self._train_batch_size_per_learner) is not None:
+            if (
+                self._is_chosen("train_batch_size")
+                and not self.knows_env
+                and size != self.train_batch_size
+            ):
+                no_effect("train_batch_size", "train_batch_size_per_learner is set too")
+            self.train_batch_size = self.checked("train_batch_size", size)
+            self._train_batch_size_per_learner = None
+
+    def _is_chosen(self, name: str) -> bool:
+        value, setting = getattr(self, name), self.SETTINGS[name]
+        preset = self.paper_preset and same(value, setting.paper)
+        return not (value is None or isinstance(value, Unchosen) or preset)
+
+    def _meet_env(self) -> EnvInfo:
+        """Describe the env, unless that is done, and give its teams their modules."""
+        params = dict(self.env_config)
+        info = known = params.pop(INFO_KEY, None)
+        if self.env is not TeamMultiAgentEnv:
+            info = describe(EnvSource.of(self.env), params, self.env_layout)
+        elif repr(params) != repr(info.params) or self.env_layout < info.layout:
+            info = describe(info.source, params, min(self.env_layout, info.layout))
+        elif self.in_evaluation:
+            return info
+        if known and known.renamed and len(known.renamed) == info.roster.num_teams:
+            info = replace(info, renamed=known.renamed)
+        if self.in_evaluation:
+            check_fits(known, info)
+            info = replace(info, renamed=known.module_ids)
+        self.opponents = Opponents.of(self.opponents)
+        info = with_opponents(with_module_ids(self, info), self.opponents, self.policies_to_train)
+        if info.own_states:
+            singly = self.PER_AGENT or faces_function(info) or self.sampler == "stock"
+            info = replace(info, counted=not singly)
+        self.env, self.env_config = TeamMultiAgentEnv, {**params, INFO_KEY: info}
+        self.policies, self.policy_mapping_fn = set(info.module_ids), PolicyMapping(info)
+        return info
+
+    def _choose_runner(self) -> None:
+        stock = self.sampler == "stock"
+        self.env_runner_cls = None if stock else ArrayEnvRunner
+        self._module_to_env_connector = partial(make_connector, self.env_info) if stock else None
 
     def _fill_in(self, info: EnvInfo) -> None:
         """The defaults that SETTINGS leaves to the env."""
         column = None if self.paper_preset else self.defaults_column(info)
         for name, setting in self.SETTINGS.items():
-            if setting.unset or setting.depends_on_env:
+            if setting.unset or setting.depends_on_env or setting.yields:
                 setattr(self, name, setting.resolve(getattr(self, name), self, info, column))
 
     def defaults_column(self, info: EnvInfo) -> str | None:
@@ -196,13 +268,14 @@ class TeamConfig(AlgorithmConfig):
         """Whether the `own` defaults apply."""
         return not info.small_game
 
-    def _check(self, name: str, value: Any) -> None:
-        (self.SETTINGS[name].check or CHECKS[name])(name, value)
+    def checked(self, name: str, value: Any) -> Any:
+        """`value`, with 2.0 made 2 where the setting takes whole numbers."""
+        tidy = (self.SETTINGS[name].check or CHECKS[name])(name, value)
+        return value if isinstance(value, Unchosen) else tidy
 
     def check_settings(self) -> None:
-        for name in self.SETTINGS:
-            self._check(name, getattr(self, name))
-        optional(whole(0, 2**31 - 1))("seed", self.seed)
+        values = {name: self.checked(name, getattr(self, name)) for name in self.SETTINGS}
+        self.__dict__.update(values, seed=optional(whole(0, 2**31 - 1))("seed", self.seed))
         if self.num_learners > 1:
             raise SetupError(
                 "num_learners must be 0 or 1. Several Learners would each hold part of the replay "
@@ -223,8 +296,8 @@ class TeamConfig(AlgorithmConfig):
         if self.knows_env:
             log_once(f"{self.algo_class.__name__}_on_new_api_stack")  # We have no other stack.
             super().validate()
-        else:
-            self.check_settings()
+        else:  # Here the user sees the warnings, which Tune's workers keep in their logs.
+            self.copy(copy_frozen=False)._tidy()
 
     @property
     def knows_env(self) -> bool:
@@ -241,7 +314,18 @@ class TeamConfig(AlgorithmConfig):
 
     @property
     def minibatch_steps(self) -> int:
-        return self.minibatch_size or self.total_train_batch_size
+        size = self.minibatch_size
+        return self._in_env_steps("minibatch_size", size) if size else self.total_train_batch_size
+
+    @property
+    def total_train_batch_size(self) -> int:
+        """In env steps."""
+        return self._in_env_steps("train_batch_size", super().total_train_batch_size)
+
+    def _in_env_steps(self, name: str, size: int) -> int:
+        if self.count_steps_by == "agent_steps" and name in self.explicit:
+            return -(-size // sum(self.env_info.roster.team_sizes))
+        return size
 
     @property
     def normalises(self) -> bool:
@@ -273,14 +357,35 @@ class TeamConfig(AlgorithmConfig):
         return self.batch_mode == "complete_episodes"
 
     def team_model_config(self, team: int) -> dict[str, Any]:
-        chosen = self.model_config
         return {
-            "fcnet_hiddens": list(chosen.get("fcnet_hiddens", self.hidden_layers)),
-            "fcnet_activation": chosen.get("fcnet_activation", self.activation),
+            **network_shape(self, self.env_info.module_ids[team]),
             "inputs": self.inputs(spans_of(self.env_info.recipes[team])),
             "masked": self.env_info.masked[team],
             "initial_strategy": self.initial_strategies and self.initial_strategies[team],
         }
+
+    def module_settings(self, module: str) -> Sequence[str]:
+        """What may be overridden for this module."""
+        return self.PER_TEAM if module in self.learner_info.module_ids else ()
+
+    def get_config_for_module(self, module_id: str) -> Self:
+        if not (overrides := self.algorithm_config_overrides_per_module.get(module_id)):
+            return self
+        config = copy.copy(self)
+        config.__dict__.update(overrides)
+        return config
+
+    def get_evaluation_config_object(self) -> Self | None:
+        config = super().get_evaluation_config_object()
+        if config is None or not self.knows_env:
+            return config
+        config._meet_env()
+        # Callbacks and custom functions expect RLlib's own runners, and so do remote ones.
+        stock = config.custom_evaluation_function or config.num_env_runners
+        if (stock or episode_events(config)) and config.sampler != "stock":
+            config.sampler, config.num_envs_per_env_runner = "stock", 1
+        config._choose_runner()
+        return config
 
     def learner_only_specs(self) -> dict[str, RLModuleSpec]:
         return {}
@@ -297,9 +402,10 @@ class TeamConfig(AlgorithmConfig):
         specs = {}
         for team, module in enumerate(self.env_info.module_ids):
             observations, actions = self.env_info.spaces(team)
-            specs[module] = RLModuleSpec(
-                self.MODULE, observations, actions, model_config=self.team_model_config(team)
-            )
+            kind, settings = self.MODULE, self.team_model_config(team)
+            if self.CUSTOM_MODULE and (custom := custom_spec(self, module)):
+                kind, settings = self.CUSTOM_MODULE, settings | {"custom": custom}
+            specs[module] = RLModuleSpec(kind, observations, actions, model_config=settings)
         extra = {} if inference_only else self.learner_only_specs()
         return MultiRLModuleSpec(rl_module_specs=specs | extra)
 
@@ -310,6 +416,8 @@ class TeamConfig(AlgorithmConfig):
 
 class OffPolicyConfig(TeamConfig):
     """For algorithms that may explore, because they learn from any behaviour."""
+
+    OPTIONS: ClassVar[tuple[str, ...]] = ("explore",)
 
     def exploration_at(self, steps: int) -> Exploration:
         """Epsilon falls in a straight line over the first half of the schedule."""

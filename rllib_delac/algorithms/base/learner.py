@@ -20,6 +20,7 @@ from rllib_delac.errors import POOL_REWARDS, TrainingError
 from rllib_delac.sampling.transitions import Transitions
 
 _OWN_STATE = "team_learner"
+TOTAL_LOSS, LEARNING_RATE = "total_loss", "default_optimizer_learning_rate"
 _KINDS = {"f": np.float32, "b": np.bool_}
 
 
@@ -61,6 +62,9 @@ class TeamLearner(TorchLearner):
         self.rng = np.random.default_rng([self.config.stream_seed, 1])
         self.steps = self.updates = 0
         super().build()
+        self.settings = {
+            name: self.config.get_config_for_module(name) for name, _ in self.module.items()
+        }
         self.metrics = LatestValues()
         self._on_cpu = torch.device(self.device).type == "cpu"
         self.team_modules = [self.module[module] for module in self.info.module_ids]
@@ -102,9 +106,10 @@ class TeamLearner(TorchLearner):
         batch = training_data.batch if batch is None else batch
         self.steps = (timesteps or {}).get(NUM_ENV_STEPS_SAMPLED_LIFETIME, self.steps)
         self.updates += 1
-        for group, optimiser in self._groups:
-            optimiser.param_groups[0]["lr"] = self.learning_rate(group.rate)
         self.metrics.latest.clear()
+        for group, optimiser in self._groups:
+            optimiser.param_groups[0]["lr"] = rate = self.learning_rate(group)
+            self.metrics.latest.setdefault((group.module, LEARNING_RATE), rate)
         steps = Transitions.from_batch(batch, self.info.module_ids)
         if self.config.normalises:
             self.track_inputs(steps)
@@ -119,8 +124,9 @@ class TeamLearner(TorchLearner):
         weights = {module: self.module[module].get_state() for module in self.info.module_ids}
         return {"metrics": numbers, "weights": weights}
 
-    def learning_rate(self, setting: str) -> float:
-        return self.config.rate_at(getattr(self.config, setting), self.steps)
+    def learning_rate(self, group: Group) -> float:
+        own = self.settings[group.module]
+        return own.rate_at(getattr(own, group.rate), self.steps)
 
     def descend(self, losses: Mapping[str, Tensor], only: str | None = None) -> None:
         """One optimiser step for the modules named in `losses`, or for `only` one part of each."""
@@ -133,15 +139,16 @@ class TeamLearner(TorchLearner):
                 "Lower the learning rate, or rescale the rewards and observations."
             )
         active = [
-            optimiser
+            (optimiser, self.settings[group.module].grad_clip)
             for group, optimiser in self._groups
             if group.module in losses and only in (None, group.name)
         ]
-        gradients = iter(torch.autograd.grad(total, [p for o in active for p in o.parameters]))
-        for optimiser in active:
-            optimiser.descend(
-                [next(gradients) for _ in optimiser.parameters], self.config.grad_clip
-            )
+        parameters = [p for optimiser, _ in active for p in optimiser.parameters]
+        gradients = iter(torch.autograd.grad(total, parameters) if parameters else ())
+        for optimiser, clip in active:
+            optimiser.descend([next(gradients) for _ in optimiser.parameters], clip)
+        for name, loss in losses.items() if only is None else ():
+            self.metrics.latest[name, TOTAL_LOSS] = loss
 
     def check_common_payoffs(self, batch: Transitions) -> None:
         """The probe before training can miss a rare state."""
@@ -176,4 +183,9 @@ class TeamLearner(TorchLearner):
 
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
-        self.__dict__.update(copy.deepcopy(state.get(_OWN_STATE, {})))
+        for name, saved in copy.deepcopy(state.get(_OWN_STATE, {})).items():
+            # The config, which may have changed since, says how much is remembered.
+            if take_over := getattr(vars(self).get(name), "take_over", None):
+                take_over(saved)
+            else:
+                setattr(self, name, saved)

@@ -103,6 +103,9 @@ class TeamModule(TorchRLModule):
     def policy_layers(self) -> list[nn.Module]:
         return leaves(*self.policy_parts())
 
+    def actor_parameters(self) -> list[nn.Parameter]:
+        return [p for layer in self.policy_layers for p in layer.parameters()]
+
     def start_policy(self) -> None:
         """Play the configured `initial_strategy`, or else uniformly, whatever is seen."""
         output, initial = self.policy_layers[-1], self.model_config["initial_strategy"]

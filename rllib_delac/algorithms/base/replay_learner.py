@@ -41,7 +41,7 @@ class ReplayLearner(TeamLearner):
         raise NotImplementedError
 
     def _copy_targets(self) -> None:
-        for module in self.module.values():
+        for name, module in self.module.items():
             if isinstance(module, TargetNetworkAPI):
                 for online, target in module.get_target_network_pairs():
-                    follow(target, online, getattr(self.config, "tau", 1.0))
+                    follow(target, online, getattr(self.settings[name], "tau", 1.0))

@@ -11,12 +11,16 @@ from rllib_delac.errors import SetupError
 from team_symmetric_envs.errors import unknown_name
 from team_symmetric_envs.games import checks
 
-Check = Callable[[str, Any], object]
+Check = Callable[[str, Any], Any]  # It gives the value to keep.
 MAX_BATCH = 2**20
 
 
 def real(low: float = 0, high: float = np.inf) -> Check:
-    return lambda name, value: checks.number(name, value, low, high)
+    def check(name: str, value: Any) -> Any:
+        checks.number(name, value, low, high)
+        return value
+
+    return check
 
 
 def whole(low: int = 1, high: float = np.inf) -> Check:
@@ -24,13 +28,15 @@ def whole(low: int = 1, high: float = np.inf) -> Check:
 
 
 def optional(check: Check) -> Check:
-    return lambda name, value: value is None or check(name, value)
+    return lambda name, value: None if value is None else check(name, value)
 
 
 def one_of(*choices: Any) -> Check:
-    def check(name: str, value: Any) -> None:
+    def check(name: str, value: Any) -> Any:
+        value = value.item() if isinstance(value, np.generic) else value  # As Tune may draw it.
         if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
             raise SetupError(unknown_name(f"{name} value", value, map(str, choices)))
+        return value
 
     return check
 
@@ -39,11 +45,11 @@ flag = one_of(True, False)
 
 
 def listed(each: Check) -> Check:
-    def check(name: str, value: Any) -> None:
+    def check(name: str, value: Any) -> Any:
         if not isinstance(value, list | tuple) or not value:
             raise SetupError(f"{name} must be a list that is not empty, not {value!r}.")
-        for item in value:
-            each(f"Each entry of {name}", item)
+        items = [each(f"Each entry of {name}", item) for item in value]
+        return items if isinstance(value, list) else tuple(items)
 
     return check
 
@@ -51,23 +57,24 @@ def listed(each: Check) -> Check:
 def schedule(each: Check) -> Check:
     """A number, or RLlib's list of [step, value] pairs."""
 
-    def check(name: str, value: Any) -> None:
+    def check(name: str, value: Any) -> Any:
         if not isinstance(value, list | tuple):
-            each(name, value)
-            return
+            return each(name, value)
         listed(listed(real()))(name, value)
         if any(len(pair) != 2 for pair in value):
             raise SetupError(f"{name} must be a number, or a list of [step, value] pairs.")
         for _, level in value:
             each(name, level)
+        return value
 
     return check
 
 
-def betas(name: str, value: Any) -> None:
+def betas(name: str, value: Any) -> Any:
     listed(real(0, 0.999_999))(name, value)
     if len(value) != 2:
         raise SetupError(f"{name} must be Adam's two decay rates, such as 0.9,0.999.")
+    return value
 
 
 CHECKS: dict[str, Check] = {

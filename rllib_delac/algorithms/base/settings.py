@@ -28,6 +28,7 @@ class Setting(NamedTuple):
     counted: Any = ...  # The same for scenarios with own states, sampled by counts.
     unset: Rule | None = None  # What None stands for.
     check: Check | None = None  # In place of the usual one for this name.
+    yields: bool = False  # Whether RLlib's `model_config` comes before the default.
 
     @property
     def depends_on_env(self) -> bool:
@@ -35,8 +36,8 @@ class Setting(NamedTuple):
 
     @property
     def initial(self) -> Any:
-        """The default. If the env may replace it, its type says so."""
-        if not self.depends_on_env or self.default is None:
+        """The default. If the env or `model_config` may replace it, its type says so."""
+        if not (self.depends_on_env or self.yields) or self.default is None:
             return self.default
         return _UNCHOSEN[type(self.default)](self.default)
 
@@ -121,7 +122,7 @@ SHARED = {
     "lr_decay": Setting(0.01, paper=1.0),
     "grad_clip": Setting(None, paper=0.5),
     "standardise": Setting(True, paper=False),
-    "hidden_layers": Setting((64, 64)),
+    "hidden_layers": Setting((64, 64), yields=True),
     "normalise_observations": Setting("auto", paper=False),
     "encode_images": Setting(True, paper=False),
     "longest_episode": Setting(100_000),

@@ -10,6 +10,9 @@ from gymnasium import spaces
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 
 from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
+from rllib_delac.algorithms.base.config import TeamConfig
+from rllib_delac.algorithms.base.custom import CustomActor
+from rllib_delac.algorithms.base.per_module import custom_spec
 from rllib_delac.algorithms.base.setting_checks import one_of, whole
 from rllib_delac.algorithms.base.settings import (
     SHARED,
@@ -45,6 +48,7 @@ class DelACConfig(StageConfig):
     """The default is our most accurate form. `.preset("paper")` is Algorithm 1 as published."""
 
     MODULE, LEARNER, FACTORED_LEARNER = DelegateActor, CountDelACLearner, FactoredDelACLearner
+    CUSTOM_MODULE, PER_TEAM = CustomActor, (*TeamConfig.PER_TEAM, "actor_betas")
     # The `own` values are those of the pooled critic, and the `counted` ones the flow critic's.
     SETTINGS = {
         **SHARED,
@@ -108,6 +112,8 @@ class DelACConfig(StageConfig):
             return "it needs own states, a horizon, the array sampler, and every team to learn"
         if np.dot(info.own_states, info.roster.num_actions) * max(info.own_states) > MAX_FLOWS:
             return f"its size limit is {MAX_FLOWS:,} moves from a state, by an action, to a state"
+        if any(custom_spec(self, module) for module in info.module_ids):
+            return "its actors must ignore the shares, which rl_module_spec's module may not"
         if self.critic_targets != "bootstrap" or self.normalise_observations is True:
             return "it takes neither Monte Carlo targets nor normalised observations"
         return None
@@ -160,14 +166,14 @@ class DelACConfig(StageConfig):
         state = spaces.Box(-np.inf, np.inf, (info.hidden_width,), np.float32)
         if self.chosen_critic == FLOWS:
             shape = {"own_states": info.own_states, "num_actions": info.roster.num_actions}
-            settings = self.team_model_config(0) | shape | {"horizon": info.horizon}
+            settings = self.critic_model_config() | shape | {"horizon": info.horizon}
             return {
                 CRITIC: RLModuleSpec(FlowCritic, state, learner_only=True, model_config=settings)
             }
         if not self.has_own_views(info):
             return super().learner_only_specs()
         inputs = [self.inputs(spans_of(recipe)) for recipe in info.recipes]
-        settings = self.team_model_config(0) | {
+        settings = self.critic_model_config() | {
             "teams": list(zip(info.widths, info.roster.num_actions, inputs)),
             "inputs": self.inputs(info.state_spans),
         }

@@ -77,8 +77,8 @@ class DelACLearner(TeamLearner):
     def parameter_groups(self) -> Iterable[Group]:
         yield from super().parameter_groups()
         for module in self.info.module_ids:
-            parameters = list(self.module[module].parameters())
-            yield Group(module, "actor", parameters, "lr", self.config.actor_betas)
+            betas = self.config.get_config_for_module(module).actor_betas
+            yield Group(module, "actor", self.module[module].actor_parameters(), "lr", betas)
 
 
 class TrailingActors(DelACLearner):
@@ -86,9 +86,9 @@ class TrailingActors(DelACLearner):
 
     DELAY = 6
 
-    def learning_rate(self, setting: str) -> float:
-        config = self.config
-        if setting != "lr" or isinstance(config.lr, list | tuple):
-            return super().learning_rate(setting)
+    def learning_rate(self, group: Group) -> float:
+        config = self.settings[group.module]
+        if group.rate != "lr" or isinstance(config.lr, list | tuple):
+            return super().learning_rate(group)
         delayed = config.schedule_steps * config.progress(self.steps) ** self.DELAY
         return config.rate_at(config.lr, delayed)

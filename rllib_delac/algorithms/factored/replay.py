@@ -24,6 +24,12 @@ class StateReplay:
         self._rows = np.zeros((len(self.visits), self._slots, self._rows.shape[1]), np.float32)
         self._rows[self._filled()] = state["_rows"]
 
+    def take_over(self, saved: StateReplay) -> None:
+        """Hold a restored replay's steps, or as many of each state's as there are slots for."""
+        slots = min(self._slots, saved._slots)
+        self._rows[:, :slots] = saved._rows[:, :slots]
+        self.visits = saved.visits if self._slots == saved._slots else saved.visits.clip(max=slots)
+
     def _filled(self) -> np.ndarray:
         return np.arange(self._slots) < self.visits[:, None]
 

@@ -64,11 +64,11 @@ class FlowCritic(TorchRLModule):
         return np.concatenate(parts, axis=2) * (np.arange(k)[:, None] < found)
 
     def predict(self, clock: Tensor, shares: Tensor, net: FlowNet) -> tuple[Tensor, Tensor]:
-        """From a one-hot time and shares (B, C): standardised rewards, and logits (B, K, C)."""
+        """From a one-hot time and shares (B, C): standardised rewards, and scores (B, K, C)."""
         targets = self.targets[: self.branches]
-        pay, others, logits = net.forward(clock, shares, shares @ self.state_of, targets)
+        pay, others, scores = net.forward(clock, shares, shares @ self.state_of, targets)
         unknown = torch.arange(len(targets), device=pay.device)[:, None] >= self.found.clamp(min=1)
-        return (pay * shares) @ self.team_of + others, logits + FORBIDDEN * unknown
+        return (pay * shares) @ self.team_of + others, scores.masked_fill(unknown, FORBIDDEN)
 
     def arrivals(self, flows: Tensor) -> Tensor:
         """The shares on each branch (B, K, C), added up by the state that they reach."""

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from rllib_delac.algorithms.flows.critic import FlowCritic
+from rllib_delac.algorithms.flows.network import sparsemax
 from rllib_delac.sampling.env_info import EnvInfo
 from team_symmetric_envs.equilibria.engine import split
 from team_symmetric_envs.equilibria.simplex import project
@@ -81,9 +82,9 @@ class FlowGames:
         shares, paid, chances = [], [], []
         for time, x in enumerate(self._tensor(profile).requires_grad_()):
             shares.append(_drawn(states @ of.T, x, luck[time, :, 0], lambda c: c @ of @ of.T))
-            rewards, logits = critic.predict(clocks[time], shares[-1], critic.mean_net)
+            rewards, scores = critic.predict(clocks[time], shares[-1], critic.mean_net)
             paid.append(self._gamma**time * rewards)
-            chances.append(logits.softmax(dim=1))
+            chances.append(sparsemax(scores))
             flows = _drawn(shares[-1][:, None], chances[-1], luck[time, :, 1:], _in_cell)
             states = critic.arrivals(flows)
         # Each team has episodes of its own, so that one backward pass serves all.

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from rllib_delac.algorithms.base.learner import Group, TeamLearner
 from rllib_delac.algorithms.base.modules import follow
+from rllib_delac.algorithms.flows.network import sparsemax
 from rllib_delac.sampling.env_info import CRITIC
 from rllib_delac.sampling.replay import ReplayBuffer
 from rllib_delac.sampling.transitions import Columns, Transitions
@@ -72,12 +73,14 @@ class FlowLearner(TeamLearner):
     def compute_loss_for_module(
         self, *, batch: tuple[Tensor, Tensor], fwd_out: tuple[Tensor, Tensor], **_: object
     ) -> Tensor:
-        """The rewards' root mean squared error, plus the flows' cross-entropy."""
-        (paid, flows), (rewards, logits) = batch, fwd_out
+        """The rewards' root mean squared error, plus the flows' sparsemax loss."""
+        (paid, flows), (rewards, scores) = batch, fwd_out
         errors = ((rewards - paid).square().mean(dim=0) + MISFIT_FLOOR**2).sqrt()
-        # A deviator may go where few do, so a thin cell counts for more than its share.
-        weights = flows * (flows.sum(dim=1, keepdim=True) + 1e-12).rsqrt()
-        return errors.sum() - (weights * logits.log_softmax(dim=1)).sum() / len(flows)
+        shares, chances = flows.sum(dim=1, keepdim=True), sparsemax(scores.detach())
+        # That loss's slope in a score is the miss in its chance. A deviator may go where few do,
+        # so a thin cell counts for more than its share.
+        misses = (shares * chances - flows) * (shares + 1e-12).rsqrt()
+        return errors.sum() + (misses * (scores - scores.detach())).sum() / len(flows)
 
     @property
     def _warm_up(self) -> int:

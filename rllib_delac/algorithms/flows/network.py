@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from rllib_delac.algorithms.base.modules import mlp, run_layers, zeroed
 
-SHARE_GAIN, BIAS_GAIN = 3.0, 3.0
+SHARE_GAIN, BIAS_GAIN, SCORE_GAIN = 3.0, 3.0, 0.25
 SMALL_SHARE = 0.02  # Shares are also read as roots, since crowding bends rules most near zero.
 LOCAL_UNITS, LOCAL_GAIN = 32, 3.0
 
@@ -47,7 +47,7 @@ class FlowNet(nn.Module):
         self.local = mlp(2 * teams, [LOCAL_UNITS] * 2, "silu")
         self.local_outputs = nn.Parameter(torch.zeros(total, LOCAL_UNITS, outputs))
         self.rates = zeroed(nn.Linear(hidden[-1] + width, len(source) + teams))
-        # A branch's logit has a part of its own, and one that its state's other actions share.
+        # A branch's score has a part of its own, and one that its state's other actions share.
         self.own = nn.Parameter(torch.zeros(self._widest, len(source), hidden[-1] + 1))
         self.shared = nn.Parameter(torch.zeros(total * outputs, hidden[-1] + 1))
 
@@ -56,7 +56,7 @@ class FlowNet(nn.Module):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """From the time, and shares by cell and by state, with each branch's `targets` (K, C).
 
-        Gives each cell's pay (B, C), pay that is no cell's (B, m), and the logits (B, K, C).
+        Gives each cell's pay (B, C), pay that is no cell's (B, m), and the scores (B, K, C).
         """
         inputs = torch.hstack([clock, _read(torch.hstack([cells, states]))])
         beside = nn.functional.pad(states, (0, 1)).T.index_select(0, self.alongside)
@@ -66,9 +66,25 @@ class FlowNet(nn.Module):
         pairs = (self.source * self.local_outputs.shape[2] + targets % self._widest).flatten()
         weights = self.own[: len(targets)].flatten(0, 1) + self.shared.index_select(0, pairs)
         features = nn.functional.pad(run_layers(self.moving, inputs), (0, 1), value=BIAS_GAIN)
-        logits = features @ weights.T + local.index_select(1, pairs)
+        scores = SCORE_GAIN * (features @ weights.T + local.index_select(1, pairs))
         pay = SHARE_GAIN * (rates[:, : cells.shape[1]] + local.index_select(1, self.slot))
-        return pay, rates[:, cells.shape[1] :], logits.view(-1, *targets.shape)
+        return pay, rates[:, cells.shape[1] :], scores.view(-1, *targets.shape)
+
+
+def sparsemax(scores: Tensor) -> Tensor:
+    """The nearest chances to `scores` (B, K, C), over K: Martins and Astudillo (2016).
+
+    A softmax never reaches 0, so it would credit agents with effects on moves that cannot happen.
+    """
+    with torch.no_grad():
+        inside = (scores > scores.amax(dim=1, keepdim=True) - 1).float()
+        for _ in range(scores.shape[1] - 2):
+            inside *= scores > _level(scores, inside)
+    return inside * (scores - _level(scores, inside)).clamp(min=0)
+
+
+def _level(scores: Tensor, inside: Tensor) -> Tensor:
+    return ((scores * inside).sum(dim=1, keepdim=True) - 1) / inside.sum(dim=1, keepdim=True)
 
 
 def _read(shares: Tensor) -> Tensor:

@@ -11,9 +11,9 @@ from team_symmetric_envs.equilibria.sampled.extragradient import CORRECTION
 from team_symmetric_envs.games.counts import Floats
 
 # Shares of the schedule: blocs have become agents, and the answer stands still for the actors.
-SHARP, STILL = 0.5, 0.97
+SHARP, STILL = 0.5, 0.92
 TIMES_AN_UPDATE, UPDATES_A_CHECK = 24, 4  # A short game gets more steps for the same work.
-FIRST_BLOCS = 32
+FIRST_BLOCS, CHECKS_KEPT = 32, 7
 FIRST_STEP, LONGEST_STEP = 0.02, 0.3
 PULL = 0.03  # Toward the mean, which damps play that circles slowly.
 AVERAGING = 0.1, 0.02  # The weight of the newest iterate, at the schedule's start and end.
@@ -30,6 +30,7 @@ class FlowEquilibria:
         self.strategies, self._mean, self._iterate = start.copy(), start.copy(), start.copy()
         self.regret = 0.0  # The worst team's, at the latest check.
         self._step, self._updates = FIRST_STEP, 0
+        self._record: list[float] = []
 
     def advance(self, games: FlowGames, progress: float, rng: np.random.Generator) -> None:
         if progress >= STILL:
@@ -43,7 +44,12 @@ class FlowEquilibria:
         if self._updates % UPDATES_A_CHECK == 0:
             choices = [self.strategies, self._mean, self._iterate][: 1 if progress < SHARP else 3]
             regrets = np.array([games.regret(x, check) for x in choices])
-            best = regrets.sum(axis=1).argmin()
+            # One check may catch the critic in a passing error, so an answer keeps its record.
+            totals = regrets.sum(axis=1)
+            self._record = [*self._record[1 - CHECKS_KEPT :], totals[0]]
+            totals[0] = min(totals[0], np.median(self._record))
+            if best := totals.argmin():
+                self._record = [totals[best]]
             self.strategies, self.regret = choices[best].copy(), (regrets[best] * games.unit).max()
         self._updates += 1
 

@@ -91,7 +91,7 @@ class CA2CConfig(IA2CConfig):
         "num_epochs": Setting(1),
         "extra_critic_epochs": Setting(3, paper=0),
         "num_envs_per_env_runner": parallel_games(32),
-        "activation": Setting("tanh", paper="relu"),
+        "activation": Setting("tanh", paper="relu", yields=True),
         "lambda_": Setting(0.3, paper=0.95),
         "clip_param": Setting(NO_CLIP),
         "entropy_coeff": Setting(0.05, paper=0.0),

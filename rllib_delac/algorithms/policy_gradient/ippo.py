@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Self
 
 from ray.rllib.algorithms.ppo import PPO, PPOConfig
+from ray.rllib.core.rl_module.apis import ValueFunctionAPI
 
 from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
 from rllib_delac.algorithms.base.config import TeamConfig
+from rllib_delac.algorithms.base.options import no_effect
+from rllib_delac.algorithms.base.per_module import custom_spec
 from rllib_delac.algorithms.base.settings import (
     SHARED,
     Setting,
@@ -19,7 +22,7 @@ from rllib_delac.algorithms.base.settings import (
     updates_of,
 )
 from rllib_delac.algorithms.policy_gradient.learner import OnPolicyLearner
-from rllib_delac.algorithms.policy_gradient.module import TeamPPOModule
+from rllib_delac.algorithms.policy_gradient.module import CustomPPOModule, TeamPPOModule
 from rllib_delac.sampling.env_info import EnvInfo
 
 NO_CLIP = 1e9
@@ -42,7 +45,13 @@ def _one_episode_each(config: Any, info: EnvInfo) -> int:
 class IPPOConfig(TeamConfig, PPOConfig):
     """Schulman et al., "Proximal policy optimization algorithms" (2017), for each agent alone."""
 
-    MODULE, LEARNER = TeamPPOModule, OnPolicyLearner
+    MODULE, CUSTOM_MODULE, LEARNER = TeamPPOModule, CustomPPOModule, OnPolicyLearner
+    OPTIONS = ("use_kl_loss", "kl_coeff", "vf_loss_coeff", "vf_clip_param")
+    PER_TEAM = (
+        *TeamConfig.PER_TEAM,
+        *("critic_lr", "gamma", "lambda_", "clip_param", "entropy_coeff"),
+        *("vf_loss_coeff", "vf_clip_param"),
+    )
     SETTINGS = {
         **SHARED,
         "lr": Setting(1e-3, own=3e-3, counted=3e-3, paper=3e-4),
@@ -72,6 +81,17 @@ class IPPOConfig(TeamConfig, PPOConfig):
         short = self.knows_env and self.env_info.counted and bool(self.env_info.horizon)
         return short or super().whole_episodes
 
+    def bound(self) -> Self:
+        config = super().bound()
+        if config.use_kl_loss != bool(config.kl_coeff):
+            name = "use_kl_loss" if config.use_kl_loss else "kl_coeff"
+            no_effect(name, "a KL penalty needs both use_kl_loss and kl_coeff")
+        specs = [custom_spec(config, module) for module in config.env_info.module_ids]
+        valued = any(spec and issubclass(spec.module_class, ValueFunctionAPI) for spec in specs)
+        if valued and config.critic_width():
+            no_effect("compute_values in rl_module_spec", "this critic sees the whole state")
+        return config
+
     def critic_width(self) -> int | None:
         return None
 
@@ -97,7 +117,7 @@ class IA2CConfig(IPPOConfig):
         "num_epochs": Setting(1),
         "extra_critic_epochs": Setting(0, paper=0),
         "num_envs_per_env_runner": parallel_games(32)._replace(counted=_one_episode_each),
-        "activation": Setting("tanh", paper="relu"),
+        "activation": Setting("tanh", paper="relu", yields=True),
         "lambda_": Setting(0.8, paper=0.95),
         "clip_param": Setting(NO_CLIP),
         "entropy_coeff": Setting(0.05, paper=0.0),

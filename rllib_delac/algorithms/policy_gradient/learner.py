@@ -42,7 +42,7 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
             if (present := batch.present(team)).any()
         }
         for name in prepared:
-            if scheduled(self.config.entropy_coeff, self.steps) is not None:
+            if scheduled(self.settings[name].entropy_coeff, self.steps) is not None:
                 self.entropy_coeff_schedulers_per_module[name].update(timestep=self.steps)
         for teams in self.minibatches(prepared, len(batch), self.config.num_epochs):
             self.descend({name: self.loss(name, samples) for name, samples in teams.items()})
@@ -78,10 +78,10 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
             Columns.EMBEDDINGS: samples.seen.apply(module.outputs),
         }
         loss = self.compute_loss_for_module(
-            module_id=name, config=self.config, batch=samples.columns, fwd_out=forward
+            module_id=name, config=self.settings[name], batch=samples.columns, fwd_out=forward
         )
         if samples.vacant:
-            loss = loss + self.config.vf_loss_coeff * self.value_error(name, samples.vacant)
+            loss = loss + self.settings[name].vf_loss_coeff * self.value_error(name, samples.vacant)
         return loss
 
     def value_error(self, name: str, samples: Samples) -> Tensor:
@@ -116,7 +116,8 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
     def returns(self, team: int, batch: Transitions) -> tuple[np.ndarray, np.ndarray]:
         """Each row's lambda-return, and its critic's target. Shape (B, R) or (B, 1)."""
         r_t, ended, last = self.outcomes(team, batch)
-        discount_t, lambda_ = self.config.gamma * ~ended, self.config.lambda_
+        own = self.settings[self.info.module_ids[team]]
+        discount_t, lambda_ = own.gamma * ~ended, own.lambda_
         v_t = (
             self.values(team, self.next_critic_input(team, batch)) if discount_t.any() else 0 * r_t
         )
@@ -170,8 +171,6 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
     def parameter_groups(self) -> Iterable[Group]:
         for name in self.info.module_ids:
             module = self.module[name]
-            for part, layers, rate in (
-                ("actor", module.policy_layers, "lr"),
-                ("critic", module.critic_layers, "critic_lr"),
-            ):
-                yield Group(name, part, [p for layer in layers for p in layer.parameters()], rate)
+            yield Group(name, "actor", module.actor_parameters(), "lr")
+            if parameters := module.critic_parameters():
+                yield Group(name, "critic", parameters, "critic_lr")

@@ -8,8 +8,10 @@ from typing import Any
 
 from ray.rllib.algorithms.ppo.torch.default_ppo_torch_rl_module import DefaultPPOTorchRLModule
 from ray.rllib.core.columns import Columns
+from ray.rllib.core.rl_module.apis import ValueFunctionAPI
 from torch import Tensor, nn
 
+from rllib_delac.algorithms.base.custom import CustomActor
 from rllib_delac.algorithms.base.modules import (
     TargetScale,
     TeamModule,
@@ -43,6 +45,9 @@ class TeamPPOModule(TeamModule, DefaultPPOTorchRLModule):
     def critic_layers(self) -> list[nn.Module]:
         return leaves(self.encoder.critic_encoder, self.vf)
 
+    def critic_parameters(self) -> list[nn.Parameter]:
+        return [p for layer in self.critic_layers for p in layer.parameters()]
+
     def outputs(self, inputs: Tensor) -> Tensor:
         """The critic's standardised values. Shape (N, w) -> (N,)."""
         return run_layers(self.critic_layers, inputs).squeeze(-1)
@@ -58,3 +63,30 @@ class TeamPPOModule(TeamModule, DefaultPPOTorchRLModule):
     def _forward_train(self, batch: dict[str, Any], **kwargs: Any) -> dict[str, Tensor]:
         logits, values = self.scores(batch[Columns.OBS]), self.compute_values(batch)
         return {Columns.ACTION_DIST_INPUTS: logits, Columns.EMBEDDINGS: values}
+
+
+class CustomPPOModule(CustomActor, ValueFunctionAPI):
+    """The user's own value head is the critic, if there is one and it need see no more."""
+
+    def setup(self) -> None:
+        super().setup()
+        settings, self.scale = self.model_config, TargetScale()
+        self.critic_layers = nn.Sequential()
+        if settings["critic_width"] or not isinstance(self.custom, ValueFunctionAPI):
+            width = settings["critic_width"] or self.observation_space.shape[0]
+            self.critic_layers = configured_mlp(width, settings, "critic_inputs")
+            self.critic_layers.append(nn.Linear(settings["fcnet_hiddens"][-1], 1))
+
+    def critic_parameters(self) -> list[nn.Parameter]:
+        """A layer that both heads share counts as the actor's."""
+        if self.critic_layers:
+            return list(self.critic_layers.parameters())
+        shared = set(self.actor_parameters())
+        return [p for p in self.parameters_behind(self.outputs) if p not in shared]
+
+    def outputs(self, inputs: Tensor) -> Tensor:
+        if self.critic_layers:
+            return run_layers(self.critic_layers, inputs).squeeze(-1)
+        return self.custom.compute_values({Columns.OBS: inputs}).reshape(len(inputs))
+
+    compute_values = TeamPPOModule.compute_values

@@ -35,7 +35,6 @@ from rllib_delac.algorithms.base.settings import (
     parallel_games,
     updates_of,
 )
-from rllib_delac.errors import SetupError
 from rllib_delac.sampling.replay import ReplayBuffer
 from rllib_delac.sampling.transitions import Transitions
 from team_symmetric_envs.envs.dynamics import draw
@@ -83,7 +82,7 @@ class IQLLearner(ReplayLearner, DQNTorchLearner):
         for team, module in enumerate(self.team_modules if self.config.standardise else ()):
             rewards, ended = self.outcomes(team, batch)
             if rewards.size:
-                horizon = 1 / max(1 - self.config.gamma * (1 - ended.mean()), 1e-3)
+                horizon = 1 / max(1 - self.gamma(team) * (1 - ended.mean()), 1e-3)
                 # A plain running mean, because the network holds values in these units.
                 spread = rewards.std() * np.sqrt(horizon)
                 module.scale.track(rewards.mean() * horizon, spread, 1 / self.updates)
@@ -92,6 +91,9 @@ class IQLLearner(ReplayLearner, DQNTorchLearner):
         """The rewards that the team's values add up, and whether each was the last."""
         present = batch.present(team)
         return batch.rewards[team][present], batch.ended[team][present]
+
+    def gamma(self, team: int) -> float:
+        return self.settings[self.info.module_ids[team]].gamma
 
     def minibatches(self) -> Iterable[Transitions]:
         for _ in range(self.config.num_epochs):
@@ -121,7 +123,7 @@ class IQLLearner(ReplayLearner, DQNTorchLearner):
                 )
             losses[name] = self.compute_loss_for_module(
                 module_id=name,
-                config=self.config,
+                config=self.settings[name],
                 batch={**{key: self.tensor(x) for key, x in columns.items()}, "n_step": 1},
                 fwd_out=self.q_values(team, minibatch, self.tensor(rows), self.tensor(reached)),
             )
@@ -149,11 +151,13 @@ class IQLLearner(ReplayLearner, DQNTorchLearner):
     def scaled_rewards(self, team: int, r_t: np.ndarray, ended: np.ndarray) -> np.ndarray:
         """The rewards under which standardised Q-values obey the same Bellman equation."""
         scale = self.team_modules[team].scale
-        return scale.to_outputs(r_t + self.config.gamma * ~ended * scale.numbers()[0])
+        return scale.to_outputs(r_t + self.gamma(team) * ~ended * scale.numbers()[0])
 
 
 class IQLConfig(OffPolicyConfig, DQNConfig):
     MODULE, LEARNER = TeamQModule, IQLLearner
+    OPTIONS = (*OffPolicyConfig.OPTIONS, "tau")
+    PER_TEAM = (*OffPolicyConfig.PER_TEAM, "gamma", "double_q", "td_error_loss_fn", "tau")
     # The paper gives no settings for value-based methods, so the `paper` values are ours.
     SETTINGS = {
         **SHARED,
@@ -180,16 +184,10 @@ class IQLConfig(OffPolicyConfig, DQNConfig):
         self.dueling = False
         self.replay_buffer_config = {"type": "EpisodeReplayBuffer", "no_local_replay_buffer": True}
 
-    def check_settings(self) -> None:
-        super().check_settings()
-        if self.dueling or self.noisy or self.n_step != 1 or self.num_atoms != 1:
-            raise SetupError(
-                "DQN's dueling, noisy, n_step and num_atoms options are not supported."
-            )
-
     def team_model_config(self, team: int) -> dict[str, Any]:
         plain = {"dueling": False, "num_atoms": 1, "epsilon": 0.0, "head_fcnet_hiddens": []}
-        return super().team_model_config(team) | plain | {"double_q": self.double_q}
+        own = self.get_config_for_module(self.env_info.module_ids[team])
+        return super().team_model_config(team) | plain | {"double_q": own.double_q}
 
 
 class IQL(TeamAlgorithm, DQN):

@@ -81,9 +81,9 @@ class QMIXLearner(IQLLearner):
 
         Where states never repeat, nothing else checks the mixer's overestimates, which compound.
         """
-        if self.info.small_game or self.config.gamma == 1:
+        if self.info.small_game or self.gamma(team) == 1:
             return v_t
-        limits = self.reward_range[:, team] / (1 - self.config.gamma)
+        limits = self.reward_range[:, team] / (1 - self.gamma(team))
         return v_t.clamp(*self.team_modules[team].scale.to_outputs(limits).tolist())
 
     def track_inputs(self, batch: Transitions) -> None:
@@ -99,23 +99,20 @@ class QMIXLearner(IQLLearner):
         state = Rows(minibatch.state[:, None], 1, self.tensor)
         ended = minibatch.terminated.all()
         following = state if ended else Rows(minibatch.new_state[:, None], 1, self.tensor)
-        error = (
-            functional.huber_loss
-            if self.config.td_error_loss_fn == "huber"
-            else functional.mse_loss
-        )
         losses = {}
         for team, name in enumerate(self.info.module_ids):
             mixer, teams = self.module[mixer_id(name)], self.config.mixed_teams(team)
             r_t, over = self.outcomes(team, minibatch)
             target = self.tensor(self.scaled_rewards(team, r_t, over))
-            discount_t = self.tensor(self.config.gamma * ~over * 1.0)
+            discount_t = self.tensor(self.gamma(team) * ~over * 1.0)
             if not ended:
                 best = torch.hstack([q_t[other] for other in teams])
                 v_t = mixer.mix(best, following.apply(mixer.target_hyper))
                 target = target + discount_t * self.possible(team, v_t)
             # A team's reward trains its own agents only.
             q = torch.hstack([q_tm1[t] if t == team else q_tm1[t].detach() for t in teams])
+            huber = self.settings[name].td_error_loss_fn == "huber"
+            error = functional.huber_loss if huber else functional.mse_loss
             loss = error(mixer.mix(q, state.apply(mixer.hyper)), target)
             losses[name] = losses[mixer_id(name)] = loss / 2
             self.metrics.log_value((name, "qf_loss"), loss)
@@ -127,7 +124,8 @@ class QMIXLearner(IQLLearner):
         Both are zero while the agent is absent.
         """
         q, actions = self.q_values(team, batch), self.tensor(batch.actions(team))
-        greedy = q[QF_NEXT_PREDS if self.config.double_q else QF_TARGET_NEXT_PREDS].argmax(dim=1)
+        double = self.settings[self.info.module_ids[team]].double_q
+        greedy = q[QF_NEXT_PREDS if double else QF_TARGET_NEXT_PREDS].argmax(dim=1)
         q_tm1 = q[QF_PREDS].gather(1, actions.view(-1, 1))
         q_t = q[QF_TARGET_NEXT_PREDS].gather(1, greedy[:, None])
         present, going = self.tensor(batch.present(team)), self.tensor(batch.new_crowd[team] > 0)

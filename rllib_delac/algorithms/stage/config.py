@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -11,6 +12,7 @@ from gymnasium import spaces
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 
 from rllib_delac.algorithms.base.config import OffPolicyConfig
+from rllib_delac.algorithms.base.per_module import SHAPE, network_shape
 from rllib_delac.algorithms.factored.critic import FactoredCritic
 from rllib_delac.algorithms.stage.critics import FORMS, default_form, reduced_sizes
 from rllib_delac.errors import POOL_REWARDS, SetupError
@@ -131,6 +133,14 @@ class StageConfig(OffPolicyConfig):
             config.settings({name: (0.9, 0.999) for name in self.SETTINGS if "betas" in name})
         return config
 
+    def module_settings(self, module: str) -> Sequence[str]:
+        if module == CRITIC:
+            return ("critic_lr", "lr_decay", "grad_clip", *SHAPE, "_model_config")
+        return super().module_settings(module)
+
+    def critic_model_config(self) -> dict[str, Any]:
+        return self.team_model_config(0) | network_shape(self, CRITIC)
+
     def learner_only_specs(self) -> dict[str, RLModuleSpec]:
         info = self.learner_info
         shape: dict[str, Any] = dict(zip(("team_sizes", "num_actions"), info.shape))
@@ -139,7 +149,7 @@ class StageConfig(OffPolicyConfig):
                 (FORMS | {FACTORED: FactoredCritic})[self.critic_form(info)],
                 spaces.Box(-np.inf, np.inf, (info.state_width,), np.float32),
                 learner_only=True,
-                model_config=self.team_model_config(0)
+                model_config=self.critic_model_config()
                 | shape
                 | {"inputs": self.inputs(info.state_spans), "levels": info.levels},
             )

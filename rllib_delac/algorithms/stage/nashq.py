@@ -113,6 +113,7 @@ class FactoredNashQLearner(FactoredLearner):
 class NashQConfig(StageConfig):
     MODULE, LEARNER = StageTable, NashQLearner
     FACTORED_LEARNER: ClassVar[type | None] = FactoredNashQLearner
+    PER_TEAM = ()  # The only network is the critic.
     # The paper gives no settings for value-based methods, so the `paper` values are ours.
     SETTINGS = {
         **SHARED,
@@ -124,7 +125,7 @@ class NashQConfig(StageConfig):
         "minibatch_size": Setting(None, large=512),
         "num_epochs": Setting(4, large=by_states(8, 16)),
         "num_envs_per_env_runner": parallel_games(256),
-        "activation": Setting("tanh"),
+        "activation": Setting("tanh", yields=True),
         "explore_by": Setting("team", paper="agent"),
         "epsilon_start": Setting(1.0, paper=0.99),
         "epsilon": Setting(0.6, large=0.9, paper=0.05),

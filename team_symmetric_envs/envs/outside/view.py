@@ -200,7 +200,7 @@ class TeamView:
         return sum(own) / len(own)
 
     def _sight(self, observations: Mapping, infos: Mapping, seeing: set[Any]) -> Sight:
-        seeing = seeing & observations.keys()
+        seeing, self.infos = seeing & observations.keys(), infos
         teams = []
         for i, team in enumerate(self._members):
             rows = self._blanks[i].copy()

@@ -19,6 +19,7 @@ from team_symmetric_envs.formats.disk import atomic_file, write_text
 from team_symmetric_envs.formats.spreadsheet import escape
 from team_symmetric_envs.formats.versions import check_version
 
+MANIFEST = "manifest.json"  # A checkpoint's record.
 _PACKAGES = ("team-symmetric-marl", "ray", "torch", "numpy", "scipy", "numba", "pettingzoo")
 
 

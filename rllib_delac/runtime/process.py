@@ -1,0 +1,61 @@
+"""The process's global state, which training borrows and gives back."""
+
+from __future__ import annotations
+
+import logging
+import os
+import random
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+
+_DENORMAL = 1e-40
+
+
+@contextmanager
+def environment(changes: Mapping[str, str]) -> Iterator[None]:
+    """Set environment variables for a while. Any that the block sets itself are undone too."""
+    before = dict(os.environ)
+    os.environ.update(changes)
+    try:
+        yield
+    finally:
+        for name in os.environ.keys() - before.keys():
+            del os.environ[name]
+        os.environ.update({k: v for k, v in before.items() if os.environ.get(k) != v})
+
+
+@contextmanager
+def left_as_found() -> Iterator[None]:
+    """Undo what RLlib does with a seed: it reseeds all generators, and makes torch repeatable."""
+    cudnn, log = torch.backends.cudnn, logging.getLogger("ray.rllib")
+    plain, arrays = random.getstate(), np.random.get_state()
+    flags, level = (cudnn.deterministic, cudnn.benchmark), log.level
+    strictness = torch.get_deterministic_debug_mode()
+    with environment({}), torch.random.fork_rng(range(torch.cuda.device_count())):
+        try:
+            yield
+        finally:
+            random.setstate(plain)
+            np.random.set_state(arrays)
+            cudnn.deterministic, cudnn.benchmark = flags
+            torch.set_deterministic_debug_mode(strictness)
+            log.setLevel(level)
+
+
+@contextmanager
+def small_tensors() -> Iterator[None]:
+    """Threads only slow networks this small, and their number would change the results.
+
+    Adam's moments also decay into denormal floats, which processors handle very slowly.
+    """
+    threads, flushing = torch.get_num_threads(), torch.tensor(_DENORMAL).item() == 0
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(flushing)
+        torch.set_num_threads(threads)
