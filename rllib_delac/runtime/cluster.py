@@ -22,6 +22,8 @@ from rllib_delac.errors import SetupError
 from rllib_delac.runtime import private_api
 from rllib_delac.runtime.process import environment
 
+logger = logging.getLogger(__name__)
+
 CONNECT_SECONDS = 20
 RESOURCE_SECONDS = 30
 _LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0"}
@@ -33,15 +35,18 @@ def start_ray(address: str | None = None, num_cpus: int | None = None) -> None:
     """Make sure that Ray is running. It stays up until the process exits.
 
     With `address` or RAY_ADDRESS, join that cluster. Otherwise start a private Ray that listens and
-    connects on loopback only. If Ray is running already, leave it as it is.
+    connects on loopback only. If Ray is running already, leave it as it is, but
+    let an idle private one give way to `address`.
     """
     if ray.is_initialized():
-        if address not in (None, "local") and _is_own():
+        own = ray.get_runtime_context().gcs_address
+        if address in (None, "local", own) or not _is_own():
+            return
+        if private_api.has_live_actors():
             raise SetupError(
-                f"This process already runs a local Ray, so it cannot join {address}. "
-                "Give the address before any training, or call ray.shutdown() first."
+                f"This process already runs a local Ray with live actors, so it cannot join "
+                f"{address}. Stop your Algorithms, or call ray.shutdown() first."
             )
-        return
     address = address or os.environ.get("RAY_ADDRESS") or "local"
     if address != "local":
         _join(address)
@@ -108,21 +113,23 @@ def _join(address: str) -> None:
             f"{problem}: give the head's HOST:PORT, and run on one of the cluster's nodes, "
             "for example through `ray job submit`."
         )
+    try:
+        nodes = set() if address == "auto" else _probe(address)
+    except (OSError, ValueError) as error:
+        raise SetupError(f"{problem}: {error}. Check the address and the head.") from None
+    if ray.is_initialized():
+        logger.warning("The local Ray is shut down, to join %s.", address)
+        ray.shutdown()
     private_api.forget_token()  # An earlier local Ray had its own.
-    private_api.use_loopback_address(False)
-    if address != "auto":
-        try:
-            _probe(address)
-        except (OSError, ValueError) as error:
-            raise SetupError(f"{problem}: {error}. Check the address and the head.") from None
+    private_api.use_loopback_address(nodes == {"127.0.0.1"})
     try:
         ray.init(address, **_QUIET)
     except (ConnectionError, RuntimeError, ray.exceptions.RayError) as error:
         raise SetupError(f"{problem}: {error}") from None
 
 
-def _probe(address: str) -> None:
-    """Ray retries a dead address for many minutes and cannot be cancelled, so a child asks."""
+def _probe(address: str) -> set[str]:
+    """The nodes' addresses. Ray retries a dead head for many minutes, so a child asks."""
     parts = urlsplit(f"//{address}")
     if not parts.hostname or not parts.port:
         raise ValueError("it is not of the form HOST:PORT")
@@ -134,5 +141,4 @@ def _probe(address: str) -> None:
         raise TimeoutError(f"no Ray head answered within {CONNECT_SECONDS} s") from None
     if answer.returncode:
         raise ConnectionError(answer.stderr.strip().rpartition("\n")[2][:300])
-    if set(answer.stdout.split()) == {"127.0.0.1"}:
-        private_api.use_loopback_address()
+    return set(answer.stdout.split())

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
-from ray._private import ray_constants, services
+from ray._private import ray_constants, services, state
 from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 from ray.rllib.core.learner import learner_group
 from ray.train.backend import BackendConfig
@@ -26,6 +26,10 @@ def use_loopback_address(wanted: bool = True) -> None:
 
 def forget_token() -> None:
     AuthenticationTokenLoader.instance().reset_cache()
+
+
+def has_live_actors() -> bool:
+    return any(actor["State"] != "DEAD" for actor in state.actors().values())
 
 
 def ping_command(address: str) -> list[str]:

@@ -103,7 +103,7 @@ def _ask(team: TeamPolicy, observation: Any, agent: Any, info: Any) -> Floats:
 def location_of(stored: Any) -> Any:
     """The path of what `Algorithm.save` or Tune returns. A path stays as it is."""
     stored = getattr(stored, "checkpoint", None) or stored
-    return stored if isinstance(stored, str | os.PathLike) else getattr(stored, "path", stored)
+    return getattr(stored, "path", stored)
 
 
 def refuse_pickles_only(folder: Path) -> None:

@@ -15,8 +15,8 @@ from tests.benchmarks.long_runs import FRESH, episodes, trained
 from tests.benchmarks.measure import row, run_parts, seconds
 from tests.own_state_games import OWN_STATES, RandomPolicy
 
-SEEDS = (10, 11, 12)  # Lower ones were used to choose the defaults.
-STEPS = 200_000
+SEEDS = (20, 21, 22)  # Lower ones were used to choose the defaults.
+STEPS = 1_000_000
 THOUSANDS = {"team_sizes": (1000, 1000)}
 
 
@@ -26,10 +26,10 @@ def policy_of(name, algo, steps, seed):
 
 
 def closed_form(seeds=SEEDS):
-    """seed | blue's first move, of 2/3 | red's, of 1/3 | blue's return, of -1/3 | share"""
+    """After 200,000 steps: seed | blue's first move, of 2/3 | red's, of 1/3 | return, of -1/3 | share"""
     env = tse.parallel_env("constrained_rps", **THOUSANDS)
     for seed in seeds:
-        policy = policy_of("constrained_rps", "delac", STEPS, seed)
+        policy = policy_of("constrained_rps", "delac", 200_000, seed)
         seen = env.reset(seed=0)[0]
         first = [policy(seen[agent], agent)[1] for agent in ("blue_0", "red_0")]
         paid = np.mean([r["blue_0"] for r in episodes(env, policy, set(seen), 20)])
@@ -54,15 +54,9 @@ def learned(name, algo, steps=STEPS, seeds=SEEDS):
 
 
 def learning():
-    """scenario | DelAC's shares after 200,000 steps | IPPO's | MAPPO's"""
+    """scenario | DelAC's shares after 1,000,000 steps | IPPO's | MAPPO's"""
     for name in OWN_STATES:
         row(name, *(learned(name, algo) for algo in ("delac", "ippo", "mappo")))
-
-
-def longer():
-    """scenario | DelAC's share after 1,000,000 steps, on one seed | IPPO's | MAPPO's"""
-    for name in OWN_STATES:
-        row(name, *(learned(name, a, 1_000_000, SEEDS[:1]) for a in ("delac", "ippo", "mappo")))
 
 
 def agreement():
@@ -97,4 +91,4 @@ def step_cost():
 
 if __name__ == "__main__":
     print(__doc__)
-    run_parts(step_cost, agreement, closed_form, learning, longer)
+    run_parts(step_cost, agreement, closed_form, learning)

@@ -1,6 +1,9 @@
 """Training speed against stock RLlib, and memory over a long run."""
 
+import os
 import resource
+import subprocess
+import sys
 from functools import cache, partial
 
 import numpy as np
@@ -15,6 +18,7 @@ import team_symmetric_envs as tse
 from rllib_delac import ALGORITHMS, start_ray, train
 from team_symmetric_envs.equilibria.engine import attempt_batch
 from tests.benchmarks.measure import row, run_parts, seconds
+from tests.processes import BIN
 
 STEPS = 50_000
 
@@ -120,7 +124,20 @@ def memory():
         row(steps, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024, ray // 2**20)
 
 
+def start_up():
+    """CPU seconds of `delac --help` | of importing RLlib | ratio"""
+
+    def cost(*command):
+        before = os.times()
+        subprocess.run(command, check=True, capture_output=True)
+        return sum(os.times()[2:4]) - sum(before[2:4])
+
+    commands = (BIN / "delac", "--help"), (sys.executable, "-c", "import ray.rllib")
+    ours, theirs = (min(cost(*command) for _ in range(3)) for command in commands)
+    row(ours, theirs, ours / theirs)
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
     start_ray()
-    run_parts(memory, algorithms, team_size)
+    run_parts(memory, algorithms, team_size, start_up)

@@ -17,6 +17,7 @@ import team_symmetric_envs as tse
 from rllib_delac import ALGORITHMS, SetupError, start_ray
 from rllib_delac.runs.training import make_config
 from rllib_delac.runtime.cluster import loopback_environment
+from rllib_delac.runtime.private_api import has_live_actors
 from rllib_delac.runtime.process import environment
 from tests.processes import BIN
 from tests.samples import ROOT
@@ -83,8 +84,14 @@ def runner_is_replaced(cluster, node, folder):
 def remote_training(cluster, node, folder, algos=("nashq",), learner_counts=(0, 1)):
     """A remote Learner restores its checkpoint, and gives the same result as a local one."""
     start_ray(num_cpus=0)  # Its token must not be the one that the cluster is shown.
-    ray.shutdown()
+    busy = ray.remote(type("Busy", (), {})).remote()
+    with pytest.raises(SetupError, match="live actors"):
+        start_ray(cluster.address)
+    ray.kill(busy)
+    while has_live_actors():
+        time.sleep(0.1)
     start_ray(cluster.address)
+    assert len(ray.nodes()) == 2
     for algo in algos:
         strategies = []
         for learners in learner_counts:

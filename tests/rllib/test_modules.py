@@ -20,6 +20,8 @@ from rllib_delac.algorithms.base.tracing import traced
 from team_symmetric_envs.policies.graph import run_graph
 from tests import changing_envs as changing
 
+TABLE = torch.arange(12.0).view(6, 2)
+
 
 class Residual(TorchRLModule):
     def setup(self):
@@ -85,9 +87,10 @@ def test_with_own_observations_a_file_holds_the_custom_actor_or_says_so(module, 
     policy, (agent, seen) = algorithm.export_policy(), changing.Sorters().reset(0)[0].popitem()
     policy.save(tmp_path / "policy.npz")
     own = algorithm.get_module(agent.rpartition("_")[0]).eval()
-    features = np.append(seen, np.ones(own.action_space.n)).astype(np.float32)
+    features = np.append(np.eye(3)[seen["parcel"]], seen["action_mask"]).astype(np.float32)
     logits = own.forward_inference({"obs": torch.tensor(features[None])})["action_dist_inputs"]
-    assert policy(seen, agent) == pytest.approx(logits.softmax(dim=1)[0].tolist(), abs=1e-5)
+    allowed = logits[0].masked_fill(torch.tensor(seen["action_mask"]) == 0, -torch.inf)
+    assert policy(seen, agent) == pytest.approx(allowed.softmax(dim=0).tolist(), abs=1e-5)
     if module is Residual:
         assert tse.load_policy(tmp_path)(seen, agent) == pytest.approx(policy(seen, agent))
     else:
@@ -103,7 +106,8 @@ def test_with_own_observations_a_file_holds_the_custom_actor_or_says_so(module, 
         lambda x: torch.cat([x[:, 1::2].exp(), 1 - x.chunk(3, 1)[1].sqrt()], dim=-1),
         lambda x: (x.view(-1, 2, 3) @ x.view(-1, 2, 3).transpose(1, 2)).softmax(-1).sum(dim=1),
         lambda x: torch.where(x > 0.5, x, -x).masked_fill(x < 0.1, 2) / (x[:, 0, None] + 1),
-        lambda x: functional.embedding(x.argmax(dim=1), torch.arange(12.0).view(6, 2)),
+        lambda x: functional.embedding(x.argmax(dim=1), TABLE),
+        lambda x: (x - 0.5).relu_(),
     ],
 )
 @torch.no_grad()

@@ -19,7 +19,12 @@ from tests.samples import ROOT
 PAGE = (ROOT / "docs" / "rllib.md").read_text()
 LISTED = set(re.findall(r"`(\w+)`", PAGE.partition("## What works")[2].partition("\n## ")[0]))
 # Values that RLlib's methods accept, where none of the usual ones is.
-VALUES = {"framework": "tf2", "gym_env_vectorize_mode": "async", "batch_mode": "complete_episodes"}
+VALUES = {
+    "framework": "tf2",
+    "grad_clip_by": "value",
+    "gym_env_vectorize_mode": "async",
+    "batch_mode": "complete_episodes",
+}
 USUAL = (True, False, 3, "other", {"other": 1}, [[0, 1], [9, 2]], lambda *_: None, dict)
 
 
@@ -116,7 +121,7 @@ def test_search_spaces_are_checked_once_drawn():
     config = DelACConfig().environment("gmp")
     config.training(lr=tune.uniform(-2, -1), hidden_layers=[tune.choice([8]), 4])
     config.training(num_epochs=tune.grid_search([1, 4]))
-    with pytest.raises(SetupError.__base__, match="lr must be"):
+    with pytest.raises(SetupError.__base__, match="hidden_layers must be"):
         config.bound()
     drawn = {"lr": np.float64(0.1), "num_epochs": np.float64(3), "hidden_layers": [8.0, 4]}
     bound = config.update_from_dict(drawn).bound()

@@ -16,11 +16,14 @@ from rllib_delac import ALGORITHMS, DelACConfig, SetupError, evaluate
         ("delac", "smart_grid", {"critic": "factored", "replay_capacity": 900}),
         ("ippo", "random_stochastic", {"num_envs_per_env_runner": 7, "lr": 0.02}),
         ("ippo", "constrained_rps", {"train_batch_size": 100}),
-        ("iql", "random_stochastic", {"replay_capacity": 100, "sampler": "stock"}),
+        ("iql", "random_stochastic", {"replay_capacity": 100}),
+        ("qmix", "random_stochastic", {"sampler": "stock"}),
+        ("delac", "gmp", {"sampler": "stock"}),
     ],
 )
-def test_training_goes_on_under_changed_settings(algo, source, settings, built, tmp_path):
-    config = ALGORITHMS[algo]().environment(source)
+def test_training_goes_on_under_changed_settings(algo, source, settings, built, tmp_path, caplog):
+    sizes = {"team_sizes": (2, 2, 1)} if source == "smart_grid" else {}
+    config = ALGORITHMS[algo]().environment(source, env_config=sizes)
     first = built(config.settings({k: v for k, v in settings.items() if k == "critic"}))
     first.train()
     second = built(config.training(**settings, lr_decay=1.0))
@@ -29,7 +32,8 @@ def test_training_goes_on_under_changed_settings(algo, source, settings, built, 
     result = second.train()
     assert result["training_iteration"] == 2 and second.steps_sampled > first.steps_sampled
     rates = [own.get("default_optimizer_learning_rate") for own in result["learners"].values()]
-    assert second.config.lr in rates
+    assert pytest.approx(second.config.lr) in rates
+    assert caplog.text.count("replay is not restored") == ("sampler" in settings)
     if algo == "iql":
         assert len(second.learner_group._learner.replay) == 100
 
@@ -49,6 +53,7 @@ def test_a_checkpoint_of_pickles_alone_points_to_from_checkpoint(built, tmp_path
             read(tmp_path)
 
 
+@pytest.mark.slow
 def test_population_based_training_runs_and_its_checkpoints_are_scored(local_ray, tmp_path):
     config = DelACConfig().environment("random_general_sum").debugging(seed=0)
     config.training(lr=tune.grid_search([1e-6, 1e-2]), train_batch_size=tune.choice([128]))

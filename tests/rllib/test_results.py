@@ -13,7 +13,7 @@ from tests import outside_envs as outside
 class Watcher(RLlibCallback):
     def on_episode_end(self, *, episode, metrics_logger, **kwargs):
         metrics_logger.log_value("own_return", episode.get_return(), window=100)
-        metrics_logger.log_value("own_note", episode.get_infos(-1)["left_1"]["note"])
+        metrics_logger.log_value("own_note", episode.get_infos(-1)["bo"]["note"])
 
 
 class Noted(outside.HandWritten):

@@ -5,11 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.optimize import brentq
 
 import team_symmetric_envs as tse
 from rllib_delac import SetupError, evaluate, train
+from rllib_delac.algorithms.flows.network import sparsemax
 from rllib_delac.sampling.exploration import Exploration
 from rllib_delac.targets import flow_returns, lambda_returns
 from tests.own_state_games import Workshop
@@ -18,6 +21,13 @@ from tests.training.test_runs import interrupt_at, same_weights
 pytestmark = pytest.mark.usefixtures("local_ray")
 THOUSANDS = {"team_sizes": (1000, 1000)}
 SMALL = {"hidden_layers": [16], "num_epochs": 2}
+
+
+@given(st.lists(st.floats(-2, 2), min_size=1, max_size=7))
+def test_sparsemax_is_the_nearest_point_of_the_simplex(scores):
+    level = brentq(lambda x: np.maximum(np.array(scores) - x, 0).sum() - 1, -4, 2)
+    chances = sparsemax(torch.tensor(scores).view(1, -1, 1)).ravel()
+    assert chances.tolist() == pytest.approx(np.maximum(np.array(scores) - level, 0), abs=1e-5)
 
 
 def test_delac_finds_an_equilibrium_of_constrained_rps():

@@ -296,7 +296,7 @@ class TeamConfig(AlgorithmConfig):
         if self.knows_env:
             log_once(f"{self.algo_class.__name__}_on_new_api_stack")  # We have no other stack.
             super().validate()
-        else:  # Here the user sees the warnings, which Tune's workers keep in their logs.
+        elif not self.in_evaluation:  # Tune's workers would keep these warnings in their logs.
             self.copy(copy_frozen=False)._tidy()
 
     @property

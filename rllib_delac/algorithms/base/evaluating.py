@@ -65,12 +65,18 @@ def evaluate(algorithm: Any, scorer: Scorer) -> dict[str, Any]:
     own = _own_results(custom(algorithm, group)) if custom else {}
     if on_runners and not custom:
         _play_on_runners(algorithm, *duration)
-    logged = algorithm.metrics.peek(keys.EVALUATION_RESULTS, default={}, latest_merged_only=True)
-    for part in (logged, own):
+    for part in (_logged(algorithm.metrics), own):
         runners = results[keys.ENV_RUNNER_RESULTS] | part.get(keys.ENV_RUNNER_RESULTS, {})
         results |= {**part, keys.ENV_RUNNER_RESULTS: runners}
     _call_back(algorithm, "on_evaluate_end", evaluation_metrics=results)
     return results
+
+
+def _logged(metrics: Any) -> Mapping[str, Any]:
+    try:
+        return metrics.peek(keys.EVALUATION_RESULTS, default={}, latest_merged_only=True)
+    except ValueError:  # RLlib refuses that for a value that was logged here, and never merged.
+        return metrics.peek(keys.EVALUATION_RESULTS, default={})
 
 
 def _duration(config: Any) -> tuple[int, str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import logging
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -19,7 +20,9 @@ from rllib_delac.algorithms.base.optimiser import FlatAdam
 from rllib_delac.errors import POOL_REWARDS, TrainingError
 from rllib_delac.sampling.transitions import Transitions
 
-_OWN_STATE = "team_learner"
+logger = logging.getLogger(__name__)
+
+_OWN_STATE, _ORIGIN = "team_learner", "team_steps_origin"
 TOTAL_LOSS, LEARNING_RATE = "total_loss", "default_optimizer_learning_rate"
 _KINDS = {"f": np.float32, "b": np.bool_}
 
@@ -108,7 +111,7 @@ class TeamLearner(TorchLearner):
         self.updates += 1
         self.metrics.latest.clear()
         for group, optimiser in self._groups:
-            optimiser.param_groups[0]["lr"] = rate = self.learning_rate(group)
+            optimiser.param_groups[0]["lr"] = rate = self.learning_rate(group.module, group.rate)
             self.metrics.latest.setdefault((group.module, LEARNING_RATE), rate)
         steps = Transitions.from_batch(batch, self.info.module_ids)
         if self.config.normalises:
@@ -124,9 +127,9 @@ class TeamLearner(TorchLearner):
         weights = {module: self.module[module].get_state() for module in self.info.module_ids}
         return {"metrics": numbers, "weights": weights}
 
-    def learning_rate(self, group: Group) -> float:
-        own = self.settings[group.module]
-        return own.rate_at(getattr(own, group.rate), self.steps)
+    def learning_rate(self, module: str, setting: str) -> float:
+        own = self.settings[module]
+        return own.rate_at(getattr(own, setting), self.steps)
 
     def descend(self, losses: Mapping[str, Tensor], only: str | None = None) -> None:
         """One optimiser step for the modules named in `losses`, or for `only` one part of each."""
@@ -179,13 +182,25 @@ class TeamLearner(TorchLearner):
         state = super().get_state(components, not_components=not_components, **kwargs)
         if self._check_component(_OWN_STATE, components, not_components):
             state[_OWN_STATE] = copy.deepcopy({name: getattr(self, name) for name in self.SAVED})
+            state[_ORIGIN] = self._origin()
         return state
+
+    def _origin(self) -> tuple[str, tuple[int, ...]]:
+        """What the layout of remembered steps depends on."""
+        return self.config.sampler, self.info.roster.team_sizes
 
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
         for name, saved in copy.deepcopy(state.get(_OWN_STATE, {})).items():
             # The config, which may have changed since, says how much is remembered.
-            if take_over := getattr(vars(self).get(name), "take_over", None):
+            if not (take_over := getattr(vars(self).get(name), "take_over", None)):
+                setattr(self, name, saved)
+            elif state.get(_ORIGIN, self._origin()) == self._origin():
                 take_over(saved)
             else:
-                setattr(self, name, saved)
+                logger.warning(
+                    "The checkpoint's replay is not restored: its sampler and team sizes are %s, "
+                    "but here they are %s.",
+                    state[_ORIGIN],
+                    self._origin(),
+                )

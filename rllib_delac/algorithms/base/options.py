@@ -57,11 +57,12 @@ WORKING = (
 # What RLlib keeps for itself.
 BOOKKEEPING = (
     *("algo_class", "_is_frozen", "_is_online", "_per_module_overrides", "in_evaluation"),
-    *("_prior_exploration_config", "simple_optimizer", "worker_index"),
+    *("_prior_exploration_config", "simple_optimizer", "worker_index", "class"),
 )
 _SPELLED = {
     "framework_str": "framework",
     "stats_cls_lookup": "custom_stats_cls_lookup",
+    "dataset_num_iters_per_eval_runner": "dataset_num_iters_per_offline_eval_runner",
     **{
         f"_{name}": name
         for name in (
@@ -136,7 +137,7 @@ def drop_ignored(config: AlgorithmConfig, working: Collection[str]) -> None:
 def same(first: Any, second: Any) -> bool:
     try:
         return first is second or bool(first == second)
-    except ValueError:  # Arrays.
+    except (ValueError, AttributeError):  # Arrays, and a PolicySpec beside a tuple.
         return False
 
 

@@ -25,7 +25,7 @@ def traced(function: Callable[[Tensor], Tensor], width: int) -> dict[str, np.nda
     rng = np.random.default_rng(0)
     example, trial = (rng.random((rows, width), np.float32) for rows in (ROWS, ROWS + 3))
     try:
-        graph = make_fx(lambda x: function(x))(torch.from_numpy(example))
+        graph = make_fx(torch.func.functionalize(lambda x: function(x)))(torch.from_numpy(example))
         graph.graph.eliminate_dead_code()
         arrays = _arrays(graph)
         wanted = function(torch.from_numpy(trial)).numpy()
@@ -52,7 +52,7 @@ def _arrays(graph: Any) -> dict[str, np.ndarray]:
         elif node.op == "output":
             last = node.args[0].name
         else:
-            name = node.target.__name__.partition(".")[0]
+            name = node.target.__name__.partition(".")[0].removesuffix("_")
             if name not in OPERATIONS:
                 raise ValueError(f"it uses {name}")
             options = {key: _plain(value) for key, value in node.kwargs.items()}

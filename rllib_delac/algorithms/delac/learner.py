@@ -86,9 +86,9 @@ class TrailingActors(DelACLearner):
 
     DELAY = 6
 
-    def learning_rate(self, group: Group) -> float:
-        config = self.settings[group.module]
-        if group.rate != "lr" or isinstance(config.lr, list | tuple):
-            return super().learning_rate(group)
+    def learning_rate(self, module: str, setting: str) -> float:
+        config = self.settings[module]
+        if setting != "lr" or isinstance(config.lr, list | tuple):
+            return super().learning_rate(module, setting)
         delayed = config.schedule_steps * config.progress(self.steps) ** self.DELAY
         return config.rate_at(config.lr, delayed)

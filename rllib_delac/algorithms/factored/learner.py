@@ -88,9 +88,7 @@ class FactoredLearner(TeamLearner):
             )
             loss = self.compute_loss_for_module(batch=wanted, fwd_out=predicted)
             self.descend({CRITIC: loss})
-        self.critic.net.decay(
-            self.learning_rate(Group(CRITIC, "critic", (), "critic_lr")) * self.config.num_epochs
-        )
+        self.critic.net.decay(self.learning_rate(CRITIC, "critic_lr") * self.config.num_epochs)
         follow(self.critic.mean_net, self.critic.net, max(MEAN_RATE, min(1, 10 / self.updates)))
         self.metrics.log_value((CRITIC, "critic_error"), loss)
 
