@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rllib_delac.errors import SetupError
-from rllib_delac.play.arena import make_arena
+from rllib_delac.play.arenas import make_arena
 from rllib_delac.play.gains import mean_and_error
 from rllib_delac.progress import progress_bar
 from rllib_delac.sampling.env_info import EnvInfo, describe

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.stats import t as student
 
-from rllib_delac.play.arena import Arena, Record, make_arena
+from rllib_delac.play.arena import Arena, Record
+from rllib_delac.play.arenas import make_arena
 from rllib_delac.play.luck import without
 from rllib_delac.play.responder import Responder
 from rllib_delac.play.response import Tilt

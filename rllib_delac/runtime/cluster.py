@@ -11,6 +11,7 @@ import site
 import socket
 import subprocess
 import tempfile
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -51,7 +52,7 @@ def start_ray(address: str | None = None, num_cpus: int | None = None) -> None:
     if address != "local":
         _join(address)
         return
-    with loopback_environment():
+    with loopback_environment(), warnings.catch_warnings(action="ignore", category=FutureWarning):
         ray.init("local", num_cpus=num_cpus, include_dashboard=False, **_QUIET)
     _own_addresses.add(ray.get_runtime_context().gcs_address)
 

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
+from ray import tune
 from ray._private import ray_constants, services, state
 from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 from ray.rllib.core.learner import learner_group
@@ -93,9 +94,20 @@ class TemporaryLogdir:
 
     _storage: Any
 
+    def __init__(self, **kwargs: Any) -> None:
+        if not (
+            hasattr(tune.Trainable, "_setup_logdir") or kwargs.get("logger_creator")
+        ):  # Older Rays.
+            kwargs["logger_creator"] = lambda config: tune.logger.NoopLogger(config, self._folder())
+        super().__init__(**kwargs)
+
     def _setup_logdir(self) -> None:
         if self._storage:
             super()._setup_logdir()  # type: ignore[misc]
         else:
-            self._logdir = tempfile.mkdtemp(prefix="delac-log-")
-            weakref.finalize(self, shutil.rmtree, self._logdir, ignore_errors=True)
+            self._logdir = self._folder()
+
+    def _folder(self) -> str:
+        folder = tempfile.mkdtemp(prefix="delac-log-")
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        return folder

@@ -27,6 +27,10 @@ def _layer_norm(x: np.ndarray, shape: list[int], weight: Any, bias: Any, eps: fl
     return _normal(x, x.mean(axes, keepdims=True), x.var(axes, keepdims=True), weight, bias, eps)
 
 
+def _batch_norm(x: np.ndarray, weight: Any, bias: Any, mean: Any, variance: Any, *rest: Any) -> Any:
+    return _normal(x, mean, variance, weight, bias, eps=rest[-1])
+
+
 def _gelu(x: np.ndarray, approximate: str = "none") -> np.ndarray:
     if approximate == "tanh":
         return x * special.expit(np.sqrt(8 / np.pi) * (x + 0.044715 * x**3))
@@ -89,7 +93,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "_softmax": lambda x, dim, _: special.softmax(x, dim),
     "_log_softmax": lambda x, dim, _: special.log_softmax(x, dim),
     "native_layer_norm": _layer_norm,
-    "native_batch_norm": lambda x, w, b, mean, var, *rest: _normal(x, mean, var, w, b, rest[-1]),
+    **dict.fromkeys(("native_batch_norm", "_native_batch_norm_legit_no_training"), _batch_norm),
 }
 
 

@@ -26,7 +26,7 @@ def policy_of(name, algo, steps, seed):
 
 
 def closed_form(seeds=SEEDS):
-    """After 200,000 steps: seed | blue's first move, of 2/3 | red's, of 1/3 | return, of -1/3 | share"""
+    """seed | blue's first move at 200,000 steps, of 2/3 | red's | return, of -1/3 | share"""
     env = tse.parallel_env("constrained_rps", **THOUSANDS)
     for seed in seeds:
         policy = policy_of("constrained_rps", "delac", 200_000, seed)

@@ -3,12 +3,8 @@
 from __future__ import annotations
 
 import copy
-import logging
 import math
-import secrets
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -18,44 +14,30 @@ from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.rllib.utils.from_config import NotProvided
 from ray.util import log_once
 
-from rllib_delac import version1
-from rllib_delac.algorithms.base.evaluating import check_fits, usable_evaluation_config
+from rllib_delac.algorithms.base import binding
 from rllib_delac.algorithms.base.inputs import Inputs
 from rllib_delac.algorithms.base.options import (
-    WORKING,
-    drop_ignored,
     episode_events,
     is_search_space,
-    no_effect,
-    same,
 )
 from rllib_delac.algorithms.base.per_module import (
     SHAPE,
-    check_modules,
     custom_spec,
     network_shape,
-    usable_overrides,
-    with_module_ids,
 )
 from rllib_delac.algorithms.base.setting_checks import CHECKS, optional, whole
 from rllib_delac.algorithms.base.settings import Setting, Unchosen, scheduled
 from rllib_delac.algorithms.names import PRESETS
 from rllib_delac.errors import SetupError
 from rllib_delac.runtime import private_api
-from rllib_delac.sampling.array_runner import ArrayEnvRunner
-from rllib_delac.sampling.env_info import LAYOUT, EnvInfo, PolicyMapping, describe
+from rllib_delac.sampling.env_info import LAYOUT, EnvInfo
 from rllib_delac.sampling.exploration import Exploration
-from rllib_delac.sampling.opponents import Opponents, learners_info, with_opponents
-from rllib_delac.sampling.players import faces_function
+from rllib_delac.sampling.opponents import Opponents, learners_info
 from rllib_delac.sampling.source import EnvSource
-from rllib_delac.sampling.stock_env import INFO_KEY, TeamMultiAgentEnv
-from rllib_delac.sampling.stock_runner import make_connector
+from rllib_delac.sampling.stock_env import INFO_KEY
 from team_symmetric_envs.envs.outside.observations import Span, spans_of
 from team_symmetric_envs.envs.registry import is_game_file
 from team_symmetric_envs.errors import unknown_name
-from team_symmetric_envs.games import checks
-
-logger = logging.getLogger(__name__)
 
 MAX_BATCH_BYTES = 2**32
 MAX_SINGLE_AGENTS = 20_000
@@ -165,98 +147,11 @@ class TeamConfig(AlgorithmConfig):
             return {}
         return {"restart_chance": "it needs a scenario, the array sampler and cut episodes"}
 
-    def _warn_of_unused(self, info: EnvInfo) -> None:
-        for name, reason in self.unused_settings(info).items():
-            if getattr(self, name) not in (self.SETTINGS[name].default, self.SETTINGS[name].paper):
-                no_effect(name, reason)
-
     def bound(self) -> Self:
         """A checked copy that knows its env's teams and spaces. It changes no chosen setting."""
         config = self.copy(copy_frozen=False)
-        config._tidy()
-        if config.env is None:
-            raise SetupError("The config has no env. Call .environment(...) on it.")
-        if not config.knows_env:
-            config.explicit = tuple(filter(config._is_chosen, config.SETTINGS))
-        elif version1.is_old(config.env_info):
-            for name in version1.drop_unread_options(config):
-                no_effect(name, "this checkpoint is of format version 1, which did not read it")
-        if config.sampler != "stock" and (events := episode_events(config)):
-            logger.warning("%s needs sampler='stock', so this run uses that slower one.", events[0])
-            config.sampler = "stock"
-        info, learners = config._meet_env(), config.learner_info
-        config.algorithm_config_overrides_per_module = usable_overrides(config)
-        check_modules(config)
-        config.check_fit(learners)
-        config._warn_of_unused(learners)
-        if config.initial_strategies is not None:
-            actions = info.roster.num_actions
-            checks.profile(config.initial_strategies, actions, name="initial_strategies")
-        config._fill_in(learners)
-        config.check_batches()
-        if config.seed is not None or config.stream_seed is None:
-            config.stream_seed = secrets.randbits(63) if config.seed is None else config.seed
-        config._choose_runner()
+        binding.bind(config)
         return config
-
-    def _tidy(self) -> None:
-        """Check the settings, and drop RLlib's options that would do nothing, with a warning."""
-        self.check_settings()
-        drop_ignored(self, (*WORKING, *self.OPTIONS, *self.SETTINGS))
-        self.evaluation_config = usable_evaluation_config(self)
-        if self.evaluation_duration == "auto":
-            no_effect("evaluation_duration='auto'", "evaluation never runs beside training")
-            self.evaluation_duration = AlgorithmConfig().evaluation_duration
-        if (size := self._train_batch_size_per_learner) is not None:
-            if (
-                self._is_chosen("train_batch_size")
-                and not self.knows_env
-                and size != self.train_batch_size
-            ):
-                no_effect("train_batch_size", "train_batch_size_per_learner is set too")
-            self.train_batch_size = self.checked("train_batch_size", size)
-            self._train_batch_size_per_learner = None
-
-    def _is_chosen(self, name: str) -> bool:
-        value, setting = getattr(self, name), self.SETTINGS[name]
-        preset = self.paper_preset and same(value, setting.paper)
-        return not (value is None or isinstance(value, Unchosen) or preset)
-
-    def _meet_env(self) -> EnvInfo:
-        """Describe the env, unless that is done, and give its teams their modules."""
-        params = dict(self.env_config)
-        info = known = params.pop(INFO_KEY, None)
-        if self.env is not TeamMultiAgentEnv:
-            info = describe(EnvSource.of(self.env), params, self.env_layout)
-        elif repr(params) != repr(info.params) or self.env_layout < info.layout:
-            info = describe(info.source, params, min(self.env_layout, info.layout))
-        elif self.in_evaluation:
-            return info
-        if known and known.renamed and len(known.renamed) == info.roster.num_teams:
-            info = replace(info, renamed=known.renamed)
-        if self.in_evaluation:
-            check_fits(known, info)
-            info = replace(info, renamed=known.module_ids)
-        self.opponents = Opponents.of(self.opponents)
-        info = with_opponents(with_module_ids(self, info), self.opponents, self.policies_to_train)
-        if info.own_states:
-            singly = self.PER_AGENT or faces_function(info) or self.sampler == "stock"
-            info = replace(info, counted=not singly)
-        self.env, self.env_config = TeamMultiAgentEnv, {**params, INFO_KEY: info}
-        self.policies, self.policy_mapping_fn = set(info.module_ids), PolicyMapping(info)
-        return info
-
-    def _choose_runner(self) -> None:
-        stock = self.sampler == "stock"
-        self.env_runner_cls = None if stock else ArrayEnvRunner
-        self._module_to_env_connector = partial(make_connector, self.env_info) if stock else None
-
-    def _fill_in(self, info: EnvInfo) -> None:
-        """The defaults that SETTINGS leaves to the env."""
-        column = None if self.paper_preset else self.defaults_column(info)
-        for name, setting in self.SETTINGS.items():
-            if setting.unset or setting.depends_on_env or setting.yields:
-                setattr(self, name, setting.resolve(getattr(self, name), self, info, column))
 
     def defaults_column(self, info: EnvInfo) -> str | None:
         """Which field of each Setting holds this env's defaults, if not `default`."""
@@ -297,7 +192,7 @@ class TeamConfig(AlgorithmConfig):
             log_once(f"{self.algo_class.__name__}_on_new_api_stack")  # We have no other stack.
             super().validate()
         elif not self.in_evaluation:  # Tune's workers would keep these warnings in their logs.
-            self.copy(copy_frozen=False)._tidy()
+            binding.tidy(self.copy(copy_frozen=False))
 
     @property
     def knows_env(self) -> bool:
@@ -379,12 +274,12 @@ class TeamConfig(AlgorithmConfig):
         config = super().get_evaluation_config_object()
         if config is None or not self.knows_env:
             return config
-        config._meet_env()
+        binding.meet_env(config)
         # Callbacks and custom functions expect RLlib's own runners, and so do remote ones.
         stock = config.custom_evaluation_function or config.num_env_runners
         if (stock or episode_events(config)) and config.sampler != "stock":
             config.sampler, config.num_envs_per_env_runner = "stock", 1
-        config._choose_runner()
+        binding.choose_runner(config)
         return config
 
     def learner_only_specs(self) -> dict[str, RLModuleSpec]:

@@ -75,7 +75,7 @@ def evaluate(algorithm: Any, scorer: Scorer) -> dict[str, Any]:
 def _logged(metrics: Any) -> Mapping[str, Any]:
     try:
         return metrics.peek(keys.EVALUATION_RESULTS, default={}, latest_merged_only=True)
-    except ValueError:  # RLlib refuses that for a value that was logged here, and never merged.
+    except (ValueError, TypeError):  # RLlib refuses that for a value that was never merged.
         return metrics.peek(keys.EVALUATION_RESULTS, default={})
 
 

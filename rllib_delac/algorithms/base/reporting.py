@@ -106,10 +106,10 @@ def episode_results(info: EnvInfo, episodes: np.ndarray) -> dict[str, Any]:
         for what, values in (("return", totals), ("len", lengths))
         for how in ("mean", "min", "max")
     }
-    results[keys.EPISODE_MODULE_RETURN_MEAN] = dict(zip(info.module_ids, (means * sizes).tolist()))
+    results["module_episode_returns_mean"] = dict(zip(info.module_ids, (means * sizes).tolist()))
     if not info.unequal_rewards:
         teams = zip(_listed_agents(info), means.tolist())
-        results[keys.EPISODE_AGENT_RETURN_MEAN] = {a: x for team, x in teams for a in team}
+        results["agent_episode_returns_mean"] = {a: x for team, x in teams for a in team}
     return results
 
 
