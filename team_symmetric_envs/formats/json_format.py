@@ -49,9 +49,8 @@ def loads(text: str) -> Game:
         raise GameError("Not a game: the JSON is nested too deeply or has a huge number.") from None
     if not isinstance(fields, dict) or str(fields.pop("format", "")).strip().lower() != FORMAT:
         raise GameError(f'Not a game file: it needs the field "format": "{FORMAT}".')
-    for name in fields.keys() & {"version", *_SHAPE}:  # Some tools write every number as 2.0.
-        value = fields[name]
-        fields[name] = list(map(as_whole, value)) if isinstance(value, list) else as_whole(value)
+    for name in fields.keys() & {"version", "players", *_SHAPE}:
+        fields[name] = _whole(fields[name], depth=2)
     check_version(fields.pop("version", None), VERSION, "game file")
     kind = str(fields.pop("kind", None)).strip().lower()
     if kind not in _KINDS:
@@ -64,6 +63,12 @@ def loads(text: str) -> Game:
         if name not in fields:
             raise GameError(f"The field {name!r} is missing. A {kind} game needs it.")
     return game_class(**fields)
+
+
+def _whole(value: Any, depth: int) -> Any:
+    """Some tools write every number as 2.0."""
+    listed = depth and isinstance(value, list)
+    return [_whole(item, depth - 1) for item in value] if listed else as_whole(value)
 
 
 def _fields(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

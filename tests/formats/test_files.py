@@ -101,7 +101,8 @@ def json_with(game, **changes):
 
 
 def test_whole_numbers_may_have_a_point():
-    assert load(json_with(tse.gmp(), version=1.0, team_sizes=[2.0, 2.0]), ".json") == tse.gmp()
+    fields = {"version": 1.0, "team_sizes": [2.0, 2.0], "players": [[0.0, 1.0], [2.0, 3.0]]}
+    assert load(json_with(tse.gmp(), **fields), ".json") == tse.gmp()
 
 
 @pytest.mark.parametrize(
