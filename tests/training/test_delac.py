@@ -90,8 +90,9 @@ def test_a_stochastic_game_and_its_values_across_truncation(build):
     ],
 )
 def test_termination_and_the_discount(settings, action):
-    result = train(two_step_game(), steps=20_000, settings=settings)
-    assert min(team[0, action] for team in result.strategies) > 0.9
+    steps = 40_000 if "critic_targets" in settings else 20_000
+    result = train(two_step_game(), steps=steps, settings=settings)
+    assert min(team[0, action] for team in result.strategies) > 0.97
 
 
 @pytest.mark.parametrize(("players", "actions"), [(50, 2), (500, 2), (30, 3)])

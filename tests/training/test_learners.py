@@ -1,0 +1,129 @@
+"""Single steps of the learners, against figures worked out apart from them."""
+
+import numpy as np
+import pytest
+import torch
+
+import team_symmetric_envs as tse
+from rllib_delac.algorithms.delac.by_counts import STAKE_FLOOR
+from rllib_delac.runtime.private_api import local_learner
+from rllib_delac.sampling.experience import merge
+from team_symmetric_envs.equilibria.stage_game import TableGames
+
+RAW = {"standardise": False}
+
+
+def started(build, *arguments, **settings):
+    """A Learner after one iteration, and fresh steps."""
+    algorithm = build(*arguments, **settings)
+    algorithm.train()
+    return local_learner(algorithm), algorithm._sample()
+
+
+@torch.no_grad()
+def scramble(network, seed=0):
+    generator = torch.Generator().manual_seed(seed)
+    for weights in network.parameters():
+        weights.copy_(0.3 * torch.randn(weights.shape, generator=generator))
+
+
+def as_stage_game(game):
+    allowed = [np.ones((1, 1, actions), bool) for actions in game.num_actions]
+    return TableGames(game.payoffs[None].copy(), game.team_sizes, allowed)
+
+
+@pytest.mark.parametrize("algo", ["ippo", "mappo"])
+@torch.no_grad()
+def test_advantages_subtract_the_value_and_bootstrap_past_a_time_limit(algo, build):
+    settings = {"params": {"max_cycles": 3}, "num_envs_per_env_runner": 8, **RAW}
+    with torch.enable_grad():
+        learner, batch = started(build, "random_stochastic", algo, **settings)
+    batch = batch.by_agent(learner.rng)
+    assert batch.done.any() and not batch.terminated.any()
+    inputs = learner.critic_input(0, batch), learner.next_critic_input(0, batch)
+    v_tm1, v_t = (learner.values(0, seen)[:, 0] for seen in inputs)
+    gamma, lambda_, wanted = learner.config.gamma, learner.config.lambda_, np.zeros(len(batch) + 1)
+    for t in reversed(range(len(batch))):
+        error = batch.team_rewards[t, 0] + gamma * v_t[t] - v_tm1[t]
+        wanted[t] = error + gamma * lambda_ * wanted[t + 1] * (not batch.last[t])
+    wanted, columns = wanted[:-1], learner.prepare(0, batch).columns
+    assert columns["value_targets"][::2].tolist() == pytest.approx(wanted + v_tm1, abs=1e-3)
+    standardised = (wanted - wanted.mean()) / wanted.std()
+    assert columns["advantages"][::2].tolist() == pytest.approx(standardised, abs=1e-4)
+
+
+def test_nashq_bootstraps_from_its_target_network_alone(build):
+    learner, _ = started(build, "random_stochastic", "nashq", steady_selection=False, **RAW)
+    ((online, target),) = learner.critic.get_target_network_pairs()
+    targets = []
+    for network in (None, online, target):
+        if network:
+            scramble(network)
+        targets.append(next(iter(learner.minibatches())).targets)
+    assert torch.equal(targets[0], targets[1]) and not torch.allclose(targets[1], targets[2])
+
+
+@pytest.mark.parametrize("double_q", [True, False])
+def test_qmix_picks_the_next_action_as_double_q_says(double_q, build):
+    learner, batch = started(build, "random_stochastic", "qmix", double_q=double_q)
+    module, seen = learner.team_modules[0], learner.tensor(batch.new_obs[0][:, 0])
+    for _, target in module.get_target_network_pairs():
+        scramble(target, seed=1)
+    online, target = module.scores(seen).detach(), module.target_scores(seen).detach()
+    assert (online.argmax(dim=1) != target.argmax(dim=1)).any()
+    wanted = target[range(len(seen)), (online if double_q else target).argmax(dim=1)]
+    assert torch.allclose(learner._chosen(0, batch.by_agent(learner.rng))[1][:, 0], wanted)
+
+
+@pytest.mark.parametrize("steady", [True, False])
+def test_steady_selection_keeps_the_equilibrium_that_is_being_played(steady, build):
+    agreed = np.array([[1.0, 0, 0], [0, 0, 0], [0, 0, 1]])
+    game, chosen = tse.TeamGame((2, 2), (2, 2), [agreed, agreed]), []
+    for start in ([0.99, 0.01], [0.01, 0.99]):
+        algorithm = build(game, initial_strategies=[start] * 2, steady_selection=steady)
+        situations = merge(algorithm._sample(), game).situations
+        found = local_learner(algorithm).solve(as_stage_game(game), situations)
+        chosen.append(found.strategies[0][0, 0])
+    assert chosen == pytest.approx([1, 0] if steady else [chosen[0]] * 2)
+
+
+@pytest.mark.parametrize("pool", [True, False])
+def test_targets_are_each_cells_own_mean_unless_they_are_pooled(pool, build):
+    learner, _ = started(build, "random_stochastic", pool_targets=pool, **RAW)
+    steps = learner.memory.sample(0, learner.rng)
+    v_t = learner.solve(learner.stage_games(steps.situations), steps.situations).values
+    totals = steps.rewards + learner.config.gamma * v_t[steps.successor] * steps.visits[:, None]
+    pairs = np.stack([steps.origin, steps.cell], axis=1)
+    groups = [(pairs == pair).all(axis=1) for pair in np.unique(pairs, axis=0)]
+    means = [totals[rows].sum(axis=0) / steps.visits[rows].sum() for rows in groups]
+    assert np.allclose(learner.critic_batch(steps).targets, means, atol=1e-4) != pool
+
+
+def test_actors_weight_each_state_by_their_regret_in_it(build, monkeypatch):
+    (learner, _), given = started(build, "random_stochastic", **RAW), []
+    monkeypatch.setattr(learner, "imitate", lambda obs, targets, weights: given.extend(weights))
+    steps = learner.memory.sample(0, learner.rng)
+    games = learner.critic_games(steps)
+    learner.fit_actors(games, learner.equilibria(games, steps), steps)
+    teams = zip(learner.team_modules, steps.situations.obs)
+    played = zip(*(module.network().strategies(obs[:, 0]) for module, obs in teams))
+    regrets = [
+        tse.regret(tse.TeamGame((2, 2), (2, 2), table.reshape(2, 3, 3)), x).max()
+        for table, x in zip(games.tables, played)
+    ]
+    stakes = regrets + STAKE_FLOOR * np.mean(regrets)
+    assert given[0][:, 0] == pytest.approx(stakes / stakes.sum(), abs=1e-4)
+
+
+def test_the_smooth_critics_regret_is_that_of_one_real_player(build):
+    def paid_by_share(players):
+        share = tse.count_vectors(players, 2)[:, :1] / players * np.ones(players + 1)
+        return tse.TeamGame((players, players), (2, 2), [share, share.T])
+
+    algorithm = build(paid_by_share(100), critic="smooth")
+    learner = local_learner(algorithm)
+    players = learner.critic.stage_sizes[0]
+    assert players < 100
+    situations = merge(algorithm._sample(), learner.info.roster).situations
+    regret = learner.mean_regret(as_stage_game(paid_by_share(players)), situations)
+    assert regret == pytest.approx(0.5 / 100, rel=0.02)
