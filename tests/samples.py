@@ -4,12 +4,16 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pettingzoo
+import pytest
 from hypothesis import strategies as st
 
 from team_symmetric_envs import StochasticTeamGame, TeamGame, count_vectors, regret
 from team_symmetric_envs.games.tables import uniform_profile
 
 DATA = Path(__file__).parent / "data"
+HAS_REGISTRY = hasattr(pettingzoo, "make")
+needs_registry = pytest.mark.skipif(not HAS_REGISTRY, reason="this PettingZoo has no registry")
 ROOT = Path(__file__).parent.parent
 EDGE_CASES = {case["name"]: case for case in json.loads((DATA / "edge_games.json").read_text())}
 SHAPES = [

@@ -13,7 +13,7 @@ from rllib_delac.cli.main import main as delac
 from rllib_delac.study.plan import make_plan
 from rllib_delac.study.spec import read_study
 from team_symmetric_envs.cli.main import main as team_games
-from tests.samples import ROOT
+from tests.samples import HAS_REGISTRY, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # `console` blocks hold commands that install things, take minutes or need a cluster.
@@ -29,6 +29,8 @@ def script(arguments):
     "page", [p for p in PAGES if SNIPPET.search(p.read_text())], ids=lambda p: p.stem
 )
 def test_snippets_run(page, tmp_path, monkeypatch, local_ray):
+    if "pettingzoo.make" in page.read_text() and not HAS_REGISTRY:
+        pytest.skip("this PettingZoo has no registry")
     shutil.copytree(ROOT / "docs" / "examples", tmp_path / "docs" / "examples")
     monkeypatch.chdir(tmp_path)
     names, programs = (

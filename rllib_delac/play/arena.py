@@ -61,6 +61,7 @@ class Arena(ABC):
     games: int  # How many are played at once.
     rows: list[int]  # Each team's.
     discount: float  # The env's own, or 1 if it has none.
+    sees_shares = False  # Whether agents with own states see the teams' shares too.
 
     def __init__(self, info: EnvInfo, longest: int) -> None:
         self.info, self.longest = info, longest

@@ -101,7 +101,7 @@ class OwnStateArena(Arena):
         super().__init__(info, longest)
         self._env = info.make_env()
         self._rules, self.rows = self._env.scenario, list(info.roster.team_sizes)
-        self.discount = self._rules.discount
+        self.discount, self.sees_shares = self._rules.discount, self._rules.sees_teams
         self.games = max(1, min(_ARRAY_GAMES, _ARRAY_BYTES // (MAX_SEATS * info.step_bytes)))
 
     def _reset(self, games: int, rng: np.random.Generator) -> Moment:

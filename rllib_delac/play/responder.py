@@ -50,7 +50,10 @@ class Responder:
         useful = (info.shared_sight or info.own_states) and arena.mean_length > 1 and not whole
         useful = useful and info.step_bytes <= _MAX_REDRAWN_BYTES
         self.luck = Luck(team, info.own_states, units, rng) if useful else None
-        size, states = info.roster.team_sizes[team], info.own_states[team] if info.own_states else 0
+        size, states = (
+            info.roster.team_sizes[team],
+            info.own_states[team] if arena.sees_shares else 0,
+        )
         self.tilt = Tilt(info.masked[team], size if whole and size <= MAX_SEATS else 0, states)
         self._value_features: Features | None = None
         self._level = 0.0  # The values' mean, which their fit leaves out.

@@ -40,8 +40,9 @@ class Storage:
 
     def clear_partial(self) -> None:
         """Delete what a killed writer left half done."""
-        for partial in [*self.path.glob(f"{PARTIAL}*"), *self.path.glob(f"*/{PARTIAL}*")]:
-            shutil.rmtree(partial) if partial.is_dir() else partial.unlink()
+        for pattern in (f"{PARTIAL}*", f"*/{PARTIAL}*"):
+            for partial in list(self.path.glob(pattern)):
+                shutil.rmtree(partial) if partial.is_dir() else partial.unlink()
 
     def as_given(self, message: object) -> str:
         """A message about `path`, in terms of the location that the user gave."""

@@ -85,6 +85,7 @@ def remote_training(cluster, node, folder, algos=("nashq",), learner_counts=(0, 
     """A remote Learner restores its checkpoint, and gives the same result as a local one."""
     start_ray(num_cpus=0)  # Its token must not be the one that the cluster is shown.
     busy = ray.remote(type("Busy", (), {})).remote()
+    ray.get(busy.__ray_ready__.remote())
     with pytest.raises(SetupError, match="live actors"):
         start_ray(cluster.address)
     ray.kill(busy)

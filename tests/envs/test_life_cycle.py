@@ -10,6 +10,7 @@ import team_symmetric_envs as tse
 from team_symmetric_envs.envs.outside.view import TeamView
 from tests import changing_envs as changing
 from tests import outside_envs as outside
+from tests.samples import needs_registry
 
 ONES = [np.ones(2, dtype=int)]
 
@@ -68,5 +69,9 @@ def test_an_aec_env_is_converted_where_pettingzoo_can():
     moves = dict(zip(native.agents, (1, 2, 4)))
     assert converted.step(moves)[1] == native.step(moves)[1]
     assert tse.check_symmetry(tse.env("gmp"))
+
+
+@needs_registry
+def test_an_env_with_real_turns_is_refused():
     with pytest.raises(tse.GameError, match="take turns"):
         tse.with_teams(pettingzoo.make("aec", "classic/tictactoe-v3"))

@@ -10,7 +10,7 @@ from pettingzoo.test.state_test import state_test
 
 import team_symmetric_envs as tse
 from tests.processes import python
-from tests.samples import DATA, two_step_game
+from tests.samples import DATA, HAS_REGISTRY, two_step_game
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -28,8 +28,9 @@ def test_pettingzoos_own_tests(name):
         parallel().game, tse.StochasticTeamGame
     ):  # A one-shot game ends before any limit.
         official.max_cycles_test(SimpleNamespace(env=aec, parallel_env=parallel))
-    assert pettingzoo.make("parallel", f"team_symmetric/{name}-v0").game == aec().game
-    assert pettingzoo.make("aec", f"team_symmetric/{name}").teams == parallel().teams
+    if HAS_REGISTRY:
+        assert pettingzoo.make("parallel", f"team_symmetric/{name}-v0").game == aec().game
+        assert pettingzoo.make("aec", f"team_symmetric/{name}").teams == parallel().teams
 
 
 def test_the_base_package_loads_neither_torch_nor_ray():

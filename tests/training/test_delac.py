@@ -11,7 +11,7 @@ from team_symmetric_envs.equilibria import engine
 from tests import brute_force
 from tests import outside_envs as outside
 from tests.benchmarks.smooth_games import smooth_game
-from tests.samples import edge_game, two_step_game, uniform_regret
+from tests.samples import edge_game, needs_registry, two_step_game, uniform_regret
 
 pytestmark = pytest.mark.usefixtures("local_ray")
 OFF_CENTRE = np.array(outside.OFF_CENTRE_EQUILIBRIUM)
@@ -31,6 +31,7 @@ def test_the_documented_rllib_interface():
     result = algorithm.train()
     assert result["equilibrium"]["regret"] == tse.regret(tse.gmp(), algorithm.strategies()).max()
     documented = {"critic_error", "equilibrium_switches", "unsolved_stage_games", "solver_seconds"}
+    documented |= {"total_loss", "default_optimizer_learning_rate"}
     assert set(result["learners"]["critic"]) == documented | {"held_out_error", "held_out_misfit"}
     assert result["learners"]["red"]["actor_kl"] >= 0
     assert algorithm.evaluate()["team_return_mean"]["red"] == pytest.approx(0, abs=0.1)
@@ -118,6 +119,7 @@ def test_both_samplers_learn_the_same_policy_on_a_hand_written_env(sampler):
     assert result.history[-1]["critic_regret"] < 0.01
 
 
+@needs_registry
 def test_rock_paper_scissors_from_a_skewed_start():
     def make():
         teams = {"first": ["player_0"], "second": ["player_1"]}

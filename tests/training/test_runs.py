@@ -18,6 +18,7 @@ from rllib_delac import ALGORITHMS, SetupError, TrainingError, evaluate, train
 from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
 from rllib_delac.cli.main import main
 from rllib_delac.runs import checkpoints
+from rllib_delac.runs.storage import Storage
 from tests import outside_envs as outside
 from tests.processes import python
 
@@ -282,3 +283,11 @@ def test_a_tensorboard_that_has_the_events_open_sees_each_later_step_once(tmp_pa
         torn.write(b"\x50" + bytes(20))
     train("gmp", steps=3072, out=tmp_path, resume=True)
     assert new_steps() == [2048, 3072]
+
+
+def test_a_file_half_written_inside_a_half_written_checkpoint_is_cleared(tmp_path):
+    for folder in (".partial-checkpoint_1", "trials"):
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / ".partial-file").touch()
+    Storage(tmp_path).clear_partial()
+    assert list(tmp_path.rglob("*")) == [tmp_path / "trials"]
