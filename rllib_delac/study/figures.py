@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter
+from matplotlib.ticker import EngFormatter, FuncFormatter
 
 from rllib_delac.algorithms.names import CONFIGS
-from rllib_delac.study.columns import RETURN
+from rllib_delac.study.columns import RETURN, SHARE
 from rllib_delac.study.statistics import UNTRAINED, Cells, interquartile_mean
 
 FLOOR = 1e-10
@@ -22,7 +22,11 @@ COLOURS = dict(zip(CONFIGS, cycle(_PALETTE)))
 _DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)))
 _UNTRAINED_STYLE: dict[str, Any] = {"color": "#888888", "linestyle": ":", "linewidth": 2.2}
 _SIZE = 6.6, 3.9
-_TITLES = {"mse": "mean squared payoff error", "regret": "mean regret"}
+_TITLES = {
+    "mse": "mean squared payoff error",
+    "regret": "mean regret",
+    SHARE: "mean regret, as a share of the uniform policy's",
+}
 
 
 class Picture(NamedTuple):
@@ -34,20 +38,23 @@ class Picture(NamedTuple):
 
 def make_figures(study: Mapping[str, Any], cells: Cells) -> Iterator[Picture]:
     for kind, section in (
-        ("mse", "Payoff error"),
         ("regret", "Regret"),
+        ("time", "Regret against time"),
         ("iqm", "Interquartile means"),
+        ("mse", "Payoff error"),
     ):
         for index, games in enumerate(study["games"], 1):
             label = games["label"]
-            if not cells[label, UNTRAINED].finals["regret" if kind == "iqm" else kind]:
+            untrained = cells[label, UNTRAINED].finals
+            metric = kind if kind == "mse" else SHARE if untrained[SHARE] else "regret"
+            if not untrained[metric] or (kind == "time" and not _is_timed(study, cells, label)):
                 continue
             name = f"{kind}_{index}_" + re.sub(r"[^a-z0-9]+", "_", label.lower()).strip("_")[:40]
             figure = Figure(figsize=_SIZE, layout="constrained")
             if kind == "iqm":
                 _intervals(figure, study, cells, label)
             else:
-                _curves(figure, study, cells, label, kind)
+                _curves(figure, study, cells, label, metric, timed=kind == "time")
             figure.axes[0].set_title(_text(label))
             figure.axes[0].grid(alpha=0.25)
             yield Picture(name, section, f"{section}: {label}", figure)
@@ -64,6 +71,12 @@ def make_figures(study: Mapping[str, Any], cells: Cells) -> Iterator[Picture]:
                 yield Picture(f"return_{index}_{number}", "Returns", f"Returns: {title}", figure)
 
 
+def _is_timed(study: Mapping[str, Any], cells: Cells, games: str) -> bool:
+    """Trials that an earlier release ran have no times."""
+    own = [cells[games, entry["label"]] for entry in study["algorithms"]]
+    return all(len(cell.clocks) == cell.statuses["finished"] for cell in own)
+
+
 def _text(name: str) -> str:
     """Matplotlib would read a pair of dollar signs as mathematics."""
     return " ".join(name.split())[:80].replace("$", r"\$")
@@ -75,7 +88,12 @@ def _named(label: str, cells: Cells, games: str) -> str:
 
 
 def _curves(
-    figure: Figure, study: Mapping[str, Any], cells: Cells, games: str, metric: str
+    figure: Figure,
+    study: Mapping[str, Any],
+    cells: Cells,
+    games: str,
+    metric: str,
+    timed: bool = False,
 ) -> None:
     axes, lines, names = figure.subplots(), [], []
     used: list[str] = []
@@ -84,20 +102,28 @@ def _curves(
         dashes = _DASHES[used.count(entry["algo"]) % len(_DASHES)]
         used.append(entry["algo"])
         cell = cells[games, entry["label"]]
-        steps, means = cell.mean_curve(metric) if cell.curves[metric] else np.empty((2, 0))
+        steps, *curves = cell.mean_curve(metric) if cell.curves[metric] else np.empty((4, 0))
+        x = cell.seconds_at(steps) if timed and len(steps) else steps
+        means, *band = np.maximum(curves, floor)
+        axes.fill_between(x, *band, color=COLOURS[entry["algo"]], alpha=0.15, linewidth=0)
         style: dict[str, Any] = {
             "color": COLOURS[entry["algo"]],
             "linestyle": dashes,
             "linewidth": 1.4,
         }
-        lines += axes.plot(steps, np.maximum(means, floor), **style)
+        lines += axes.plot(x, means, **style)
         names.append(_named(entry["label"], cells, games))
     untrained = float(np.mean(cells[games, UNTRAINED].finals[metric]))
     lines.append(axes.axhline(max(untrained, floor), **_UNTRAINED_STYLE))
     axes.set(
-        xlabel="steps", ylabel=_TITLES.get(metric, "mean return while exploring"), yscale=scale
+        xlabel="seconds of training" if timed else "steps",
+        ylabel=_TITLES.get(metric, "mean return while exploring"),
+        yscale=scale,
     )
-    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    if not timed:
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    if metric == SHARE:
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
     figure.legend(
         lines, [*names, "untrained"], loc="outside right center", frameon=False, fontsize=8
     )

@@ -3,17 +3,45 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.stats import trim_mean
 
-from rllib_delac.study.columns import SCORE
+from rllib_delac.study.columns import RETURN, SCORE, SHARE
 
 UNTRAINED = None  # Stands where an algorithm's label would, and so cannot clash with one.
 RESAMPLES = 2000
+NO_REGRET = 1e-9  # Where the uniform policy has less, there are no shares of it.
+
+
+class Estimate(NamedTuple):
+    """With its 95% percentile bootstrap interval over trials."""
+
+    value: float
+    low: float
+    high: float
+
+
+def mean(scores: Iterable[float]) -> Estimate:
+    return Estimate(*_bootstrap(np.array(list(scores)), np.mean).tolist())
+
+
+def interquartile_mean(scores: Iterable[float]) -> Estimate:
+    """The mean of the middle half."""
+    middle = partial(trim_mean, proportiontocut=0.25)
+    return Estimate(*_bootstrap(np.array(list(scores)), middle).tolist())
+
+
+def _bootstrap(sample: np.ndarray, statistic: Callable[..., Any]) -> np.ndarray:
+    """Shape (trials, ...) -> (3, ...): the statistic, and the ends of its interval."""
+    rng, size = np.random.default_rng(0), max(1, min(RESAMPLES // 20, 10**7 // sample.size))
+    batches = (rng.choice(sample, (size, len(sample))) for _ in range(RESAMPLES // size))
+    again = np.concatenate([statistic(batch, axis=1) for batch in batches])
+    return np.array([statistic(sample, axis=0), *np.quantile(again, [0.025, 0.975], axis=0)])
 
 
 @dataclass
@@ -23,6 +51,7 @@ class Cell:
     statuses: Counter[str] = field(default_factory=Counter)
     finals: dict[str, list[float]] = field(default_factory=lambda: defaultdict(list))
     curves: dict[str, list[np.ndarray]] = field(default_factory=lambda: defaultdict(list))
+    clocks: list[np.ndarray] = field(default_factory=list)  # Each trial's steps and seconds.
     sampling_error: float = 0.0  # The largest `regret_error` of its trials.
 
     @property
@@ -30,10 +59,26 @@ class Cell:
         """How many trials are not behind this cell's numbers, and why."""
         return ", ".join(f"{n} {why}" for why, n in self.statuses.items() if why != "finished")
 
-    def mean_curve(self, metric: str) -> tuple[np.ndarray, np.ndarray]:
-        """On the first trial's steps. Whole-episode batches make each trial's differ."""
-        steps = self.curves[metric][0][0]
-        return steps, np.mean([np.interp(steps, *curve) for curve in self.curves[metric]], axis=0)
+    def estimate(
+        self, metric: str, statistic: Callable[[list[float]], Estimate] = mean
+    ) -> Estimate | None:
+        """Lower is better, so returns are negated. A sampled regret widens the interval."""
+        if not (scores := self.finals[metric]):
+            return None
+        value, low, high = statistic([-x for x in scores] if metric.startswith(RETURN) else scores)
+        error = self.sampling_error if metric in ("regret", SHARE) else 0.0
+        if metric == SHARE and error:
+            error *= max(scores) / (max(self.finals["regret"]) or 1)
+        return Estimate(value, low - error, high + error)
+
+    def mean_curve(self, metric: str) -> np.ndarray:
+        """Rows of steps, means, and their intervals' ends. The steps are the first trial's."""
+        steps = self.curves[metric][0][0]  # Whole-episode batches make each trial's differ.
+        trials = np.array([np.interp(steps, *curve) for curve in self.curves[metric]])
+        return np.vstack([steps, _bootstrap(trials, np.mean)])
+
+    def seconds_at(self, steps: np.ndarray) -> np.ndarray:
+        return np.median([np.interp(steps, *clock) for clock in self.clocks], axis=0)
 
 
 Cells = dict[tuple[str, str | None], Cell]
@@ -42,7 +87,7 @@ Cells = dict[tuple[str, str | None], Cell]
 def collect(records: Iterable[Mapping[str, Any]]) -> Cells:
     """Cells by (games, algorithm). Each game's untrained score counts once."""
     cells: Cells = defaultdict(Cell)
-    seen = set()
+    seen, shareless = set(), set()
     for record in records:
         if record["phase"] != SCORE:
             continue
@@ -63,15 +108,22 @@ def collect(records: Iterable[Mapping[str, Any]]) -> Cells:
                 if game not in seen and record[f"untrained_{metric}"] is not None:
                     untrained = cells[record["games"], UNTRAINED]
                     untrained.finals[metric].append(record[f"untrained_{metric}"])
+        if "curve_seconds" in record:
+            cell.clocks.append(np.array([record["curve"]["steps"], record["curve_seconds"]]))
+        if (uniform := record.get("uniform_regret") or 0) > NO_REGRET:
+            _add_shares(cell, record)
+            if game not in seen:
+                start = record["untrained_regret"] / uniform
+                cells[record["games"], UNTRAINED].finals[SHARE].append(start)
+        else:
+            shareless.add(record["games"])
         seen.add(game)
+    for (games, _), cell in cells.items():
+        if games in shareless:  # A mean over some of the games would pass for one over all.
+            cell.finals[SHARE], cell.curves[SHARE] = [], []
     return cells
 
 
-def interquartile_mean(scores: Iterable[float]) -> tuple[float, float, float]:
-    """The mean of the middle half, and its 95% percentile bootstrap interval over trials."""
-    sample = np.array(list(scores))
-    rng = np.random.default_rng(0)
-    batches = (rng.choice(sample, (RESAMPLES // 20, len(sample))) for _ in range(20))
-    means = np.concatenate([trim_mean(batch, 0.25, axis=1) for batch in batches])
-    low, high = np.quantile(means, [0.025, 0.975])
-    return float(trim_mean(sample, 0.25)), float(low), float(high)
+def _add_shares(cell: Cell, record: Mapping[str, Any]) -> None:
+    cell.finals[SHARE].append(record["regret"] / record["uniform_regret"])
+    cell.curves[SHARE].append(cell.curves["regret"][-1] / [[1], [record["uniform_regret"]]])

@@ -1,30 +1,19 @@
-"""The report's tables, and their Markdown and LaTeX forms."""
+"""The report's tables."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rllib_delac.study.columns import RETURN
+from rllib_delac.study.columns import RETURN, SHARE
+from rllib_delac.study.markup import Table
 from rllib_delac.study.published import PUBLISHED_KL
-from rllib_delac.study.statistics import UNTRAINED, Cell, Cells, interquartile_mean
-
-_LATEX = {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "±": r"$\pm$",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-} | {mark: "\\" + mark for mark in "&%$#_{}"}
+from rllib_delac.study.ranking import BEST, TIED, marks, ranked
+from rllib_delac.study.statistics import UNTRAINED, Cell, Cells, Estimate, interquartile_mean, mean
 
 _PLAY = (
     "returns are mean ± standard deviation over trials, and higher is better. Measured regret is "
@@ -37,28 +26,13 @@ _CROSS_PLAY = (
 )
 
 
-@dataclass(frozen=True)
-class Table:
-    name: str
-    caption: str
-    header: list[str]
-    rows: list[list[str]]
+_MARKS = " Best first. The best is in bold, and those that tie with it by interval in italics."
 
-    def markdown(self) -> str:
-        def line(cells: list[str]) -> str:
-            return "| " + " | ".join(map(_markdown, cells)) + " |"
 
-        rule = "|" + "---|" * len(self.header)
-        return (
-            "\n".join([_markdown(self.caption), "", line(self.header), rule, *map(line, self.rows)])
-            + "\n"
-        )
-
-    def latex(self) -> str:
-        lines = [" & ".join(map(_latex, cells)) + r" \\" for cells in (self.header, *self.rows)]
-        begin = rf"\begin{{tabular}}{{l{'r' * (len(self.header) - 1)}}}"
-        body = [begin, r"\hline", lines[0], r"\hline", *lines[1:], r"\hline", r"\end{tabular}"]
-        return "\n".join([f"% {_one_line(self.caption)}", *body]) + "\n"
+class Column(NamedTuple):
+    header: str
+    texts: Sequence[str]
+    estimates: Sequence[Estimate | None] = ()  # Lower is better. With none, it is not ranked.
 
 
 def make_tables(study: Mapping[str, Any], cells: Cells) -> list[Table]:
@@ -66,9 +40,12 @@ def make_tables(study: Mapping[str, Any], cells: Cells) -> list[Table]:
     sampled = any(cell.sampling_error for cell in cells.values())
     regret = "Final regret" if sampled else "Final exact regret"
     iqm = f"{regret}: interquartile mean, with its 95% bootstrap interval."
+    share = f"{regret}, as a share of the uniform policy's: mean (worst trial)."
     tables = [
+        _winners(study, cells),
         _table("regret", f"{regret}: mean (worst trial).", study, cells, "regret", _mean_worst),
-        _table("regret_iqm", iqm, study, cells, "regret", _interval),
+        _table("regret_share", share, study, cells, SHARE, partial(_mean_worst, shown=_percent)),
+        _table("regret_iqm", iqm, study, cells, "regret", _interval, interquartile_mean),
         _table("kl", kl, study, cells, "kl", _mean_deviation),
     ]
     tables += _from_play(study, cells)
@@ -79,23 +56,65 @@ def make_tables(study: Mapping[str, Any], cells: Cells) -> list[Table]:
         ]
         caption = "The settings that the search chose, on games other than those scored."
         tables.append(Table("chosen", caption, ["algorithm", "settings"], rows))
-    return [table for table in tables if len(table.header) > 1]
+    return [table for table in tables if table.rows]
+
+
+def _winners(study: Mapping[str, Any], cells: Cells) -> Table:
+    rows, names = [], _names(study)
+    for games in study["games"]:
+        teams, column = games.get("teams", ()), _column(study, cells, games)
+        metric = RETURN + teams[0] if len(teams) == 1 else "regret_estimate" if teams else "regret"
+        estimates = [cell.estimate(metric) for cell in column]
+        if BEST not in (found := marks(estimates)):
+            continue
+        order, best = ranked([estimates]), column[found.index(BEST)]
+        leaders = [", ".join(names[k] for k in order if found[k] == mark) for mark in (BEST, TIED)]
+        if min(len(cell.finals[metric]) for cell in column[:-1] if cell.finals[metric]) == 1:
+            leaders[1] = "; ".join(filter(None, [leaders[1], "one trial has no interval"]))
+        score = number(float(np.mean(best.finals[metric])))
+        what = "return" if len(teams) == 1 else metric
+        rows.append([games["label"], leaders[0], f"{what} {score}", leaders[1] or "none"])
+    caption = "Who won, by the mean over trials. Two tie if their 95% intervals overlap."
+    return Table("winners", caption, ["games", "best", "its mean", "tied with it"], rows)
+
+
+def _names(study: Mapping[str, Any]) -> list[str]:
+    return [*(entry["label"] for entry in study["algorithms"]), "untrained policy"]
+
+
+def _column(study: Mapping[str, Any], cells: Cells, games: Mapping[str, Any]) -> list[Cell]:
+    labels = [*(entry["label"] for entry in study["algorithms"]), UNTRAINED]
+    return [cells[games["label"], label] for label in labels]
+
+
+def _ranked(name: str, caption: str, names: list[str], columns: Sequence[Column]) -> Table:
+    scored = {k: column.estimates for k, column in enumerate(columns, 1) if column.estimates}
+    order = ranked(list(scored.values())) if scored else []
+    rows = [[names[row], *(column.texts[row] for column in columns)] for row in order]
+    found = {
+        (order.index(row), k): mark for k in scored for row, mark in enumerate(marks(scored[k]))
+    }
+    header = ["algorithm", *(column.header for column in columns)]
+    return Table(name, caption + _MARKS, header, rows, found)
 
 
 def _from_play(study: Mapping[str, Any], cells: Cells) -> Iterator[Table]:
     """For each env with no model: its returns and measured regret, and its cross-play."""
-    labels = [*(entry["label"] for entry in study["algorithms"]), UNTRAINED]
     for index, games in enumerate(study["games"], 1):
         if not (teams := games.get("teams")):
             continue
-        rows = []
-        for label in labels:
-            cell = cells[games["label"], label]
-            returns = [_entry(cell, RETURN + team, _mean_deviation) for team in teams]
-            estimate = _entry(cell, "regret_estimate", _mean_worst)
-            rows.append([label or "untrained policy", *returns, _measured(cell), estimate])
-        header = [*(f"return of {team}" for team in teams), "measured regret", "regret_estimate"]
-        yield Table(f"play_{index}", f"{games['label']}: {_PLAY}", ["algorithm", *header], rows)
+        column = _column(study, cells, games)
+        columns = [
+            Column(f"return of {team}", [_entry(c, RETURN + team, _mean_deviation) for c in column])
+            for team in teams
+        ]
+        columns.append(Column("measured regret", list(map(_measured, column))))
+        texts = [_entry(cell, "regret_estimate", _mean_worst) for cell in column]
+        columns.append(Column("regret_estimate", texts))
+        # Against its own opponents, a high return may only show that those are weak.
+        at, metric = (0, RETURN + teams[0]) if len(teams) == 1 else (-1, "regret_estimate")
+        columns[at] = columns[at]._replace(estimates=[cell.estimate(metric) for cell in column])
+        yield _ranked(f"play_{index}", f"{games['label']}: {_PLAY}", _names(study), columns)
         if played := study.get("cross_play", {}).get(games["label"]):
             rows = [
                 [label, *(" / ".join(map(_plus_minus, *pair)) for pair in zip(returns, errors))]
@@ -129,21 +148,22 @@ def _table(
     cells: Cells,
     metric: str,
     summary: Callable[[list[float]], str],
+    statistic: Callable[[list[float]], Estimate] = mean,
 ) -> Table:
-    entries: list[dict[str, Any]] = [*study["algorithms"], {"label": UNTRAINED, "preset": None}]
-    header, columns = ["algorithm"], [[entry["label"] or "untrained policy" for entry in entries]]
+    columns = []
     for games in study["games"]:
-        column = [cells[games["label"], entry["label"]] for entry in entries]
+        column = _column(study, cells, games)
         if "teams" in games or (metric != "regret" and not any(c.finals[metric] for c in column)):
             continue
-        header.append(games["label"])
-        columns.append([_entry(cell, metric, summary) for cell in column])
+        texts = [_entry(cell, metric, summary) for cell in column]
+        estimates = [cell.estimate(metric, statistic) for cell in column]
+        columns.append(Column(games["label"], texts, estimates))
         if metric == "kl" and games["published"]:
-            paper = PUBLISHED_KL[games["published"]]
+            paper, entries = PUBLISHED_KL[games["published"]], study["algorithms"]
             known = [paper.get(e["algo"]) if e["preset"] == "paper" else None for e in entries]
-            header.append("published")
-            columns.append([f"{pair[0]:.3f} ± {pair[1]:.3f}" if pair else "" for pair in known])
-    return Table(name, caption, header, [list(row) for row in zip(*columns)])
+            texts = [f"{pair[0]:.3f} ± {pair[1]:.3f}" if pair else "" for pair in (*known, None)]
+            columns.append(Column("published", texts))
+    return _ranked(name, caption, _names(study), columns)
 
 
 def _entry(cell: Cell, metric: str, summary: Callable[[list[float]], str]) -> str:
@@ -153,8 +173,12 @@ def _entry(cell: Cell, metric: str, summary: Callable[[list[float]], str]) -> st
     return f"{text}; {cell.shortfall}" if cell.shortfall else text
 
 
-def _mean_worst(scores: list[float]) -> str:
-    return f"{number(float(np.mean(scores)))} ({number(max(scores))})"
+def _mean_worst(scores: list[float], shown: Callable[[float], str] = number) -> str:
+    return f"{shown(float(np.mean(scores)))} ({shown(max(scores))})"
+
+
+def _percent(share: float) -> str:
+    return f"{number(100 * share)}%"
 
 
 def _mean_deviation(scores: list[float]) -> str:
@@ -165,16 +189,3 @@ def _mean_deviation(scores: list[float]) -> str:
 def _interval(scores: list[float]) -> str:
     middle, low, high = map(number, interquartile_mean(scores))
     return f"{middle} ({low} to {high})" if len(scores) > 1 else middle
-
-
-def _one_line(text: str) -> str:
-    return " ".join(text.split())
-
-
-def _markdown(text: str) -> str:
-    escaped = re.sub(r"([\\`*_\[\]|$~!])", r"\\\1", _one_line(text))
-    return escaped.replace("&", "&amp;").replace("<", "&lt;")
-
-
-def _latex(text: str) -> str:
-    return "".join(_LATEX.get(mark, mark) for mark in _one_line(text))

@@ -70,7 +70,8 @@ def run_trial(trial: Trial) -> dict[str, Any]:
     try:
         untrained = [network.copy() for network in algorithm.networks()]
         returns = _returns(algorithm) if facts.get("measured") else {}
-        rows = [untrained_row(algorithm), *iterate(algorithm, steps)]
+        rows, started = [untrained_row(algorithm) | {"seconds": 0.0}], time.perf_counter()
+        rows += ({**r, "seconds": time.perf_counter() - started} for r in iterate(algorithm, steps))
         if returns:
             start = _from_play(algorithm, untrained, steps) | returns
             final = rows[-1] | _returns(algorithm)
@@ -89,6 +90,7 @@ def run_trial(trial: Trial) -> dict[str, Any]:
         **outcome,
         **{f"untrained_{metric}": value for metric, value in start.items()},
         "curve": {key: [rows[k].get(key) for k in kept] for key in ("steps", *start)},
+        "curve_seconds": [round(rows[k]["seconds"], 3) for k in kept],
     }
 
 

@@ -1,0 +1,79 @@
+"""Ranks, ties, shares and bands, on records whose answers are plain."""
+
+import numpy as np
+import pytest
+
+from rllib_delac.study.figures import make_figures
+from rllib_delac.study.statistics import collect
+from rllib_delac.study.tables import make_tables
+
+REGRETS = {"slow": [1.0, 1.2, 1.1], "close": [0.15, 0.3, 0.45], "quick": [0.1, 0.2, 0.3]}
+STUDY = {
+    "algorithms": [{"label": label, "algo": "iql", "preset": None} for label in REGRETS],
+    "games": [{"label": "g", "published": None}],
+    "chosen": {},
+}
+
+
+def records(uniform=(2, 2, 2), **more):
+    for label, regrets in REGRETS.items():
+        for game, regret in enumerate(regrets):
+            yield {
+                **{"phase": "score", "status": "finished", "games": "g", "algorithm": label},
+                **{"game_seed": game, "regret": regret, "untrained_regret": 2},
+                "uniform_regret": uniform[game],
+                "curve": {"steps": [0, 10], "regret": [2, regret]},
+                **more,
+            }
+
+
+def tables(records, study=STUDY):
+    return {table.name: table for table in make_tables(study, collect(records))}
+
+
+def test_tables_are_ranked_and_mark_the_best_and_its_ties():
+    found = tables(records())
+    assert found["winners"].rows == [["g", "quick", "regret 0.2", "close"]]
+    assert found["regret_share"].markdown().splitlines()[4:] == [
+        "| quick | **10% (15%)** |",
+        "| close | *15% (22.5%)* |",
+        "| slow | 55% (60%) |",
+        "| untrained policy | 100% (100%) |",
+    ]
+    assert r"quick & \textbf{0.2 (0.3)} \\" in found["regret"].latex()
+
+
+def test_a_sampled_regrets_own_error_widens_ties():
+    found = tables(records(regret_error=0.4))
+    assert found["winners"].rows[0][3] == "close, slow"
+    assert found["regret_share"].marks == found["regret"].marks
+
+
+def test_one_trial_is_not_taken_for_a_clear_win():
+    firsts = (record for record in records() if record["game_seed"] == 0)
+    assert tables(firsts)["winners"].rows[0][3] == "one trial has no interval"
+
+
+def test_a_lone_team_with_no_model_wins_by_the_highest_return():
+    def played(record):
+        earned = {"return/t": record["regret"], "untrained_return/t": 0, "uniform_regret": None}
+        return record | earned | {"curve": {"steps": [10], "return/t": [record["regret"]]}}
+
+    found = tables(map(played, records()), STUDY | {"games": [{"label": "g", "teams": ["t"]}]})
+    assert found["winners"].rows == [["g", "slow", "return 1.1", "none"]]
+    assert [row[0] for row in found["play_1"].rows][:3] == ["slow", "close", "quick"]
+
+
+def test_there_are_no_shares_if_one_game_has_no_uniform_regret():
+    assert "regret_share" not in tables(records(uniform=(2, 0, 2)))
+
+
+def test_curves_have_bands_and_a_clock_where_trials_kept_one():
+    def figures(**more):
+        return {p.name: p.figure.axes[0] for p in make_figures(STUDY, collect(records(**more)))}
+
+    assert "time_1_g" not in figures()
+    axes = figures(curve_seconds=[0, 7])["time_1_g"]
+    assert axes.lines[0].get_xydata() == pytest.approx(np.array([[0, 1], [7, 0.55]]))
+    x, y = axes.collections[0].get_paths()[0].vertices.T
+    assert [y[x == 7].min(), y[x == 7].max()] == pytest.approx([0.5, 0.6])
