@@ -84,8 +84,8 @@ def runner_is_replaced(cluster, node, folder):
 def remote_training(cluster, node, folder, algos=("nashq",), learner_counts=(0, 1)):
     """A remote Learner restores its checkpoint, and gives the same result as a local one."""
     start_ray(num_cpus=0)  # Its token must not be the one that the cluster is shown.
-    busy = ray.remote(type("Busy", (), {})).remote()
-    ray.get(busy.__ray_ready__.remote())
+    busy = ray.remote(num_cpus=0)(type("Busy", (), {})).remote()
+    ray.get(busy.__ray_ready__.remote(), timeout=100)
     with pytest.raises(SetupError, match="live actors"):
         start_ray(cluster.address)
     ray.kill(busy)
