@@ -4,10 +4,10 @@ BENCHMARKS ?= solver envs accuracy speed scaling real_envs large_teams from_play
 
 .PHONY: demo test test-slow test-lowest test-cluster lint format benchmarks benchmark-gambit benchmark-battle examples check-install env-pages
 
-demo: .venv/installed
+demo: .venv/compiled
 	$(BIN)/delac train docs/examples/mixed_off_centre.csv --out runs/demo-$$(date +%Y%m%d-%H%M%S)
 
-test: .venv/installed
+test: .venv/compiled
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
 test-slow: .venv/installed
@@ -56,6 +56,9 @@ env-pages: .venv/installed
 .venv/installed: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
+	touch $@
+
+.venv/compiled: .venv/installed
 	@echo "Compiling the solver. This happens once, and takes about a minute."
 	$(BIN)/team-games solve gmp > /dev/null
 	touch $@

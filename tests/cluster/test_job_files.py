@@ -13,9 +13,11 @@ from tests.samples import ROOT
 FOLDER = ROOT / "tuning" / "cluster"
 JOB = yaml.safe_load((FOLDER / "kuberay-job.yaml").read_text())["spec"]
 STUDY = "{games: [gmp], algorithms: [delac], seeds: 12, steps: 8192}"
+# Slurm resolves no name while 127.0.0.1 is the only address.
+LOOPBACK = "ip link set lo up; ip address add 127.0.0.2/8 dev lo; hostname localhost"
 SLURM_CONF = """
 ClusterName=test
-SlurmctldHost={host}(127.0.0.1)
+SlurmctldHost=localhost(127.0.0.1)
 SlurmUser=root
 AuthInfo=socket={folder}/munge
 StateSaveLocation={folder}/state
@@ -26,8 +28,8 @@ SlurmdParameters=config_overrides
 ProctrackType=proctrack/linuxproc
 SelectType=select/cons_tres
 MpiDefault=none
-NodeName=n1 NodeHostname={host} NodeAddr=127.0.0.1 Port=7001 CPUs=2 RealMemory=16000
-NodeName=n2 NodeHostname={host} NodeAddr=127.0.0.1 Port=7002 CPUs=2 RealMemory=16000
+NodeName=n1 NodeHostname=localhost NodeAddr=127.0.0.1 Port=7001 CPUs=2 RealMemory=16000
+NodeName=n2 NodeHostname=localhost NodeAddr=127.0.0.1 Port=7002 CPUs=2 RealMemory=16000
 PartitionName=all Nodes=n1,n2 Default=YES
 """
 SLURM = """
@@ -52,20 +54,19 @@ def isolated(script, argument, folder, first_on_path=BIN):
         "HOME": str(folder),
         "PATH": f"{first_on_path}:{BIN}:/usr/sbin:{os.environ['PATH']}",
         "SLURM_CONF": str(folder / "slurm.conf"),
-        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "1",  # Or `ray start` joins no head.
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": os.urandom(32).hex(),
     }
-    shell = "bash", "-ec", f"ip link set lo up\n{script}", "-", argument
-    namespaces = "unshare", "--net", "--pid", "--fork", "--kill-child", "--mount-proc"
+    shell = "bash", "-ec", LOOPBACK + script, "-", argument
+    namespaces = "unshare", "--net", "--uts", "--pid", "--fork", "--kill-child", "--mount-proc"
     return run(*namespaces, *shell, cwd=folder, env=env, timeout=600)
 
 
 def under_slurm(folder, ray):
     """`ray` is shell code that runs on a node before Ray itself."""
-    host = os.uname().nodename.partition(".")[0]
-    (folder / "slurm.conf").write_text(SLURM_CONF.format(host=host, folder=folder))
+    (folder / "slurm.conf").write_text(SLURM_CONF.format(folder=folder))
     (folder / "ray").write_text(f'#!/bin/bash\n{ray}\nexec {BIN}/ray "$@"\n')
     (folder / "ray").chmod(0o755)
     return isolated(SLURM, FOLDER / "slurm.sh", folder, first_on_path=folder)

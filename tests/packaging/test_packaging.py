@@ -4,6 +4,7 @@ import sys
 import tomllib
 import zipfile
 
+import pytest
 from packaging.requirements import Requirement
 
 from tests.processes import python, run
@@ -18,6 +19,7 @@ print(tse.__file__, len(solve_games.stats.cache_hits))
 """
 
 
+@pytest.mark.slow
 def test_the_wheel_works_read_only_and_caches_compiled_code(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     for package in PACKAGES:
