@@ -14,6 +14,7 @@ from matplotlib.ticker import EngFormatter, FuncFormatter
 
 from rllib_delac.algorithms.names import CONFIGS
 from rllib_delac.study.columns import RETURN, SHARE
+from rllib_delac.study.ranking import ranked
 from rllib_delac.study.statistics import UNTRAINED, Cells, interquartile_mean
 
 FLOOR = 1e-10
@@ -25,7 +26,7 @@ _SIZE = 6.6, 3.9
 _TITLES = {
     "mse": "mean squared payoff error",
     "regret": "mean regret",
-    SHARE: "mean regret, as a share of the uniform policy's",
+    SHARE: "mean share of the uniform policy's regret",
 }
 
 
@@ -95,7 +96,7 @@ def _curves(
     metric: str,
     timed: bool = False,
 ) -> None:
-    axes, lines, names = figure.subplots(), [], []
+    axes, lines, names, bands = figure.subplots(), [], [], []
     used: list[str] = []
     floor, scale = (FLOOR, "log") if metric in _TITLES else (-np.inf, "linear")
     for entry in study["algorithms"]:
@@ -105,7 +106,7 @@ def _curves(
         steps, *curves = cell.mean_curve(metric) if cell.curves[metric] else np.empty((4, 0))
         x = cell.seconds_at(steps) if timed and len(steps) else steps
         means, *band = np.maximum(curves, floor)
-        axes.fill_between(x, *band, color=COLOURS[entry["algo"]], alpha=0.15, linewidth=0)
+        bands.append((x, band, COLOURS[entry["algo"]]))
         style: dict[str, Any] = {
             "color": COLOURS[entry["algo"]],
             "linestyle": dashes,
@@ -120,6 +121,9 @@ def _curves(
         ylabel=_TITLES.get(metric, "mean return while exploring"),
         yscale=scale,
     )
+    axes.set_ylim(axes.get_ylim())  # A band that reaches zero would flatten every line.
+    for x, band, colour in bands:
+        axes.fill_between(x, *band, color=colour, alpha=0.1, linewidth=0)
     if not timed:
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     if metric == SHARE:
@@ -131,6 +135,8 @@ def _curves(
 
 def _intervals(figure: Figure, study: Mapping[str, Any], cells: Cells, games: str) -> None:
     axes, entries = figure.subplots(), study["algorithms"]
+    column = [cells[games, e["label"]].estimate("regret", interquartile_mean) for e in entries]
+    entries = [entries[row] for row in ranked([column])]
     for row, entry in enumerate(entries):
         if scores := cells[games, entry["label"]].finals["regret"]:
             middle, low, high = np.maximum(interquartile_mean(scores), FLOOR)

@@ -18,8 +18,10 @@ def marks(column: Sequence[Estimate | None]) -> list[str]:
     if len(known) < 2:
         return [""] * len(column)
     best = min(known)
+    # Ties end at the first that is beaten, or an erratic one could tie from far down the table.
+    beaten = min((own.value for own in known if own.low > best.high), default=np.inf)
     return [
-        "" if not own or own.low > best.high else BEST if own.value == best.value else TIED
+        "" if not own or own.value >= beaten else BEST if own.value == best.value else TIED
         for own in column
     ]
 

@@ -74,7 +74,7 @@ def _winners(study: Mapping[str, Any], cells: Cells) -> Table:
         score = number(float(np.mean(best.finals[metric])))
         what = "return" if len(teams) == 1 else metric
         rows.append([games["label"], leaders[0], f"{what} {score}", leaders[1] or "none"])
-    caption = "Who won, by the mean over trials. Two tie if their 95% intervals overlap."
+    caption = "Who won, by the mean over trials. Runners-up tie while the 95% intervals overlap."
     return Table("winners", caption, ["games", "best", "its mean", "tied with it"], rows)
 
 
@@ -178,7 +178,7 @@ def _mean_worst(scores: list[float], shown: Callable[[float], str] = number) -> 
 
 
 def _percent(share: float) -> str:
-    return f"{number(100 * share)}%"
+    return f"{share:,.0%}" if share >= 1 else f"{number(100 * share)}%"
 
 
 def _mean_deviation(scores: list[float]) -> str:

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from rllib_delac.study.figures import make_figures
-from rllib_delac.study.statistics import collect
+from rllib_delac.study.ranking import marks
+from rllib_delac.study.statistics import Estimate, collect
 from rllib_delac.study.tables import make_tables
 
 REGRETS = {"slow": [1.0, 1.2, 1.1], "close": [0.15, 0.3, 0.45], "quick": [0.1, 0.2, 0.3]}
@@ -41,6 +42,11 @@ def test_tables_are_ranked_and_mark_the_best_and_its_ties():
         "| untrained policy | 100% (100%) |",
     ]
     assert r"quick & \textbf{0.2 (0.3)} \\" in found["regret"].latex()
+
+
+def test_an_erratic_score_does_not_tie_from_below_a_beaten_one():
+    column = [Estimate(5, 0, 9), Estimate(2, 1.5, 3), None, Estimate(1, 0.9, 1.1)]
+    assert marks(column) == ["", "", "", "best"]
 
 
 def test_a_sampled_regrets_own_error_widens_ties():
