@@ -4,16 +4,17 @@ A share is regret over the uniform policy's, both on episodes that the run never
 """
 
 from functools import cache, partial
+from itertools import product
 
 import numpy as np
 
 import team_symmetric_envs as tse
-from rllib_delac import exploit
+from rllib_delac import exploit, train
 from team_symmetric_envs.equilibria.own_states.exact import exact_regret
 from team_symmetric_envs.equilibria.own_states.marginal import marginal_regret
 from tests.benchmarks.long_runs import FRESH, episodes, trained
 from tests.benchmarks.measure import row, run_parts, seconds
-from tests.own_state_games import OWN_STATES, RandomPolicy
+from tests.own_state_games import OWN_STATES, RandomPolicy, Workshop
 
 SEEDS = (20, 21, 22)  # Lower ones were used to choose the defaults.
 STEPS = 1_000_000
@@ -59,6 +60,16 @@ def learning():
         row(name, *(learned(name, algo) for algo in ("delac", "ippo", "mappo")))
 
 
+def held_out():
+    """Workshop, which chose no default: agents a team | critic | shares after 100,000 steps"""
+    for players, critic in product((10, 50, 1000), ("flows", "pooled")):
+        if (players, critic) != (1000, "pooled"):
+            options = {"env_config": {"team_sizes": (players, players)}}
+            options["settings"] = {"critic": critic}
+            results = [train(Workshop, "delac", 100_000, seed, **options) for seed in SEEDS[:2]]
+            row(players, critic, ", ".join(f"{r.regret / r.uniform_regret:.2%}" for r in results))
+
+
 def agreement():
     """constrained_rps, a random policy: agents a team | exact regret | marginal | by exploit"""
     for players in (1, 2, 5, 30):
@@ -91,4 +102,4 @@ def step_cost():
 
 if __name__ == "__main__":
     print(__doc__)
-    run_parts(step_cost, agreement, closed_form, learning)
+    run_parts(step_cost, agreement, closed_form, learning, held_out)
