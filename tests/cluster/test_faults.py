@@ -18,7 +18,7 @@ from tests.processes import BIN, run
     "scenario",
     [
         pytest.param("study_survives_a_dead_node", marks=pytest.mark.slow),
-        "runner_is_replaced",
+        pytest.param("runner_is_replaced", marks=pytest.mark.slow),
         "remote_training",
         pytest.param("remote_training_of_all", marks=pytest.mark.slow),
     ],
@@ -31,7 +31,7 @@ def test_on_two_nodes(scenario, tmp_path):
 @pytest.mark.parametrize(
     ("stop", "moment"),
     [
-        (signal.SIGINT, 0),
+        pytest.param(signal.SIGINT, 0, marks=pytest.mark.slow),
         (signal.SIGKILL, 0),
         *(pytest.param(signal.SIGKILL, k, marks=pytest.mark.slow) for k in range(1, 10)),
     ],

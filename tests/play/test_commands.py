@@ -83,6 +83,7 @@ def test_an_old_runs_estimate_is_called_an_opinion(delac):
     assert "estimated from play" in delac("eval", run).out
 
 
+@pytest.mark.slow
 def test_a_study_of_an_env_with_no_model(delac, tmp_path):
     (tmp_path / "study.yaml").write_text(f"""
 steps: 1024

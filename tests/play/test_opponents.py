@@ -105,6 +105,7 @@ def test_a_lone_team_passes_over_a_local_optimum():
         )
 
 
+@pytest.mark.slow
 def test_the_pooled_critic_answers_a_function_of_own_signals(tmp_path):
     rules, fixed = SignalGame("pairwise", 3, 3, True, 1), np.eye(3)[[2, 0, 1]]
     arguments = {"out": tmp_path, "opponents": {"a": lambda signal, _: fixed[signal]}}
@@ -168,6 +169,7 @@ def test_a_run_with_opponents_resumes_exactly(algo, tmp_path, monkeypatch):
     algorithm.stop()
 
 
+@pytest.mark.slow
 def test_opponents_reach_remote_runners_and_learners():
     remote = {"num_env_runners": 1, "num_learners": 1}
     result = train("gmp", "nashq", 2048, settings=remote, opponents={"red": lambda *_: [0.2, 0.8]})

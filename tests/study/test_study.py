@@ -144,6 +144,7 @@ def test_the_interquartile_mean():
     assert high - low == pytest.approx(2 * 1.96 * 1.09 / 20, rel=0.2)  # The asymptotic width.
 
 
+@pytest.mark.slow
 def test_the_plain_tune_example_runs(tmp_path):
     done = run(
         sys.executable, "tuning/search.py", "--samples", 6, "--iterations", 8, "--out", tmp_path

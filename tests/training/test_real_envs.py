@@ -32,10 +32,8 @@ def test_the_pooled_critic_is_chosen_where_counts_do_not_serve(source, critic, b
     assert config.critic_form(config.env_info) == critic
 
 
-@pytest.mark.parametrize(
-    ("form", "zero_sum"),
-    [("pairwise", True), pytest.param("crowded", False, marks=pytest.mark.slow)],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("form", "zero_sum"), [("pairwise", True), ("crowded", False)])
 def test_private_signals(form, zero_sum):
     rules = SignalGame(form, players=3, signals=3, zero_sum=zero_sum, seed=0)
     result = train(lambda: SignalEnv(rules), steps=26_000, settings=QUICK)
@@ -57,6 +55,7 @@ def test_three_unequal_teams_with_their_own_masks(sampler):
             assert policy(seen, agent)[parcel] > 0.9
 
 
+@pytest.mark.slow
 def test_the_pooled_critic_finds_a_tables_mixed_equilibrium():
     result = train(outside.HandWritten, steps=16_000, settings=QUICK | {"critic": "pooled"})
     assert np.array(result.strategies) == pytest.approx(
@@ -143,6 +142,7 @@ def test_faint_signs_are_learned_and_travel_with_the_policy(make, algo, tmp_path
         assert policy(seen["crew_0"], "crew_0")[env.coin] > 0.9
 
 
+@pytest.mark.slow
 def test_simple_spread_is_learned():
     # Random play gets -52.
     result = train(SPREAD, steps=16_000, env_config={"local_ratio": 0})
