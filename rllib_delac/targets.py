@@ -51,6 +51,12 @@ def flow_returns(
     return returns
 
 
+def log_chances(logits: np.ndarray) -> np.ndarray:
+    """The log softmax of each row. SciPy's costs more in its checks than in its work."""
+    logs = logits - logits.max(axis=1, keepdims=True).astype(float)
+    return logs - np.log(np.exp(logs).sum(axis=1, keepdims=True))
+
+
 def row_means(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The mean over each row's agents. Shapes (B, R, A) -> (B, R)."""
     return (values * counts).sum(axis=2) / counts.sum(axis=2).clip(min=1)

@@ -105,7 +105,14 @@ def test_simple_tag(algo, build):
 def test_ippo_has_the_loss_of_rllibs_ppo(build):
     ours, batch = learner_and_batch(build("random_stochastic", "ippo", lr=0.03))
     samples = ours.prepare(0, batch)
-    columns = samples.columns
+    columns = {
+        Columns.ACTIONS: samples.actions,
+        Columns.ACTION_DIST_INPUTS: samples.logs,
+        Columns.ACTION_LOGP: samples.logs[np.arange(len(samples.logs)), samples.actions],
+        Columns.ADVANTAGES: samples.advantages,
+        Columns.VALUE_TARGETS: samples.targets,
+    }
+    columns = {name: ours.tensor(column) for name, column in columns.items()}
     ours.learn(batch)  # Moves the policy, so that the clipping matters.
     config = PPOConfig().training(
         clip_param=0.2, entropy_coeff=0.01, use_kl_loss=False, vf_clip_param=1e30
@@ -113,7 +120,7 @@ def test_ippo_has_the_loss_of_rllibs_ppo(build):
     config.rl_module(model_config={"fcnet_hiddens": [64, 64], "vf_share_layers": False})
     theirs = stock_learner(config, ours, ours.team_modules[0])
     expected = stock_loss(theirs, {**columns, Columns.OBS: per_agent(batch.obs[0])})
-    assert ours.loss("team0", samples).item() == pytest.approx(expected, rel=1e-5)
+    assert ours.loss("team0", samples) == pytest.approx(expected, rel=1e-5)
 
 
 def test_iql_has_the_loss_of_rllibs_dqn(build):
@@ -197,9 +204,9 @@ def test_central_critics_see_what_actors_cannot(algo, sees_state, sees_actions, 
 @pytest.mark.parametrize("source", ["smart_grid", tag])
 def test_ca2c_subtracts_the_mean_over_the_agents_own_actions(source, build):
     learner, batch = learner_and_batch(build(source, "ca2c", steps=256))
-    obs, seen, *_ = learner.prepare(0, batch)
-    logits = obs.apply(learner.team_modules[0].scores).detach()
-    ours = learner.advantages(0, batch, seen, logits, np.zeros(batch.actions(0).shape))[:, 1]
+    obs, seen, _, logs, *_ = learner.prepare(0, batch)
+    logits = obs.apply(learner.team_modules[0].scores, learner.tensor).detach()
+    ours = learner.advantages(0, batch, seen, logs, np.zeros(batch.actions(0).shape))[:, 1]
     played, q = batch.actions(0)[:, 1], []
     for action in range(logits.shape[1]):
         batch.counts[0][:, 1] = np.arange(logits.shape[1]) == action

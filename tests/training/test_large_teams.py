@@ -150,7 +150,7 @@ def test_rows_by_action_keep_the_counts(players, actions, seed):
 
 @pytest.mark.parametrize("algo", ["ippo", "mappo", "ia2c", "iql"])
 def test_learning_from_counts_has_the_gradient_of_learning_by_agent(algo, build):
-    algorithm = build(Duel, algo, params={"team_sizes": (7, 2)}, standardise=False)
+    algorithm = build(Duel, algo, params={"team_sizes": (7, 2)}, standardise=False, compiled=False)
     algorithm.train()
     learner, batch = algorithm.learner_group._learner, algorithm._sample()
     for team, name in enumerate(("blue", "red")):

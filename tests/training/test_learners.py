@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from torch import nn
 
 import team_symmetric_envs as tse
 from rllib_delac.algorithms.delac.by_counts import STAKE_FLOOR
@@ -33,11 +34,9 @@ def as_stage_game(game):
 
 
 @pytest.mark.parametrize("algo", ["ippo", "mappo"])
-@torch.no_grad()
 def test_advantages_subtract_the_value_and_bootstrap_past_a_time_limit(algo, build):
     settings = {"params": {"max_cycles": 3}, "num_envs_per_env_runner": 8, **RAW}
-    with torch.enable_grad():
-        learner, batch = started(build, "random_stochastic", algo, **settings)
+    learner, batch = started(build, "random_stochastic", algo, **settings)
     batch = batch.by_agent(learner.rng)
     assert batch.done.any() and not batch.terminated.any()
     inputs = learner.critic_input(0, batch), learner.next_critic_input(0, batch)
@@ -46,10 +45,10 @@ def test_advantages_subtract_the_value_and_bootstrap_past_a_time_limit(algo, bui
     for t in reversed(range(len(batch))):
         error = batch.team_rewards[t, 0] + gamma * v_t[t] - v_tm1[t]
         wanted[t] = error + gamma * lambda_ * wanted[t + 1] * (not batch.last[t])
-    wanted, columns = wanted[:-1], learner.prepare(0, batch).columns
-    assert columns["value_targets"][::2].tolist() == pytest.approx(wanted + v_tm1, abs=1e-3)
+    wanted, samples = wanted[:-1], learner.prepare(0, batch)
+    assert samples.targets[::2] == pytest.approx(wanted + v_tm1, abs=1e-3)
     standardised = (wanted - wanted.mean()) / wanted.std()
-    assert columns["advantages"][::2].tolist() == pytest.approx(standardised, abs=1e-4)
+    assert samples.advantages[::2] == pytest.approx(standardised, abs=1e-4)
 
 
 def test_nashq_bootstraps_from_its_target_network_alone(build):
@@ -60,7 +59,7 @@ def test_nashq_bootstraps_from_its_target_network_alone(build):
         if network:
             scramble(network)
         targets.append(next(iter(learner.minibatches())).targets)
-    assert torch.equal(targets[0], targets[1]) and not torch.allclose(targets[1], targets[2])
+    assert np.array_equal(targets[0], targets[1]) and not np.allclose(targets[1], targets[2])
 
 
 @pytest.mark.parametrize("double_q", [True, False])
@@ -69,10 +68,11 @@ def test_qmix_picks_the_next_action_as_double_q_says(double_q, build):
     module, seen = learner.team_modules[0], learner.tensor(batch.new_obs[0][:, 0])
     for _, target in module.get_target_network_pairs():
         scramble(target, seed=1)
-    online, target = module.scores(seen).detach(), module.target_scores(seen).detach()
+    online, target = module.scores(seen).detach(), nn.Sequential(*module.target_layers)(seen)
     assert (online.argmax(dim=1) != target.argmax(dim=1)).any()
     wanted = target[range(len(seen)), (online if double_q else target).argmax(dim=1)]
-    assert torch.allclose(learner._chosen(0, batch.by_agent(learner.rng))[1][:, 0], wanted)
+    found = learner.next_values(0, batch.by_agent(learner.rng))[::2]
+    assert found == pytest.approx(wanted.numpy(), abs=1e-5)
 
 
 @pytest.mark.parametrize("steady", [True, False])

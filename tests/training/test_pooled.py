@@ -103,7 +103,8 @@ def agent_by_agent(learner, obs, actions):
 def test_the_critic_on_merged_rows_is_the_mean_over_agents(trained):
     learner, batch = trained
     steps = PooledSteps.of(batch[:20], 0.9, 1, keeps_state=False)
-    given = {"rows": learner._rows(steps.crowds(), steps.counts), "state": torch.zeros(20, 0)}
+    rows = [list(map(learner.tensor, team)) for team in learner._rows(steps.crowds(), steps.counts)]
+    given = {"rows": rows, "state": torch.zeros(20, 0)}
     outputs = learner.critic.forward_train(given)["outputs"].detach().numpy()
     values = learner.critic.scale.to_values(outputs)
     assert values.std(axis=0).min() > 0.1
@@ -121,7 +122,12 @@ def test_stage_payoffs_match_an_expansion_over_all_joint_actions(trained):
     sizes = [np.full((draws, 1), 2), np.ones((draws, 2), dtype=int)]
     crowds = list(map(Crowd.of, tiled, map(observation_keys, tiled), sizes))
     games = pooled_games.PooledGames(
-        learner.critic, learner.info, np.zeros((draws, 0)), crowds, learner.tensor, learner.rng
+        learner.view,
+        learner.critic.scale.numbers()[1],
+        learner.info,
+        np.zeros((draws, 0)),
+        crowds,
+        learner.rng,
     )
     chances = np.array([[0.3, 0.7], [0.3, 0.7], [0.9, 0.1], [0.4, 0.6]])
     payoffs = games.payoffs([np.tile(x, (draws, 1, 1)) for x in (chances[:1], chances[2:])])

@@ -15,7 +15,8 @@ from ray.rllib.utils.metrics import NUM_ENV_STEPS_SAMPLED_LIFETIME
 from ray.rllib.utils.metrics.metrics_logger import MetricsLogger
 from torch import Tensor, nn
 
-from rllib_delac.algorithms.base.modules import track_inputs
+from rllib_delac.algorithms.base.compiling import Compiled, Layers, obstacle
+from rllib_delac.algorithms.base.modules import TeamModule, run_layers, track_inputs
 from rllib_delac.algorithms.base.optimiser import FlatAdam
 from rllib_delac.errors import POOL_REWARDS, TrainingError
 from rllib_delac.sampling.transitions import Transitions
@@ -25,6 +26,12 @@ logger = logging.getLogger(__name__)
 _OWN_STATE, _ORIGIN = "team_learner", "team_steps_origin"
 TOTAL_LOSS, LEARNING_RATE = "total_loss", "default_optimizer_learning_rate"
 _KINDS = {"f": np.float32, "b": np.bool_}
+# A Tensor is left to autograd. A float comes from the compiled path, which has its gradients ready.
+Loss = Tensor | float
+
+
+def number(value: Loss) -> float:
+    return value.item() if isinstance(value, Tensor) else value
 
 
 class Group(NamedTuple):
@@ -71,6 +78,13 @@ class TeamLearner(TorchLearner):
         self.metrics = LatestValues()
         self._on_cpu = torch.device(self.device).type == "cpu"
         self.team_modules = [self.module[module] for module in self.info.module_ids]
+        self.compiled = self._compile() if self.config.compiled else None
+
+    def _compile(self) -> Compiled | None:
+        if reason := obstacle(self):
+            logger.warning("Updates take the plain path, by torch's autograd, since %s.", reason)
+            return None
+        return Compiled(optimiser for _, optimiser in self._groups)
 
     def learn(self, batch: Transitions) -> None:
         """Update the modules from fresh steps, and log to `self.metrics`."""
@@ -118,7 +132,7 @@ class TeamLearner(TorchLearner):
             self.track_inputs(steps)
         self.learn(steps)
         numbers = {
-            key: value.item() if isinstance(value, Tensor) else value
+            key: number(value)
             for key, value in self.metrics.latest.items()
             if getattr(value, "ndim", 0) == 0
         }
@@ -131,12 +145,14 @@ class TeamLearner(TorchLearner):
         own = self.settings[module]
         return own.rate_at(getattr(own, setting), self.steps)
 
-    def descend(self, losses: Mapping[str, Tensor], only: str | None = None) -> None:
+    def descend(self, losses: Mapping[str, Loss], only: str | None = None) -> None:
         """One optimiser step for the modules named in `losses`, or for `only` one part of each."""
         first, *others = losses.values()
         total = sum(others, first)
-        if not math.isfinite(total.item()):
-            broken = ", ".join(name for name, loss in losses.items() if not loss.isfinite())
+        if not math.isfinite(number(total)):
+            if self.compiled:
+                self.compiled.forget_gradients()
+            broken = ", ".join(name for name, x in losses.items() if not math.isfinite(number(x)))
             raise TrainingError(
                 f"The loss of {broken} became NaN or infinite after {self.steps:,} steps. "
                 "Lower the learning rate, or rescale the rewards and observations."
@@ -146,12 +162,29 @@ class TeamLearner(TorchLearner):
             for group, optimiser in self._groups
             if group.module in losses and only in (None, group.name)
         ]
-        parameters = [p for optimiser, _ in active for p in optimiser.parameters]
-        gradients = iter(torch.autograd.grad(total, parameters) if parameters else ())
-        for optimiser, clip in active:
-            optimiser.descend([next(gradients) for _ in optimiser.parameters], clip)
+        if isinstance(total, Tensor):
+            parameters = [p for optimiser, _ in active for p in optimiser.parameters]
+            gradients = iter(torch.autograd.grad(total, parameters) if parameters else ())
+            for optimiser, clip in active:
+                optimiser.descend([next(gradients) for _ in optimiser.parameters], clip)
+        else:
+            for optimiser, clip in active:
+                optimiser.descend_shared(clip)
         for name, loss in losses.items() if only is None else ():
             self.metrics.latest[name, TOTAL_LOSS] = loss
+
+    def run(self, layers: Layers, inputs: np.ndarray) -> np.ndarray:
+        """A network's outputs, with no gradient. Shape (N, d) -> (N, outputs)."""
+        if self.compiled:
+            return self.compiled[layers](inputs)
+        with torch.no_grad():
+            return run_layers(layers, self.tensor(inputs)).numpy(force=True)
+
+    def scores(
+        self, module: TeamModule, obs: np.ndarray, layers: Layers | None = None
+    ) -> np.ndarray:
+        """The same for `module.scores`, or for those of a copy of its `layers`."""
+        return module.masked_array(self.run(layers or module.policy_layers, obs), obs)
 
     def check_common_payoffs(self, batch: Transitions) -> None:
         """The probe before training can miss a rare state."""

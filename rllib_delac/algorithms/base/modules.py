@@ -126,6 +126,11 @@ class TeamModule(TorchRLModule):
             return scores
         return scores.masked_fill(obs[..., -scores.shape[-1] :] == 0, FORBIDDEN)
 
+    def masked_array(self, scores: np.ndarray, obs: np.ndarray) -> np.ndarray:
+        if not self.model_config["masked"]:
+            return scores
+        return np.where(obs[..., -scores.shape[-1] :] == 0, np.float32(FORBIDDEN), scores)
+
     def scores(self, obs: Tensor) -> Tensor:
         """Logits or Q-values. Shape (..., d) -> (..., A)."""
         return self.masked(run_layers(self.policy_layers, obs), obs)

@@ -6,9 +6,12 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch._utils import _flatten_dense_tensors
+
+from rllib_delac.kernels.layers import adam
 
 
 class FlatAdam(torch.optim.Optimizer):
@@ -29,12 +32,34 @@ class FlatAdam(torch.optim.Optimizer):
             gradient *= (clip / (gradient.norm() + 1e-6)).clamp(max=1)
         group, state = self.param_groups[0], self.state[self._flat]
         first, second = group["betas"]
-        step = state["step"] = int(state["step"]) + 1
         state["mean"].lerp_(gradient, 1 - first)
         state["square"].lerp_(gradient.square_(), 1 - second)
+        rate, epsilon = self._advance()
+        self._flat.addcdiv_(state["mean"], state["square"].sqrt().add_(epsilon), value=-rate)
+
+    def share_gradients(self) -> dict[Tensor, np.ndarray]:
+        """Each parameter's part of the gradient that `descend_shared` follows. On a CPU only."""
+        state = self.state[self._flat]
+        arrays = self._flat, torch.zeros_like(self._flat), state["mean"], state["square"]
+        self._arrays = [tensor.numpy() for tensor in arrays]
+        parts = np.split(self._arrays[1], np.cumsum([p.numel() for p in self.parameters]))
+        return {p: part.reshape(p.shape) for p, part in zip(self.parameters, parts)}
+
+    def descend_shared(self, clip: float | None = None) -> None:
+        """`descend`, compiled. The shared gradient is zero afterwards."""
+        gradient, (first, second) = self._arrays[1], self.param_groups[0]["betas"]
+        shrink = (
+            1.0 if clip is None else min(1.0, clip / (math.sqrt(gradient.dot(gradient)) + 1e-6))
+        )
+        adam(*self._arrays, shrink, float(first), float(second), *self._advance())
+
+    def _advance(self) -> tuple[float, float]:
+        """Count a step. Gives its rate and epsilon, which take up the moments' bias."""
+        group, state = self.param_groups[0], self.state[self._flat]
+        step = state["step"] = int(state["step"]) + 1
+        first, second = group["betas"]
         unbias = math.sqrt(1 - second**step)
-        size = state["square"].sqrt().add_(group["eps"] * unbias)
-        self._flat.addcdiv_(state["mean"], size, value=-group["lr"] * unbias / (1 - first**step))
+        return group["lr"] * unbias / (1 - first**step), group["eps"] * unbias
 
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
         self.descend([torch.zeros_like(p) if p.grad is None else p.grad for p in self.parameters])

@@ -6,9 +6,8 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ray.rllib.core.rl_module.apis import TargetNetworkAPI
-from torch import Tensor
 
-from rllib_delac.algorithms.base.learner import TeamLearner
+from rllib_delac.algorithms.base.learner import Loss, TeamLearner
 from rllib_delac.algorithms.base.modules import follow
 from rllib_delac.sampling.transitions import Transitions
 
@@ -37,7 +36,7 @@ class ReplayLearner(TeamLearner):
         """One item for each of the `num_epochs` updates."""
         raise NotImplementedError
 
-    def losses(self, minibatch: Any) -> Mapping[str, Tensor]:
+    def losses(self, minibatch: Any) -> Mapping[str, Loss]:
         raise NotImplementedError
 
     def _copy_targets(self) -> None:

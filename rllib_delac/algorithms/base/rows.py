@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -11,27 +11,32 @@ from torch import Tensor
 from rllib_delac.sampling.keys import distinct_rows
 
 
-class Rows:
-    """Inputs of shape (B, k, w) for a team of `agents`, where k is `agents` or 1.
+class Rows(NamedTuple):
+    """Teammates often see the same thing and states repeat, so networks run on distinct rows."""
 
-    Teammates often see the same thing and states repeat, so networks run on distinct rows only.
-    """
+    distinct: np.ndarray  # (D, w)
+    which: np.ndarray  # (N,): the one that each sample saw.
 
-    def __init__(
-        self, inputs: np.ndarray, agents: int, tensor: Callable[[np.ndarray], Tensor]
-    ) -> None:
-        distinct, index = distinct_rows(inputs.reshape(-1, inputs.shape[-1]))
-        self._distinct = tensor(distinct)
-        self._index = tensor(index.repeat(agents // inputs.shape[1]))
+    @classmethod
+    def of(cls, inputs: np.ndarray, agents: int = 1) -> Rows:
+        """From inputs (B, k, w), where k is `agents` or 1, come B * agents samples."""
+        distinct, which = distinct_rows(inputs.reshape(-1, inputs.shape[-1]))
+        return cls(distinct, which.repeat(agents // inputs.shape[1]))
 
-    def __getitem__(self, samples: Tensor) -> Rows:
-        """Only these of the B * agents samples."""
-        part = copy.copy(self)
-        used, part._index = self._index[samples].unique(return_inverse=True)
-        part._distinct = self._distinct.index_select(0, used)
-        return part
+    def pick(self, samples: np.ndarray) -> Rows:
+        return Rows(self.distinct, self.which[samples])
 
-    def apply(self, network: Callable[[Tensor], Tensor], samples: Tensor | None = None) -> Tensor:
-        """The network's output for these samples, or for all. Shape (B * agents, ...)."""
-        index = self._index if samples is None else self._index.index_select(0, samples)
-        return network(self._distinct).index_select(0, index)
+    def only(self, samples: np.ndarray) -> Rows:
+        """`pick`, without the rows that none of them saw."""
+        used, which = np.unique(self.which[samples], return_inverse=True)
+        return Rows(self.distinct[used], which)
+
+    def each(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """A function's output for each sample. Shape (N, ...)."""
+        return function(self.distinct).take(self.which, axis=0)
+
+    def apply(
+        self, network: Callable[[Tensor], Tensor], tensor: Callable[[np.ndarray], Tensor]
+    ) -> Tensor:
+        """The same, for autograd."""
+        return network(tensor(self.distinct)).index_select(0, tensor(self.which))

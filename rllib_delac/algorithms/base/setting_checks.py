@@ -82,6 +82,7 @@ CHECKS: dict[str, Check] = {
     "actor_betas": betas,
     "check_symmetry": flag,
     "clip_param": real(),
+    "compiled": flag,
     "critic_betas": betas,
     "critic_lr": schedule(real()),
     "critic_targets": one_of("bootstrap", "monte_carlo"),

@@ -130,6 +130,7 @@ SHARED = {
     "restart_chance": Setting(0.0),
     "initial_strategies": Setting(None),
     "sampler": Setting("array"),
+    "compiled": Setting(True),
     "min_sample_timesteps_per_iteration": Setting(1024),
     "num_env_runners": Setting(0),
     "num_cpus_per_env_runner": Setting(1),

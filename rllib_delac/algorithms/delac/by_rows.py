@@ -11,11 +11,9 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from scipy.special import xlogy
 from torch import nn
 
-from rllib_delac.algorithms.base.modules import follow, run_layers
+from rllib_delac.algorithms.base.modules import follow
 from rllib_delac.algorithms.delac.learner import DelACLearner
 from rllib_delac.algorithms.pooled.games import PooledGames
 from rllib_delac.algorithms.pooled.learner import PooledLearner, strategies_of
@@ -85,7 +83,8 @@ class PooledDelACLearner(DelACLearner, PooledLearner):
     def critic_games(self, steps: list[PooledSteps]) -> PooledGames:
         late = self.pace.settles and self.config.progress(self.steps) > LATE
         some = concatenate(steps) if late else steps[0][::2]  # A stage game costs more than a fit.
-        return PooledGames(self.critic, self.info, some.state, some.crowds(), self.tensor, self.rng)
+        deviation = self.critic.scale.numbers()[1]
+        return PooledGames(self.view, deviation, self.info, some.state, some.crowds(), self.rng)
 
     def equilibria(self, games: PooledGames, steps: list[PooledSteps]) -> list[np.ndarray]:
         """A strategy (K, A) for each team's distinct observations, one step nearer equilibrium.
@@ -114,10 +113,8 @@ class PooledDelACLearner(DelACLearner, PooledLearner):
         for name, crowd, x in zip(self.info.module_ids, games.crowds, equilibria):
             if crowd.sizes.any():
                 weights = crowd.agents / crowd.agents.sum()
-                logs = self.module[name].scores(self.tensor(crowd.seen)).log_softmax(dim=1)
-                losses[name] = (self.tensor(-weights * x) * logs).sum()
-                divergence = losses[name].item() + (weights * xlogy(x, x)).sum()
-                self.metrics.log_value((name, "actor_kl"), max(float(divergence), 0.0))
+                losses[name] = self.cross_entropy(self.module[name], crowd.seen, weights * x)
+                self.log_divergence(name, losses[name], x, weights)
         if losses:
             self.descend(losses)
         for anchor, module in zip(self.anchors, self.team_modules):
@@ -127,12 +124,10 @@ class PooledDelACLearner(DelACLearner, PooledLearner):
         play = self._play(games, [module.net for module in self.team_modules])
         return float(games.regret(play).max())
 
-    @torch.no_grad()
     def _play(self, games: PooledGames, nets: Sequence[nn.Sequential]) -> list[np.ndarray]:
-        seen = [self.tensor(crowd.seen) for crowd in games.crowds]
         return [
-            strategies_of(module.masked(run_layers(net, obs), obs))
-            for module, net, obs in zip(self.team_modules, nets, seen)
+            strategies_of(self.scores(module, crowd.seen, net))
+            for module, net, crowd in zip(self.team_modules, nets, games.crowds)
         ]
 
     def _gain_scale(self, team: int, gains: np.ndarray, agents: np.ndarray) -> float:

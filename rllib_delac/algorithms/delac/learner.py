@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.special import xlogy
 
-from rllib_delac.algorithms.base.learner import Group, TeamLearner
+from rllib_delac.algorithms.base.learner import Group, Loss, TeamLearner, number
+from rllib_delac.algorithms.base.modules import TeamModule
+from rllib_delac.kernels.losses import cross_entropy
 from rllib_delac.sampling.env_info import CRITIC
 from rllib_delac.sampling.transitions import Transitions
 
@@ -58,17 +60,27 @@ class DelACLearner(TeamLearner):
         teams = {}
         for name, seen, x, weight in zip(self.info.module_ids, obs, targets, weights):
             rows = seen.shape[1]
-            weighted = self.tensor((weight * -x / rows).repeat(rows, axis=0))
-            teams[name] = self.module[name], self.tensor(seen).flatten(0, 1), weighted
+            weighted = (weight * x / rows).repeat(rows, axis=0)
+            teams[name] = self.module[name], seen.reshape(len(weighted), -1), weighted
         for _ in range(self.config.num_epochs):
-            losses = {
-                name: (x * actor.scores(seen).log_softmax(dim=1)).sum()
-                for name, (actor, seen, x) in teams.items()
-            }
+            losses = {name: self.cross_entropy(*team) for name, team in teams.items()}
             self.descend(losses)
         for (name, loss), x, weight in zip(losses.items(), targets, weights):
-            divergence = loss.item() + (weight * xlogy(x, x)).sum()
-            self.metrics.log_value((name, "actor_kl"), max(float(divergence), 0.0))
+            self.log_divergence(name, loss, x, weight)
+
+    def cross_entropy(self, actor: TeamModule, obs: np.ndarray, weighted: np.ndarray) -> Loss:
+        """Minus the sum of `weighted` (N, A) times the actor's log chances at `obs` (N, d)."""
+        if not self.compiled:
+            logs = actor.scores(self.tensor(obs)).log_softmax(dim=1)
+            return (self.tensor(-weighted) * logs).sum()
+        logits, back = self.compiled.scores(actor, obs)
+        loss, slopes = cross_entropy(logits, weighted)
+        back(slopes)
+        return loss
+
+    def log_divergence(self, name: str, loss: Loss, x: np.ndarray, weight: np.ndarray) -> None:
+        divergence = number(loss) + (weight * xlogy(x, x)).sum()
+        self.metrics.log_value((name, "actor_kl"), max(float(divergence), 0.0))
 
     def critic_regret(self, games: Any, steps: Any) -> float:
         """The worst team's mean one-step regret, as the critic sees it."""

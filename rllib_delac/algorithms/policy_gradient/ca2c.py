@@ -8,7 +8,6 @@ interchangeable, and otherwise as every agent's action, one-hot.
 from __future__ import annotations
 
 import numpy as np
-from torch import Tensor
 
 from rllib_delac.algorithms.base.rows import Rows
 from rllib_delac.algorithms.base.settings import SHARED, Setting, batch_of, parallel_games
@@ -42,15 +41,15 @@ class CA2CLearner(MAPPOLearner):
         return self._joint(batch.new_state, counts)
 
     def advantages(
-        self, team: int, batch: Transitions, seen: Rows, logits: Tensor, returns: np.ndarray
+        self, team: int, batch: Transitions, seen: Rows, logs: np.ndarray, returns: np.ndarray
     ) -> np.ndarray:
         played, joint = batch.actions(team), self.critic_input(team, batch)
-        numbers = joint.size * logits.shape[1] * max(played.shape[1], logits.shape[1])
+        numbers = joint.size * logs.shape[1] * max(played.shape[1], logs.shape[1])
         chunks = np.array_split(
             np.arange(len(batch)), min(len(batch), -(-numbers // _MAX_SWITCHED))
         )
         q = np.concatenate([self._switched_values(team, joint[at], played[at]) for at in chunks])
-        policy = logits.softmax(dim=1).numpy(force=True).reshape(q.shape)
+        policy = np.exp(logs).reshape(q.shape)
         baseline = (policy * q).sum(axis=2)
         # These advantages hold no sampling noise and vanish at an equilibrium. Dividing by their
         # own deviation would blow them up there, so they get the scale of sampled ones.

@@ -3,34 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 import torch
 from ray.rllib.algorithms.ppo.torch.ppo_torch_learner import PPOTorchLearner
 from ray.rllib.core.columns import Columns
-from torch import Tensor
 from torch.nn.functional import mse_loss
 
-from rllib_delac.algorithms.base.learner import Group, TeamLearner
+from rllib_delac.algorithms.base.learner import Group, Loss, TeamLearner
 from rllib_delac.algorithms.base.modules import track_inputs
 from rllib_delac.algorithms.base.rows import Rows
 from rllib_delac.algorithms.base.settings import scheduled
+from rllib_delac.algorithms.policy_gradient.compiled import ppo_loss, value_loss
+from rllib_delac.algorithms.policy_gradient.samples import Samples
 from rllib_delac.sampling.transitions import Transitions
-from rllib_delac.targets import flow_returns, lambda_returns, row_means
-
-
-class Samples(NamedTuple):
-    """One team's samples, one for each row and step."""
-
-    obs: Rows
-    seen: Rows  # What the critic sees.
-    columns: dict[str, Tensor]  # What PPO's loss reads.
-    vacant: Samples | None = None  # Steps that only the critic learns from.
-
-    def only(self, chosen: Tensor) -> Samples:
-        columns = {name: column[chosen] for name, column in self.columns.items()}
-        return Samples(self.obs[chosen], self.seen[chosen], columns, self.vacant)
+from rllib_delac.targets import flow_returns, lambda_returns, log_chances, row_means
 
 
 class OnPolicyLearner(TeamLearner, PPOTorchLearner):
@@ -58,7 +46,7 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
 
         def of(steps: np.ndarray) -> dict[str, Samples]:
             return {
-                name: samples if chosen.all() else samples.only(self.tensor(np.flatnonzero(chosen)))
+                name: samples if chosen.all() else samples.only(np.flatnonzero(chosen))
                 for name, (samples, present) in prepared.items()
                 if (chosen := present & steps[:, None]).any()
             }
@@ -70,48 +58,59 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
             dealt = self.rng.permutation(steps) % parts
             yield from filter(None, (of(dealt == part) for part in range(parts)))
 
-    def loss(self, name: str, samples: Samples) -> Tensor:
+    def loss(self, name: str, samples: Samples) -> Loss:
         """RLlib's PPO loss. It is linear in the advantages, which carry the rows' weights."""
-        module = self.module[name]
-        forward = {
-            Columns.ACTION_DIST_INPUTS: samples.obs.apply(module.scores),
-            Columns.EMBEDDINGS: samples.seen.apply(module.outputs),
-        }
-        loss = self.compute_loss_for_module(
-            module_id=name, config=self.settings[name], batch=samples.columns, fwd_out=forward
-        )
+        module, config = self.module[name], self.settings[name]
+        loss: Loss
+        if self.compiled:
+            loss, metrics = ppo_loss(self.compiled, module, samples, config, self.steps)
+            self.metrics.log_dict(metrics, key=name)
+        else:
+            columns = {
+                Columns.ACTIONS: samples.actions,
+                Columns.ACTION_DIST_INPUTS: samples.logs,
+                Columns.ACTION_LOGP: samples.logs[np.arange(len(samples.logs)), samples.actions],
+                Columns.ADVANTAGES: samples.advantages,
+                Columns.VALUE_TARGETS: samples.targets,
+            }
+            forward = {
+                Columns.ACTION_DIST_INPUTS: samples.obs.apply(module.scores, self.tensor),
+                Columns.EMBEDDINGS: samples.seen.apply(module.outputs, self.tensor),
+            }
+            batch = {key: self.tensor(column) for key, column in columns.items()}
+            loss = self.compute_loss_for_module(
+                module_id=name, config=config, batch=batch, fwd_out=forward
+            )
         if samples.vacant:
-            loss = loss + self.settings[name].vf_loss_coeff * self.value_error(name, samples.vacant)
+            loss = loss + self.value_error(name, samples.vacant, config.vf_loss_coeff)
         return loss
 
-    def value_error(self, name: str, samples: Samples) -> Tensor:
-        outputs = samples.seen.apply(self.module[name].outputs)
-        error = mse_loss(outputs, samples.columns[Columns.VALUE_TARGETS])
-        return error + self.value_error(name, samples.vacant) if samples.vacant else error
+    def value_error(self, name: str, samples: Samples, weight: float = 1.0) -> Loss:
+        """The critic's mean squared error, times `weight`."""
+        module = self.module[name]
+        error: Loss
+        if self.compiled:
+            error = weight * value_loss(self.compiled, module, samples, weight)[0]
+        else:
+            outputs = samples.seen.apply(module.outputs, self.tensor)
+            error = weight * mse_loss(outputs, self.tensor(samples.targets))
+        return error + self.value_error(name, samples.vacant, weight) if samples.vacant else error
 
-    @torch.no_grad()
     def prepare(self, team: int, batch: Transitions) -> Samples:
         module, rows = self.team_modules[team], batch.counts[team].shape[1]
-        obs = Rows(batch.obs[team], rows, self.tensor)
-        inputs = self.critic_input(team, batch)
-        seen = obs if inputs is batch.obs[team] else Rows(inputs, rows, self.tensor)
+        obs, inputs = Rows.of(batch.obs[team], rows), self.critic_input(team, batch)
+        seen = obs if inputs is batch.obs[team] else Rows.of(inputs, rows)
         returns, targets = self.returns(team, batch)
         if self.config.standardise:
             present = batch.present(team)
             earned = targets[present.any(axis=1) if targets.shape[1] == 1 else present]
             module.scale.track(earned.mean(), earned.std(), self.tracking_rate)
 
-        logits, actions = obs.apply(module.scores), self.tensor(batch.actions(team).ravel())
-        returns, targets = (np.broadcast_to(x, (len(batch), rows)) for x in (returns, targets))
-        advantages = self.advantages(team, batch, seen, logits, returns) * batch.weights(team)
-        columns = {
-            Columns.ACTIONS: actions,
-            Columns.ACTION_DIST_INPUTS: logits,
-            Columns.ACTION_LOGP: logits.log_softmax(dim=1).gather(1, actions[:, None])[:, 0],
-            Columns.ADVANTAGES: self.tensor(advantages.ravel()),
-            Columns.VALUE_TARGETS: self.tensor(module.scale.to_outputs(targets).ravel()),
-        }
-        return Samples(obs, seen, columns)
+        logs = obs.each(lambda distinct: log_chances(self.scores(module, distinct)))
+        returns, targets = (x.repeat(rows // x.shape[1], axis=1) for x in (returns, targets))
+        advantages = self.advantages(team, batch, seen, logs, returns) * batch.weights(team)
+        actions, targets = batch.actions(team), module.scale.to_outputs(targets)
+        return Samples(obs, seen, actions.ravel(), logs, advantages.ravel(), targets.ravel())
 
     def returns(self, team: int, batch: Transitions) -> tuple[np.ndarray, np.ndarray]:
         """Each row's lambda-return, and its critic's target. Shape (B, R) or (B, 1)."""
@@ -154,17 +153,19 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
 
     def values(self, team: int, inputs: np.ndarray) -> np.ndarray:
         """Shape (..., w) -> (...), in reward units."""
-        module = self.team_modules[team]
-        outputs = module.outputs(self.tensor(inputs.reshape(-1, inputs.shape[-1])))
-        return module.scale.to_values(outputs.numpy(force=True).reshape(inputs.shape[:-1]))
+        module, rows = self.team_modules[team], inputs.reshape(-1, inputs.shape[-1])
+        if self.compiled:
+            outputs = self.run(module.critic_layers, rows)
+        else:
+            with torch.no_grad():
+                outputs = module.outputs(self.tensor(rows)).numpy(force=True)
+        return module.scale.to_values(outputs.reshape(inputs.shape[:-1]))
 
     def advantages(
-        self, team: int, batch: Transitions, seen: Rows, logits: Tensor, returns: np.ndarray
+        self, team: int, batch: Transitions, seen: Rows, logs: np.ndarray, returns: np.ndarray
     ) -> np.ndarray:
         """Generalised advantage estimates, standardised as RLlib does. Shape (B, R)."""
-        module = self.team_modules[team]
-        outputs = seen.apply(module.outputs).numpy(force=True).reshape(returns.shape)
-        advantages = returns - module.scale.to_values(outputs)
+        advantages = returns - seen.each(partial(self.values, team)).reshape(returns.shape)
         taken = advantages[batch.present(team)]
         return (advantages - taken.mean()) / (taken.std() or 1)
 

@@ -8,7 +8,8 @@ from __future__ import annotations
 import numpy as np
 
 from rllib_delac.algorithms.policy_gradient.ippo import IPPO, IPPOConfig
-from rllib_delac.algorithms.policy_gradient.learner import OnPolicyLearner, Samples
+from rllib_delac.algorithms.policy_gradient.learner import OnPolicyLearner
+from rllib_delac.algorithms.policy_gradient.samples import Samples
 from rllib_delac.sampling.transitions import Transitions
 
 
@@ -19,7 +20,7 @@ class MAPPOLearner(OnPolicyLearner):
         away = np.flatnonzero(~present.any(axis=1))
         if not len(away):
             return samples
-        return samples._replace(vacant=samples.only(self.tensor(away * present.shape[1])))
+        return samples._replace(vacant=samples.only(away * present.shape[1]))
 
     def critic_input(self, team: int, batch: Transitions) -> np.ndarray:
         return batch.state[:, None]

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from rllib_delac.algorithms.pooled.critic import FEATURES, PooledCritic
+from rllib_delac.algorithms.pooled.critic import FEATURES
 from rllib_delac.algorithms.pooled.crowds import Crowd
+from rllib_delac.algorithms.pooled.views import View
 from rllib_delac.sampling.env_info import EnvInfo
 
 # A team with more rows times actions than this has its payoffs from the critic's slope.
@@ -19,27 +18,26 @@ MAX_DEVIATIONS = 32
 class PooledGames:
     """`StageGames`, sampled: in each game, all of one agent's actions meet one draw of the rest."""
 
-    @torch.no_grad()
     def __init__(
         self,
-        critic: PooledCritic,
+        net: View,
+        deviation: np.ndarray,
         info: EnvInfo,
         state: np.ndarray,
         crowds: Sequence[Crowd],
-        tensor: Callable[[np.ndarray], Tensor],
         rng: np.random.Generator,
     ) -> None:
-        self.crowds, self._net, self._tensor, self._rng = crowds, critic.net, tensor, rng
-        self._deviation = critic.scale.numbers()[1]
+        """`deviation` (m,) turns the network's outputs into payoffs."""
+        self.crowds, self._net, self._deviation, self._rng = crowds, net, deviation, rng
         sizes = info.roster.team_sizes
         self.shares = [crowd.sizes / size for crowd, size in zip(crowds, sizes)]
         self.choices = [info.allowed(team, crowd.seen) for team, crowd in enumerate(crowds)]
         self.allowed = [choices[crowd.index] for choices, crowd in zip(self.choices, crowds)]
-        self._context = self._net.context(tensor(state))
+        self._context = net.context(state)
         # What one agent adds to its team's mean. Shape (B, R, A, F).
         self._effects = [
-            (features.each(tensor(crowd.seen)) / size)[tensor(crowd.index)]
-            for features, crowd, size in zip(self._net.teams, crowds, sizes)
+            (net.each(team, crowd.seen) / size).take(crowd.index, axis=0)
+            for team, (crowd, size) in enumerate(zip(crowds, sizes))
         ]
 
     def payoffs(self, strategies: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -47,14 +45,15 @@ class PooledGames:
         for crowd, x, effects in zip(self.crowds, strategies, self._effects):
             lone.append(draw_counts(np.minimum(crowd.sizes, 1), x, self._rng))
             counts = lone[-1] + draw_counts(np.maximum(crowd.sizes - 1, 0), x, self._rng)
-            means.append(self._tensor(counts * 1.0).flatten(1)[:, None] @ effects.flatten(1, 2))
-        pooled, payoffs = torch.cat(means, dim=2)[:, 0], []
+            weights = counts.reshape(len(counts), 1, -1).astype(np.float32)
+            means.append(weights @ effects.reshape(len(counts), -1, FEATURES))
+        pooled, payoffs = np.concatenate(means, axis=2)[:, 0], []
         for team, drawn in enumerate(lone):
             if drawn[0].size <= MAX_DEVIATIONS:
-                outputs = self._deviations(team, pooled, self._tensor(drawn * 1.0))
+                outputs = self._deviations(team, pooled, drawn.astype(np.float32))
             else:
                 outputs = self._slopes(team, pooled)
-            payoffs.append(outputs.numpy(force=True) * self._deviation[team])
+            payoffs.append(outputs * self._deviation[team])
         return payoffs
 
     def gains(self, play: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -78,19 +77,16 @@ class PooledGames:
             ]
         )
 
-    @torch.no_grad()
-    def _deviations(self, team: int, pooled: Tensor, drawn: Tensor) -> Tensor:
+    def _deviations(self, team: int, pooled: np.ndarray, drawn: np.ndarray) -> np.ndarray:
         """The team's value, had one agent of each row swapped its `drawn` action for each other."""
         effects = self._effects[team]
-        moved = pooled[:, None, None].repeat(1, *effects.shape[1:3], 1)
+        moved = np.tile(pooled[:, None, None], (1, *effects.shape[1:3], 1))
         moved[..., _columns(team)] += effects - drawn[:, :, None] @ effects
         return self._net.outputs(moved, self._context[:, None, None])[..., team]
 
-    def _slopes(self, team: int, pooled: Tensor) -> Tensor:
-        pooled = pooled.detach().requires_grad_()
-        value = self._net.outputs(pooled, self._context)[:, team].sum()
-        slope = torch.autograd.grad(value, pooled)[0][:, _columns(team)]
-        return torch.einsum("braf,bf->bra", self._effects[team], slope)
+    def _slopes(self, team: int, pooled: np.ndarray) -> np.ndarray:
+        slope = self._net.slopes(team, pooled, self._context)[:, _columns(team)]
+        return np.einsum("braf,bf->bra", self._effects[team], slope)
 
 
 def draw_counts(sizes: np.ndarray, strategies: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -7,23 +7,21 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 from ray.rllib.algorithms.dqn import DQN, DQNConfig
 from ray.rllib.algorithms.dqn.dqn_learner import QF_NEXT_PREDS, QF_PREDS, QF_TARGET_NEXT_PREDS
 from ray.rllib.algorithms.dqn.torch.default_dqn_torch_rl_module import DefaultDQNTorchRLModule
 from ray.rllib.algorithms.dqn.torch.dqn_torch_learner import DQNTorchLearner
 from ray.rllib.core.columns import Columns
-from torch import Tensor, nn
+from torch import nn
 
 from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
 from rllib_delac.algorithms.base.config import OffPolicyConfig
-from rllib_delac.algorithms.base.learner import Group
+from rllib_delac.algorithms.base.learner import Group, Loss
 from rllib_delac.algorithms.base.modules import (
     TargetScale,
     TeamModule,
     configured_mlp,
     leaves,
-    run_layers,
 )
 from rllib_delac.algorithms.base.replay_learner import ReplayLearner
 from rllib_delac.algorithms.base.rows import Rows
@@ -35,6 +33,7 @@ from rllib_delac.algorithms.base.settings import (
     parallel_games,
     updates_of,
 )
+from rllib_delac.algorithms.q_learning.compiled import dqn_loss
 from rllib_delac.sampling.replay import ReplayBuffer
 from rllib_delac.sampling.transitions import Transitions
 from team_symmetric_envs.envs.dynamics import draw
@@ -54,11 +53,8 @@ class TeamQModule(TeamModule, DefaultDQNTorchRLModule):
         return [self.encoder, self.af]
 
     @cached_property
-    def _target_layers(self) -> list[nn.Module]:
+    def target_layers(self) -> list[nn.Module]:
         return leaves(*(target for _, target in self.get_target_network_pairs()))
-
-    def target_scores(self, obs: Tensor) -> Tensor:
-        return self.masked(run_layers(self._target_layers, obs), obs)
 
 
 class IQLLearner(ReplayLearner, DQNTorchLearner):
@@ -99,7 +95,7 @@ class IQLLearner(ReplayLearner, DQNTorchLearner):
         for _ in range(self.config.num_epochs):
             yield self.replay.sample(self.config.minibatch_steps, self.rng)
 
-    def losses(self, minibatch: Transitions) -> Mapping[str, Tensor]:
+    def losses(self, minibatch: Transitions) -> Mapping[str, Loss]:
         """Those of a row who played alike are one sample, weighted by their number."""
         losses = {}
         for team, name in enumerate(self.info.module_ids):
@@ -109,44 +105,52 @@ class IQLLearner(ReplayLearner, DQNTorchLearner):
             (rows, actions), crowd = np.divmod(played, counts.shape[2]), counts.take(played)
             own = rows // (counts.shape[1] // minibatch.rewards[team].shape[1])
             r_t, ended = minibatch.rewards[team].take(own), minibatch.ended[team].take(own)
-            columns = {
-                Columns.ACTIONS: actions,
-                Columns.REWARDS: self.scaled_rewards(team, r_t, ended),
-                Columns.TERMINATEDS: ended,
-                "weights": crowd * (len(crowd) / crowd.sum()),
-            }
             reached = rows
             if minibatch.flows:  # One of the agents stands for where they all went.
                 width, flows = counts.shape[1], minibatch.flows[team]
                 reached = (
                     rows - rows % width + draw(1.0 * flows.reshape(-1, width)[played], self.rng)
                 )
-            losses[name] = self.compute_loss_for_module(
-                module_id=name,
-                config=self.settings[name],
-                batch={**{key: self.tensor(x) for key, x in columns.items()}, "n_step": 1},
-                fwd_out=self.q_values(team, minibatch, self.tensor(rows), self.tensor(reached)),
-            )
+            columns = {
+                Columns.ACTIONS: actions,
+                Columns.REWARDS: self.scaled_rewards(team, r_t, ended),
+                Columns.TERMINATEDS: ended,
+                "weights": crowd * (len(crowd) / crowd.sum()),
+            }
+            obs = Rows.of(minibatch.obs[team], counts.shape[1]).pick(rows)
+            losses[name] = self.loss(name, obs, columns, self.next_values(team, minibatch)[reached])
         return losses
 
-    def q_values(
-        self,
-        team: int,
-        batch: Transitions,
-        samples: Tensor | None = None,
-        reached: Tensor | None = None,
-    ) -> dict[str, Tensor]:
-        """DQN's forward pass, for all rows, or for `samples` and the rows that they `reached`."""
+    def loss(
+        self, name: str, obs: Rows, columns: Mapping[str, np.ndarray], v_t: np.ndarray
+    ) -> Loss:
+        """RLlib's DQN loss, where the next action has been chosen and is worth `v_t`."""
+        module, config = self.module[name], self.settings[name]
+        if self.compiled:
+            loss, metrics = dqn_loss(self.compiled, module, obs, columns, v_t, config)
+            self.metrics.log_dict(metrics, key=name)
+            return loss
+        q_tm1, q_t = obs.apply(module.scores, self.tensor), self.tensor(v_t[:, None])
+        return self.compute_loss_for_module(
+            module_id=name,
+            config=config,
+            batch={**{key: self.tensor(x) for key, x in columns.items()}, "n_step": 1},
+            fwd_out={QF_PREDS: q_tm1, QF_NEXT_PREDS: q_t, QF_TARGET_NEXT_PREDS: q_t},
+        )
+
+    def next_values(self, team: int, batch: Transitions) -> np.ndarray:
+        """The target network's value of each row's greedy action, one step on. Shape (B * R,)."""
         module, rows = self.team_modules[team], batch.counts[team].shape[1]
-        q_tm1 = Rows(batch.obs[team], rows, self.tensor).apply(module.scores, samples)
-        with torch.no_grad():
-            if batch.terminated.all():
-                q_t = target_t = torch.zeros_like(q_tm1)
-            else:
-                following = Rows(batch.new_obs[team], rows, self.tensor)
-                q_t = following.apply(module.scores, reached)
-                target_t = following.apply(module.target_scores, reached)
-        return {QF_PREDS: q_tm1, QF_NEXT_PREDS: q_t, QF_TARGET_NEXT_PREDS: target_t}
+        if batch.terminated.all():
+            return np.zeros(len(batch) * rows, np.float32)
+
+        def best(obs: np.ndarray) -> np.ndarray:
+            target = self.scores(module, obs, module.target_layers)
+            double = self.settings[self.info.module_ids[team]].double_q
+            greedy = (self.scores(module, obs) if double else target).argmax(axis=1)
+            return target[np.arange(len(obs)), greedy]
+
+        return Rows.of(batch.new_obs[team], rows).each(best)
 
     def scaled_rewards(self, team: int, r_t: np.ndarray, ended: np.ndarray) -> np.ndarray:
         """The rewards under which standardised Q-values obey the same Bellman equation."""

@@ -6,13 +6,12 @@ paper does not define it and its source was not available, so this is our readin
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
 from gymnasium import spaces
-from ray.rllib.algorithms.dqn.dqn_learner import QF_NEXT_PREDS, QF_PREDS, QF_TARGET_NEXT_PREDS
 from ray.rllib.core.learner.utils import make_target_network
 from ray.rllib.core.rl_module.apis import TargetNetworkAPI
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
@@ -20,10 +19,14 @@ from ray.rllib.core.rl_module.torch import TorchRLModule
 from torch import Tensor, nn
 from torch.nn import functional
 
+from rllib_delac.algorithms.base.compiling import Compiled
+from rllib_delac.algorithms.base.learner import Loss
 from rllib_delac.algorithms.base.modules import mlp, track_inputs
 from rllib_delac.algorithms.base.rows import Rows
 from rllib_delac.algorithms.base.settings import Setting
+from rllib_delac.algorithms.q_learning.compiled import chosen_values, mix
 from rllib_delac.algorithms.q_learning.iql import IQL, IQLConfig, IQLLearner
+from rllib_delac.kernels.losses import td_error
 from rllib_delac.sampling.transitions import Transitions
 
 
@@ -64,19 +67,29 @@ class Mixer(TorchRLModule, TargetNetworkAPI):
         return [(self.hyper, self.target_hyper)]
 
 
+class Choices(NamedTuple):
+    """One team's n agents in B steps."""
+
+    obs: Rows
+    actions: np.ndarray  # (B, n)
+    present: np.ndarray  # (B, n)
+
+
 class QMIXLearner(IQLLearner):
     SAVED = (*IQLLearner.SAVED, "reward_range")
 
     def build(self) -> None:
         super().build()
         self.reward_range = np.zeros((2, self.info.roster.num_teams))  # Zero is paid after the end.
+        self.mixers = [self.module[mixer_id(name)] for name in self.info.module_ids]
+        self.mixed = list(map(self.config.mixed_teams, range(len(self.mixers))))
 
     def remember(self, batch: Transitions) -> None:
         super().remember(batch)
         rewards = np.vstack([self.reward_range, batch.team_rewards])
         self.reward_range = np.array([rewards.min(axis=0), rewards.max(axis=0)])
 
-    def possible(self, team: int, v_t: Tensor) -> Tensor:
+    def possible(self, team: int, v_t: np.ndarray) -> np.ndarray:
         """Standardised values, held to what the rewards seen so far could add up to.
 
         Where states never repeat, nothing else checks the mixer's overestimates, which compound.
@@ -84,52 +97,93 @@ class QMIXLearner(IQLLearner):
         if self.info.small_game or self.gamma(team) == 1:
             return v_t
         limits = self.reward_range[:, team] / (1 - self.gamma(team))
-        return v_t.clamp(*self.team_modules[team].scale.to_outputs(limits).tolist())
+        return v_t.clip(*self.team_modules[team].scale.to_outputs(limits))
 
     def track_inputs(self, batch: Transitions) -> None:
         super().track_inputs(batch)
-        for name in self.info.module_ids:
-            track_inputs(self.module[mixer_id(name)].hyper, batch.state)
+        for mixer in self.mixers:
+            track_inputs(mixer.hyper, batch.state)
 
     def outcomes(self, team: int, batch: Transitions) -> tuple[np.ndarray, np.ndarray]:
         return batch.team_rewards[:, team], batch.team_ended(team)
 
-    def losses(self, minibatch: Transitions) -> Mapping[str, Tensor]:
-        q_tm1, q_t = zip(*(self._chosen(team, minibatch) for team in range(len(self.team_modules))))
-        state = Rows(minibatch.state[:, None], 1, self.tensor)
-        ended = minibatch.terminated.all()
-        following = state if ended else Rows(minibatch.new_state[:, None], 1, self.tensor)
+    def losses(self, minibatch: Transitions) -> Mapping[str, Loss]:
+        states, targets = Rows.of(minibatch.state[:, None]), self.targets(minibatch)
+        choices = [
+            Choices(Rows.of(obs, c.shape[1]), minibatch.actions(team), minibatch.present(team))
+            for team, (obs, c) in enumerate(zip(minibatch.obs, minibatch.counts))
+        ]
+        errors: Sequence[Loss]
+        if self.compiled:
+            errors = self._compiled_errors(self.compiled, choices, states, targets)
+        else:
+            errors = self._errors(choices, states, targets)
         losses = {}
-        for team, name in enumerate(self.info.module_ids):
-            mixer, teams = self.module[mixer_id(name)], self.config.mixed_teams(team)
-            r_t, over = self.outcomes(team, minibatch)
-            target = self.tensor(self.scaled_rewards(team, r_t, over))
-            discount_t = self.tensor(self.gamma(team) * ~over * 1.0)
-            if not ended:
-                best = torch.hstack([q_t[other] for other in teams])
-                v_t = mixer.mix(best, following.apply(mixer.target_hyper))
-                target = target + discount_t * self.possible(team, v_t)
-            # A team's reward trains its own agents only.
-            q = torch.hstack([q_tm1[t] if t == team else q_tm1[t].detach() for t in teams])
-            huber = self.settings[name].td_error_loss_fn == "huber"
-            error = functional.huber_loss if huber else functional.mse_loss
-            loss = error(mixer.mix(q, state.apply(mixer.hyper)), target)
-            losses[name] = losses[mixer_id(name)] = loss / 2
-            self.metrics.log_value((name, "qf_loss"), loss)
+        for name, error in zip(self.info.module_ids, errors):
+            losses[name] = losses[mixer_id(name)] = error / 2
+            self.metrics.log_value((name, "qf_loss"), error)
         return losses
 
-    def _chosen(self, team: int, batch: Transitions) -> tuple[Tensor, Tensor]:
-        """Each agent's Q-value for its action, and its target value one step on. Shape (B, n).
+    def targets(self, batch: Transitions) -> list[np.ndarray]:
+        """Each team's standardised reward and next value (B,). An absent agent is worth zero."""
+        teams = range(len(self.mixers))
+        outcomes = [self.outcomes(team, batch) for team in teams]
+        targets = [self.scaled_rewards(team, *outcomes[team]) for team in teams]
+        if batch.terminated.all():
+            return targets
+        following = Rows.of(batch.new_state[:, None])
+        q_t = [
+            self.next_values(team, batch).reshape(len(batch), -1) * (batch.new_crowd[team] > 0)
+            for team in teams
+        ]
+        for team, (mixer, (_, over)) in enumerate(zip(self.mixers, outcomes)):
+            best = np.hstack([q_t[other] for other in self.mixed[team]])
+            if self.compiled:
+                v_t, _ = mix(self.compiled, mixer, best, following, target=True)
+            else:
+                weights = following.apply(mixer.target_hyper, self.tensor)
+                v_t = mixer.mix(self.tensor(best), weights).numpy(force=True)
+            targets[team] += self.gamma(team) * ~over * self.possible(team, v_t)
+        return targets
 
-        Both are zero while the agent is absent.
-        """
-        q, actions = self.q_values(team, batch), self.tensor(batch.actions(team))
-        double = self.settings[self.info.module_ids[team]].double_q
-        greedy = q[QF_NEXT_PREDS if double else QF_TARGET_NEXT_PREDS].argmax(dim=1)
-        q_tm1 = q[QF_PREDS].gather(1, actions.view(-1, 1))
-        q_t = q[QF_TARGET_NEXT_PREDS].gather(1, greedy[:, None])
-        present, going = self.tensor(batch.present(team)), self.tensor(batch.new_crowd[team] > 0)
-        return q_tm1.view(actions.shape) * present, q_t.view(actions.shape) * going
+    def _errors(
+        self, choices: list[Choices], states: Rows, targets: list[np.ndarray]
+    ) -> list[Tensor]:
+        q_tm1, errors = [], []
+        for module, (obs, actions, present) in zip(self.team_modules, choices):
+            q = obs.apply(module.scores, self.tensor).gather(1, self.tensor(actions).view(-1, 1))
+            q_tm1.append(q.view(actions.shape) * self.tensor(present))
+        for team, mixer in enumerate(self.mixers):
+            # A team's reward trains its own agents only.
+            q = torch.hstack(
+                [q_tm1[t] if t == team else q_tm1[t].detach() for t in self.mixed[team]]
+            )
+            error = functional.huber_loss if self._uses_huber(team) else functional.mse_loss
+            values = mixer.mix(q, states.apply(mixer.hyper, self.tensor))
+            errors.append(error(values, self.tensor(targets[team])))
+        return errors
+
+    def _compiled_errors(
+        self, compiled: Compiled, choices: list[Choices], states: Rows, targets: list[np.ndarray]
+    ) -> list[float]:
+        q_tm1, backs, errors = [], [], []
+        for module, (obs, actions, present) in zip(self.team_modules, choices):
+            q, back = chosen_values(compiled, module, obs, actions.ravel())
+            q_tm1.append(q.reshape(actions.shape) * present)
+            backs.append(back)
+        for team, mixer in enumerate(self.mixers):
+            values, unmix = mix(
+                compiled, mixer, np.hstack([q_tm1[t] for t in self.mixed[team]]), states
+            )
+            weights, present = np.ones(len(values)), choices[team].present
+            error, _, slopes = td_error(values, targets[team], weights, self._uses_huber(team))
+            first = sum(q_tm1[t].shape[1] for t in self.mixed[team] if t < team)
+            backs[team]((unmix(slopes)[:, first : first + present.shape[1]] * present).ravel())
+            errors.append(error)
+        return errors
+
+    def _uses_huber(self, team: int) -> bool:
+        return self.settings[self.info.module_ids[team]].td_error_loss_fn == "huber"
 
 
 class QMIXConfig(IQLConfig):

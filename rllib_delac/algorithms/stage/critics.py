@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,6 +15,8 @@ from scipy.special import comb
 from torch import Tensor, nn
 
 from rllib_delac.algorithms.base.modules import TargetScale, configured_mlp, run_layers, zeroed
+from rllib_delac.kernels.losses import squared_error
+from rllib_delac.kernels.polynomials import polynomial_error
 from team_symmetric_envs.games.counts import cell_counts, count_vectors, num_counts
 from team_symmetric_envs.games.roster import Roster
 
@@ -23,6 +25,10 @@ MAX_DEGREE = 12
 MAX_COEFFICIENTS = 512
 DAMPING = 0.15
 _CHUNK = 65_536
+
+Run = Callable[[np.ndarray], np.ndarray]  # A network, with no gradient.
+# From the network's outputs, the targets and their weights, to the loss and its slopes.
+Error = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[float, np.ndarray]]
 
 
 class CountCritic(TorchRLModule, TargetNetworkAPI):
@@ -55,16 +61,25 @@ class CountCritic(TorchRLModule, TargetNetworkAPI):
         """Shape (K, m)."""
         raise NotImplementedError
 
-    def _tables(self, net: Any, states: Tensor) -> np.ndarray:
+    def compiled_error(self, *inputs: np.ndarray) -> Error:
+        """The weighted squared error of `predict`, given the network's outputs for `inputs[0]`."""
+        raise NotImplementedError
+
+    def _tables(self, run: Run, states: np.ndarray) -> np.ndarray:
         """Shape (U, cells, m)."""
-        return (
-            run_layers(net, states).numpy(force=True).reshape(len(states), -1, self.stage.num_teams)
-        )
+        return run(states).reshape(len(states), -1, self.stage.num_teams)
 
     @torch.no_grad()
     def stage_games(self, states: Tensor, target: bool = False) -> np.ndarray:
+        """`tables`, from the network or its target."""
+        net = self.target_net if target else self.net
+        return self.tables(
+            lambda x: net(torch.as_tensor(x).to(states)).numpy(force=True), states.numpy(force=True)
+        )
+
+    def tables(self, run: Run, states: np.ndarray) -> np.ndarray:
         """The values in each state, as payoff tables. Shape (U, m, C_1, ..., C_m)."""
-        tables = self._tables(self.target_net if target else self.net, states).swapaxes(1, 2)
+        tables = self._tables(run, states).swapaxes(1, 2)
         mean, deviation = self.scale.numbers()
         values = mean[:, None] + deviation[:, None] * np.ascontiguousarray(tables)
         return values.reshape(len(states), -1, *self.stage.table_shape)
@@ -89,6 +104,12 @@ class TableCritic(CountCritic):
         states, rows = inputs
         return run_layers(self.net, states).view(-1, self.roster.num_teams).index_select(0, rows)
 
+    def compiled_error(self, *inputs: np.ndarray) -> Error:
+        teams = self.roster.num_teams
+        return lambda outputs, *wanted: squared_error(
+            outputs.reshape(-1, teams), inputs[1], *wanted
+        )
+
 
 class CountsCritic(CountCritic):
     """The paper's form: counts are inputs, so a stage game takes one pass per cell."""
@@ -106,13 +127,15 @@ class CountsCritic(CountCritic):
     def predict(self, *inputs: Tensor) -> Tensor:
         return run_layers(self.net, inputs[0])
 
-    def _tables(self, net: Any, states: Tensor) -> np.ndarray:
-        known, cells, parts = states.numpy(force=True), self.roster.num_cells, []
-        for start in range(0, len(known) * cells, _CHUNK):
-            pairs = np.divmod(np.arange(start, min(start + _CHUNK, len(known) * cells)), cells)
-            inputs = torch.as_tensor(self.encode(known, *pairs)[0]).to(states)
-            parts.append(run_layers(net, inputs).numpy(force=True))
-        return np.concatenate(parts).reshape(len(known), cells, -1)
+    def compiled_error(self, *inputs: np.ndarray) -> Error:
+        return lambda outputs, *wanted: squared_error(outputs, np.arange(len(outputs)), *wanted)
+
+    def _tables(self, run: Run, states: np.ndarray) -> np.ndarray:
+        cells, parts = self.roster.num_cells, []
+        for start in range(0, len(states) * cells, _CHUNK):
+            pairs = np.divmod(np.arange(start, min(start + _CHUNK, len(states) * cells)), cells)
+            parts.append(run(self.encode(states, *pairs)[0]))
+        return np.concatenate(parts).reshape(len(states), cells, -1)
 
 
 class SmoothCritic(CountCritic):
@@ -147,8 +170,20 @@ class SmoothCritic(CountCritic):
             values = (features[:, :, None] * values.view(*features.shape, -1)).sum(dim=1)
         return values
 
-    def _tables(self, net: Any, states: Tensor) -> np.ndarray:
-        tables = super()._tables(net, states).reshape(len(states), *self.stage.table_shape, -1)
+    def compiled_error(self, *inputs: np.ndarray) -> Error:
+        states, origin, terms, *others = inputs
+        for features in others:
+            terms = np.einsum("ka,kb->kab", terms, features).reshape(len(terms), -1)
+
+        def error(outputs: np.ndarray, *wanted: np.ndarray) -> tuple[float, np.ndarray]:
+            by_team = outputs.reshape(len(states), terms.shape[1], -1).swapaxes(1, 2).copy()
+            loss, slopes = polynomial_error(by_team, origin, terms, *wanted)
+            return loss, slopes.swapaxes(1, 2)
+
+        return error
+
+    def _tables(self, run: Run, states: np.ndarray) -> np.ndarray:
+        tables = super()._tables(run, states).reshape(len(states), *self.stage.table_shape, -1)
         for axis, team in enumerate(self._bases(), 1):
             tables = (tables.swapaxes(axis, -1) @ _basis(*team)[1].T).swapaxes(axis, -1)
         return tables.reshape(len(states), self.stage.num_cells, -1)

@@ -6,6 +6,7 @@ import logging
 import time
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,10 @@ import torch
 from torch import Tensor
 
 from rllib_delac.algorithms.base.held_out import HeldOut
-from rllib_delac.algorithms.base.learner import Group, TeamLearner
+from rllib_delac.algorithms.base.learner import Group, Loss, TeamLearner
 from rllib_delac.algorithms.base.modules import track_inputs
 from rllib_delac.algorithms.stage.backups import cell_targets
+from rllib_delac.algorithms.stage.critics import Error
 from rllib_delac.algorithms.stage.solutions import (
     Concept,
     Selection,
@@ -40,9 +42,10 @@ SATURATION = 50.0
 
 
 class CriticBatch(NamedTuple):
-    inputs: list[Tensor]
-    targets: Tensor  # (K, m), standardised.
-    weights: Tensor  # (K, 1), summing to 1.
+    inputs: list[np.ndarray]
+    targets: np.ndarray  # (K, m), standardised.
+    weights: np.ndarray  # (K,), summing to 1.
+    error: Error | None  # On the compiled path.
 
 
 class StageLearner(TeamLearner):
@@ -149,13 +152,19 @@ class StageLearner(TeamLearner):
             origin, cell, targets = origin[picked], cell[picked], targets[picked]
             weights = np.full(len(picked), weights.sum() / len(picked))
         inputs = self.critic.encode(situations.states, origin, cell)
-        outputs = self.critic.scale.to_outputs(targets)
-        return CriticBatch(
-            list(map(self.tensor, inputs)), self.tensor(outputs), self.tensor(weights[:, None])
-        )
+        outputs = np.ascontiguousarray(self.critic.scale.to_outputs(targets))
+        error = self.critic.compiled_error(*inputs) if self.compiled else None
+        return CriticBatch(inputs, outputs, weights, error)
 
-    def critic_loss(self, batch: CriticBatch) -> dict[str, Tensor]:
-        loss = self.compute_loss_for_module(batch=batch, fwd_out=self.critic.predict(*batch.inputs))
+    def critic_loss(self, batch: CriticBatch) -> dict[str, Loss]:
+        loss: Loss
+        if self.compiled and batch.error:
+            outputs, tape = self.compiled[self.critic.net].trace(batch.inputs[0])
+            loss, slopes = batch.error(outputs, batch.targets, batch.weights)
+            tape.back(slopes.reshape(outputs.shape))
+        else:
+            predicted = self.critic.predict(*map(self.tensor, batch.inputs))
+            loss = self.compute_loss_for_module(batch=batch, fwd_out=predicted)
         self.metrics.log_value((CRITIC, "critic_error"), loss)
         return {CRITIC: loss}
 
@@ -163,13 +172,14 @@ class StageLearner(TeamLearner):
         self, *, batch: CriticBatch, fwd_out: Tensor, **_: object
     ) -> Tensor:
         """The critic's weighted squared error, summed over teams."""
-        errors = fwd_out - batch.targets
-        return (batch.weights * errors * errors).sum()
+        errors = fwd_out - self.tensor(batch.targets)
+        return (self.tensor(batch.weights[:, None]) * errors * errors).sum()
 
     def stage_games(self, situations: Situations, target: bool = False) -> TableGames:
         """The critic's game in each situation, or its target network's."""
         started = time.perf_counter()
-        tables = self.critic.stage_games(self.tensor(situations.states), target)
+        net = self.critic.target_net if target else self.critic.net
+        tables = self.critic.tables(partial(self.run, net), situations.states)
         if not np.isfinite(tables).all():
             raise TrainingError(
                 f"The critic's values became NaN or infinite after {self.steps:,} steps. "

@@ -9,9 +9,9 @@ from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
-from torch import Tensor
 
 from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
+from rllib_delac.algorithms.base.learner import Loss
 from rllib_delac.algorithms.base.modules import TeamModule
 from rllib_delac.algorithms.base.replay_learner import ReplayLearner
 from rllib_delac.algorithms.base.setting_checks import one_of
@@ -95,7 +95,7 @@ class NashQLearner(StageLearner, ReplayLearner):
                 minibatch = self.critic_batch(experience, target=True)
             yield minibatch
 
-    def losses(self, minibatch: CriticBatch) -> Mapping[str, Tensor]:
+    def losses(self, minibatch: CriticBatch) -> Mapping[str, Loss]:
         return self.critic_loss(minibatch)
 
 
