@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-BENCHMARKS ?= solver envs accuracy ablation speed scaling real_envs large_teams from_play own_states
+BENCHMARKS ?= solver envs accuracy ablation speed race scaling real_envs large_teams from_play own_states
 
 .PHONY: demo test test-slow test-lowest test-cluster lint format benchmarks benchmark-gambit benchmark-battle examples check-install env-pages
 
@@ -31,6 +31,7 @@ format: .venv/installed
 	$(BIN)/ruff format .
 
 benchmarks: .venv/installed
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[jax]"
 	for name in $(BENCHMARKS); do OMP_NUM_THREADS=1 $(BIN)/python -m tests.benchmarks.$$name || exit; done
 
 # pygambit compiles from source, which takes many minutes.

@@ -9,7 +9,7 @@ import numpy as np
 from team_symmetric_envs.equilibria.kernels.jit import compiled, vectorised
 
 LINEAR, TANH, RELU, SILU, ELU = range(5)
-_ZERO, _ONE, _LIMIT = np.float32([0, 1, 16])
+_ZERO, _ONE, _LIMIT = np.float32(0), np.float32(1), np.float32(16)
 _SERIES = tuple(np.float32(1 / math.factorial(k)) for k in range(6, -1, -1))
 
 
@@ -27,23 +27,23 @@ def _exp(x: np.float32) -> np.float32:
     return power
 
 
-@vectorised
+@compiled
 def activate(activation: int, sums: np.ndarray, bias: np.ndarray, gates: np.ndarray) -> None:
     """Add the bias to `sums` (D, H), and apply any activation but tanh. SiLU fills in `gates`."""
-    for d in range(len(sums)):
-        row = sums[d]
-        for h in range(len(row)):
-            row[h] += bias[h]
-        if activation == RELU:
-            for h in range(len(row)):
-                row[h] = _ZERO if row[h] < _ZERO else row[h]
-        elif activation == SILU:
-            for h in range(len(row)):
-                gates[d, h] = _ONE / (_ONE + _exp(-row[h]))
-                row[h] *= gates[d, h]
-        elif activation == ELU:
-            for h in range(len(row)):
-                row[h] = _exp(row[h]) - _ONE if row[h] < _ZERO else row[h]
+    for d in range(sums.shape[0]):
+        for h in range(sums.shape[1]):
+            sums[d, h] += bias[h]
+    x, gate = sums.reshape(-1), gates.reshape(-1)
+    if activation == RELU:
+        for k in range(len(x)):
+            x[k] *= np.float32(x[k] > 0)
+    elif activation == SILU:
+        for k in range(len(x)):
+            gate[k] = _ONE / (_ONE + _exp(-x[k]))
+            x[k] *= gate[k]
+    elif activation == ELU:
+        for k in range(len(x)):
+            x[k] = x[k] * np.float32(x[k] > 0) + (_exp(min(x[k], _ZERO)) - _ONE)
 
 
 @compiled
@@ -54,21 +54,22 @@ def through_activation(
 
     Only SiLU reads `gates`, the sigmoids of the sums.
     """
-    earlier = np.empty_like(slopes)
-    for d in range(slopes.shape[0]):
-        for h in range(slopes.shape[1]):
-            if activation == TANH:
-                gain = _ONE - y[d, h] * y[d, h]
-            elif activation == RELU:
-                gain = _ONE if y[d, h] > _ZERO else _ZERO
-            elif activation == SILU:
-                gain = gates[d, h] + y[d, h] * (_ONE - gates[d, h])
-            elif activation == ELU:
-                gain = min(y[d, h] + _ONE, _ONE)
-            else:
-                gain = _ONE
-            earlier[d, h] = gain * slopes[d, h]
-        for h in range(slopes.shape[1]):
+    earlier = slopes.copy()
+    x, output, gate = earlier.reshape(-1), y.reshape(-1), gates.reshape(-1)
+    if activation == TANH:
+        for k in range(len(x)):
+            x[k] *= _ONE - output[k] * output[k]
+    elif activation == RELU:
+        for k in range(len(x)):
+            x[k] *= np.float32(output[k] > 0)
+    elif activation == SILU:
+        for k in range(len(x)):
+            x[k] *= gate[k] + output[k] * (_ONE - gate[k])
+    elif activation == ELU:
+        for k in range(len(x)):
+            x[k] *= min(output[k] + _ONE, _ONE)
+    for d in range(earlier.shape[0]):
+        for h in range(earlier.shape[1]):
             bias_slopes[h] += earlier[d, h]
     return earlier
 

@@ -91,22 +91,30 @@ class Tally:
             return False
         if new:
             self._numbers |= {name: n for n, name in enumerate(new, len(self._numbers))}
-            added = moments[np.unique(kind, return_index=True)[1][list(new.values())]]
+            examples = np.empty(len(names), np.int64)
+            examples[kind] = np.arange(len(kind))
+            added = moments[examples[list(new.values())]]
             self._situations = added if self._situations is None else self._situations + added
         numbers = np.array(list(map(self._numbers.__getitem__, names)))[kind]
-        cells = cell_index([team.sum(axis=1) for team in batch.counts], self._sizes)
+        cells = cell_index(batch.team_counts(), self._sizes)
         keys = (numbers[: len(batch)] * self._cells + cells) * self._base
         keys[going] += numbers[len(batch) :] + 1
 
         rows = self._keys.searchsorted(keys)
-        unseen = keys[self._keys.take(rows, mode="clip") != keys] if len(self._keys) else keys
-        if len(unseen):
+        if len(self._keys) == 0:
+            self._keys = np.unique(keys)
+            self._sums, rows = (
+                np.zeros((len(self._keys), self._sums.shape[1])),
+                self._keys.searchsorted(keys),
+            )
+        elif len(unseen := keys[self._keys.take(rows, mode="clip") != keys]):
             unseen = np.unique(unseen)
             at = self._keys.searchsorted(unseen)
             self._keys = np.insert(self._keys, at, unseen)
             self._sums = np.insert(self._sums, at, 0, axis=0)
             rows = self._keys.searchsorted(keys)
-        np.add.at(self._sums, rows, np.column_stack([np.ones(len(batch)), batch.team_rewards]))
+        for column, amounts in zip(self._sums.T, (1.0, *batch.team_rewards.T)):
+            np.add.at(column, rows, amounts)  # It is many times faster in one dimension.
         return True
 
     def trim(self, capacity: int, rng: np.random.Generator) -> None:

@@ -50,7 +50,7 @@ class Exploration:
         else:
             noise, weight = np.ones(actions), self.rate
         noise = noise if masks is None else noise * masks
-        return strategies + weight * (noise / noise.sum(axis=-1, keepdims=True) - strategies)
+        return strategies + weight * (noise / noise.dot(np.ones(actions))[..., None] - strategies)
 
 
 def stream(seed: int, worker: int, steps: int) -> np.random.Generator:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from operator import methodcaller
 from typing import Generic
 
 import numpy as np
@@ -39,7 +40,9 @@ class ReplayBuffer(Generic[Batch]):
             # Doubling keeps short runs, and their checkpoints, small.
             length = min(self._capacity, max(needed, 2 * len(self._rows)))
             self._rows = combine(lambda stored: _lengthened(stored, length), self._rows)
-        slots = (self._next + np.arange(len(batch))) % self._capacity
+        slots: slice | np.ndarray = slice(self._next, self._next + len(batch))
+        if self._next + len(batch) > self._capacity:
+            slots = (self._next + np.arange(len(batch))) % self._capacity
         combine(lambda stored, new: stored.__setitem__(slots, new), self._rows, batch)
         self._size, self._next = needed, (self._next + len(batch)) % self._capacity
 
@@ -65,7 +68,7 @@ class ReplayBuffer(Generic[Batch]):
 
     def _take(self, rows: np.ndarray) -> Batch:
         assert self._rows is not None
-        return combine(lambda stored: stored.take(rows, axis=0), self._rows)
+        return combine(methodcaller("take", rows, 0), self._rows)
 
 
 def _lengthened(array: np.ndarray, length: int) -> np.ndarray:

@@ -105,12 +105,12 @@ class Rollouts(ABC):
         self, games: np.ndarray, exploration: Exploration, rng: np.random.Generator
     ) -> Transitions:
         step = self._step(games, exploration, rng)
-        step.returns = self.returns[games] + step.team_rewards
+        step.returns = self.returns.take(games, axis=0) + step.team_rewards
         self.returns[games] = step.returns * ~step.last[:, None]
         ages = self.ages[games] + 1
         self.ages[games] = ages * ~step.last
         if step.done.any():
-            self._ended.append(np.column_stack([step.returns, ages])[step.done])
+            self._ended.append(np.column_stack([step.returns, ages]).compress(step.done, axis=0))
         return step
 
     def _finish_all_episodes(self) -> None:  # noqa: B027
@@ -157,10 +157,11 @@ class ArrayRollouts(Rollouts):
         counts = []
         for team, (size, table) in enumerate(zip(self.info.roster.team_sizes, self._strategies)):
             own = exploration.of_team(team in self.info.frozen)
-            rows = rng.multinomial(size // table.shape[1], own.behaviour(table[states], None, rng))
+            chances = own.behaviour(table.take(states, axis=0), None, rng)
+            rows = rng.multinomial(size // table.shape[1], chances)
             counts.append(rows[:, 0] if table.shape[1] == 1 else rows.sum(axis=1))
         rewards, following, terminated = env.step_batch(states, counts, rng)
-        before, after = env.dynamics.observations[states], env.dynamics.observations[following]
+        before, after = (env.dynamics.observations.take(s, axis=0) for s in (states, following))
         self.states[games] = following
         self.cycles[games] += 1
         last = done = terminated | (self.cycles[games] >= env.max_cycles)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -88,14 +89,27 @@ class Transitions(Columns):
         """Each row's action, once the batch is `by_agent` or `by_action`. Shape (B, R)."""
         return self.counts[team].argmax(axis=2)
 
+    def crowd(self, team: int) -> np.ndarray:
+        """The agents in each row, as floats (B, R). NumPy's `sum` is slow along a short axis."""
+        counts = self.counts[team]
+        return (
+            counts.reshape(-1, counts.shape[2])
+            .dot(_ones(counts.shape[2]))
+            .reshape(counts.shape[:2])
+        )
+
+    def team_counts(self) -> list[np.ndarray]:
+        """Each team's counts over all its rows. Shape (B, A_i)."""
+        return [c[:, 0].astype(np.int64) if c.shape[1] == 1 else c.sum(axis=1) for c in self.counts]
+
     def weights(self, team: int) -> np.ndarray:
         """The agents in each row, over the mean of the rows that acted. Shape (B, R)."""
-        crowd = self.counts[team].sum(axis=2)
+        crowd = self.crowd(team)
         return crowd * (np.count_nonzero(crowd) / max(crowd.sum(), 1))
 
     def present(self, team: int) -> np.ndarray:
         """Which rows acted. Shape (B, R)."""
-        return np.asarray(self.counts[team].any(axis=2))
+        return self.crowd(team) > 0
 
     def seen(self, team: int) -> np.ndarray:
         """The observations of the rows that acted. Shape (N, d)."""
@@ -106,6 +120,8 @@ class Transitions(Columns):
 
         While an episode lasts, a team that has lost every agent may still get one back.
         """
+        if self.terminated.all():
+            return self.terminated
         fell = self.ended[team].any(axis=1) & ~self.new_crowd[team].any(axis=1)
         return self.terminated | (self.done & fell)
 
@@ -147,11 +163,12 @@ Batch = TypeVar("Batch", bound=Columns)
 
 def combine(function: Callable[..., Any], *batches: Batch) -> Batch:
     """Apply `function` to each set of matching arrays."""
-    columns: dict[str, Any] = {}
-    for name, first in vars(batches[0]).items():
-        parts = [getattr(batch, name) for batch in batches]
-        per_team = isinstance(first, list)
-        columns[name] = [function(*team) for team in zip(*parts)] if per_team else function(*parts)
+    names = vars(batches[0])
+    parts = zip(*(map(vars(batch).__getitem__, names) for batch in batches))
+    columns: dict[str, Any] = {
+        name: list(map(function, *own)) if isinstance(own[0], list) else function(*own)
+        for name, own in zip(names, parts)
+    }
     return type(batches[0])(**columns)
 
 
@@ -164,13 +181,18 @@ def one_hot(actions: np.ndarray, num_actions: int) -> np.ndarray:
     return np.eye(num_actions, dtype=np.int8).take(actions, axis=0)
 
 
+@cache
+def _ones(length: int) -> np.ndarray:
+    return np.ones(length)
+
+
 def _group(counts: np.ndarray) -> np.ndarray:
     """Shape (B, A) -> (B, R, A). Rows left over share the commonest action, so none is empty."""
     order = np.argsort(-counts, axis=1, kind="stable")[:, : counts[0].sum()]
-    crowd = np.take_along_axis(counts, order, axis=1)
+    crowd = counts.take(order + np.arange(0, counts.size, counts.shape[1])[:, None])
     sharing = crowd == 0
     sharing[:, 0] = True
-    crowd = np.where(sharing, crowd[:, :1] / sharing.sum(axis=1, keepdims=True), crowd)
+    crowd = np.where(sharing, crowd[:, :1] / sharing.dot(_ones(order.shape[1]))[:, None], crowd)
     return one_hot(np.where(sharing, order[:, :1], order), counts.shape[1]) * crowd[..., None]
 
 

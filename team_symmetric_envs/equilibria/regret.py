@@ -27,7 +27,10 @@ from team_symmetric_envs.games.tables import (
 def deviation_payoffs(game: TeamGame, strategies: Sequence[ArrayLike]) -> Strategies:
     """What one player gets from each action while all others follow. One (A_i,) array per team."""
     check_game(game, "deviation_payoffs", one_shot=True)
-    profile = _batched(game, strategies)
+    return _deviation_payoffs(game, _batched(game, strategies))
+
+
+def _deviation_payoffs(game: TeamGame, profile: Strategies) -> Strategies:
     return tuple(
         deviation_means(game.payoffs[None, team], game.team_sizes, profile, team)[0, :, 0]
         for team in range(game.num_teams)
@@ -44,8 +47,7 @@ def values(game: Game | RuledGame, strategies: Sequence[ArrayLike], seed: int = 
     if isinstance(form, Rules):
         return estimate(form, profile, rng).values
     if isinstance(form, TeamGame):
-        payoffs = deviation_payoffs(form, strategies)
-        return np.array([x[0] @ u for x, u in zip(profile, payoffs)])
+        return np.array([x[0] @ u for x, u in zip(profile, _deviation_payoffs(form, profile))])
     players = _lone_players(form, profile, np.zeros(form.num_teams))
     return np.stack([player.values for player in players], axis=1)
 

@@ -75,15 +75,16 @@ def _ranks_before(players: int, actions: int) -> Ints:
 
 def count_index(counts: Ints, players: int) -> Ints:
     """The table positions of count vectors. Shape (..., A) -> (...)."""
-    actions = counts.shape[-1]
+    if (actions := counts.shape[-1]) == 2:  # The commonest case needs no table.
+        return np.subtract(players, counts[..., 0], dtype=np.int64)
     rest = players - np.cumsum(counts[..., :-1], axis=-1)
     return _ranks_before(players, actions)[np.arange(actions - 1), rest].sum(axis=-1)
 
 
 def cell_index(counts: Sequence[Ints], team_sizes: Sequence[int]) -> Ints:
     """The cell numbers of one (..., A_i) count array per team."""
-    cell = np.zeros(counts[0].shape[:-1], dtype=np.int64)
-    for team, players in zip(counts, team_sizes):
+    cell = count_index(counts[0], team_sizes[0])
+    for team, players in zip(counts[1:], team_sizes[1:]):
         cell = cell * num_counts(players, team.shape[-1]) + count_index(team, players)
     return cell
 

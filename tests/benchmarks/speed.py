@@ -1,14 +1,16 @@
-"""Training speed against stock RLlib, and memory over a long run."""
+"""Training speed against stock RLlib and JAX, in CPU time, and memory over a long run."""
 
 import os
 import resource
 import subprocess
 import sys
-from functools import cache, partial
+import time
+from functools import partial
 
 import numpy as np
 import psutil
 import torch
+from pettingzoo.utils.wrappers import BaseParallelWrapper
 from ray import tune
 from ray.rllib.algorithms.dqn import DQNConfig
 from ray.rllib.algorithms.ppo import PPOConfig
@@ -16,19 +18,18 @@ from ray.rllib.env.wrappers.pettingzoo_env import ParallelPettingZooEnv
 
 import team_symmetric_envs as tse
 from rllib_delac import ALGORITHMS, start_ray, train
-from team_symmetric_envs.equilibria.engine import attempt_batch
-from tests.benchmarks.measure import row, run_parts, seconds
+from tests.benchmarks.measure import row, run_parts
 from tests.processes import BIN
 
-STEPS = 50_000
+STEPS, ROUNDS = 50_000, 5
 
 
 def game(players=2):
     return tse.random_general_sum((players, players), game_seed=1)
 
 
-def stock_rate(config, players, steps):
-    """Steps a second in a steady state: set-up and the first iteration are not counted."""
+def stock(config, players=2, steps=1024):
+    """Gives the steps a second of its next iterations. Set-up and the first one are not counted."""
     tune.register_env("benchmark", lambda _: ParallelPettingZooEnv(tse.parallel_env(game(players))))
     config.environment("benchmark").env_runners(num_env_runners=0, num_envs_per_env_runner=4)
     config.multi_agent(policies={"team0", "team1"}, policy_mapping_fn=lambda a, *_, **__: a[:5])
@@ -37,18 +38,17 @@ def stock_rate(config, players, steps):
     counts = [algorithm.train()["num_env_steps_sampled_lifetime"]]
 
     def work():
-        while counts[-1] - counts[0] < steps:
+        first = counts[-1]
+        while counts[-1] - first < steps:
             counts.append(algorithm.train()["num_env_steps_sampled_lifetime"])
+        return counts[-1] - first
 
-    elapsed = seconds(work, 0)
-    algorithm.stop()
-    return (counts[-1] - counts[0]) / elapsed
+    return partial(rate, work)
 
 
-@cache
 def stock_ppo(players=2):
     config = PPOConfig().training(minibatch_size=256, num_epochs=4)
-    return stock_rate(config, players, 2560 if players == 2 else 256)
+    return stock(config, players, 1024 if players == 2 else 256)
 
 
 def stock_dqn():
@@ -56,64 +56,62 @@ def stock_dqn():
     replay = {"type": "MultiAgentEpisodeReplayBuffer", "capacity": 50_000}
     config = DQNConfig().env_runners(rollout_fragment_length=16)
     config.training(replay_buffer_config=replay, num_steps_sampled_before_learning_starts=0)
-    return stock_rate(config.reporting(min_sample_timesteps_per_iteration=256), 2, 1024)
+    return stock(config.reporting(min_sample_timesteps_per_iteration=256), steps=256)
 
 
-def our_rate(algo, players=2):
+def ours(algo, source, **settings):
     """A whole `train` call, set-up and evaluation included, after a short first one."""
-    train(game(players), algo, steps=256)
-    return STEPS / seconds(partial(train, game(players), algo, STEPS), 0)
+    train(source, algo, steps=256, settings=settings)
+    return partial(rate, lambda: train(source, algo, STEPS, settings=settings).history[-1]["steps"])
 
 
-def bare_loop():
-    """DelAC's networks and updates on one matrix game, with no RLlib, state, replay or metrics."""
-    payoffs, rng, one = game().payoffs.reshape(2, 9).T, np.random.default_rng(0), torch.ones(1, 1)
-    linear, tanh = torch.nn.Linear, torch.nn.Tanh
-    critic, *actors = (
-        torch.nn.Sequential(linear(1, 64), tanh(), linear(64, 64), tanh(), linear(64, outputs))
-        for outputs in (18, 2, 2)
-    )
-    fit = torch.optim.Adam(critic.parameters(), 1e-2, fused=True)
-    imitate = torch.optim.Adam(
-        [p for actor in actors for p in actor.parameters()], 3e-3, fused=True
-    )
+def jax_ippo(merged):
+    """Compiling is not counted."""
+    from tests.benchmarks.jax_peer import BATCH, train_ippo
 
-    def descend(optimiser, loss):
-        optimiser.zero_grad()
-        loss.backward()
-        optimiser.step()
+    def work():
+        train_ippo(game(), STEPS, merged)
+        return STEPS + -STEPS % BATCH
 
-    for _ in range(STEPS // 256):
-        first, second = (
-            rng.binomial(2, actor(one).softmax(1)[0, 1].item(), 256) for actor in actors
-        )
-        cells = torch.tensor(np.unique(3 * first + second))
-        paid = torch.tensor(payoffs[cells.numpy()], dtype=torch.float32)
-        for _ in range(4):
-            descend(fit, (critic(one).view(9, 2)[cells] - paid).square().mean())
-        table = critic(one).detach().view(9, 2).T.numpy()[None]
-        targets = [
-            torch.tensor(x) for x in attempt_batch((2, 2), (2, 2), table, None)[0].strategies
-        ]
-        for _ in range(4):
-            descend(
-                imitate, -sum((x * a(one).log_softmax(1)).sum() for x, a in zip(targets, actors))
-            )
+    work()
+    return partial(rate, work)
+
+
+def rate(work):
+    """The steps that `work` says it made, for each second of this process's CPU time."""
+    started = time.process_time()
+    return work() / (time.process_time() - started)
+
+
+def medians(rates):
+    """They take turns, so that a change in the machine's speed falls on all."""
+    rounds = [[measure() for measure in rates.values()] for _ in range(ROUNDS)]
+    return dict(zip(rates, np.median(rounds, axis=0)))
+
+
+def wrapped():
+    """Any wrapper hides our batched dynamics, so that every step goes through `step`."""
+    return BaseParallelWrapper(tse.parallel_env(game()))
 
 
 def algorithms():
     """algorithm | steps/s | times stock PPO"""
-    rates = {"stock PPO": stock_ppo, "stock DQN": stock_dqn}
-    rates |= {algo: partial(our_rate, algo) for algo in ALGORITHMS}
-    rates["bare torch loop"] = lambda: STEPS / seconds(bare_loop, 0)
-    for name, rate in rates.items():
-        row(name, round(measured := rate()), measured / stock_ppo())
+    rates = {"stock PPO": stock_ppo(), "stock DQN": stock_dqn()}
+    rates |= {"JAX IPPO": jax_ippo(False), "JAX IPPO, merged": jax_ippo(True)}
+    rates |= {algo: ours(algo, game()) for algo in ALGORITHMS}
+    rates |= {
+        f"{algo}, plain": ours(algo, game(), compiled=False) for algo in ("delac", "ippo", "mappo")
+    }
+    rates["delac, through PettingZoo's step"] = ours("delac", wrapped)
+    for name, measured in (found := medians(rates)).items():
+        row(name, round(measured), round(measured / found["stock PPO"], 1))
 
 
 def team_size():
     """players a team | DelAC us/step | stock PPO us/step"""
     for players in (2, 10, 50):
-        row(players, round(1e6 / our_rate("delac", players)), round(1e6 / stock_ppo(players)))
+        rates = ours("delac", game(players)), stock_ppo(players)
+        row(players, *(round(1e6 / measure()) for measure in rates))
 
 
 def memory():

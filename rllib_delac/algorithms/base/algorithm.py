@@ -8,11 +8,10 @@ from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
-from ray.rllib.core import (
-    ALL_MODULES,
-)
+from ray.rllib.core import ALL_MODULES
 from ray.rllib.utils import metrics as keys
 from ray.rllib.utils.metrics.metrics_logger import MetricsLogger
+from ray.tune import Trainable
 
 from rllib_delac.algorithms.base.collecting import collect
 from rllib_delac.algorithms.base.config import TeamConfig
@@ -37,6 +36,7 @@ _ALL = "all"
 class TeamAlgorithm(private_api.TemporaryLogdir, SavingAlgorithm):
     CONFIG: ClassVar[type[TeamConfig]]
     final_step: int | None = None  # Where the run ends, if not with its schedule.
+    _described: tuple[TeamConfig, dict[str, Any]] | None = None
 
     def __init__(self, config: Any = None, env: Any = None, **kwargs: Any) -> None:
         config = self._bind(config, env)
@@ -128,6 +128,13 @@ class TeamAlgorithm(private_api.TemporaryLogdir, SavingAlgorithm):
         )
         self.estimator.episodes += result[keys.ENV_RUNNER_RESULTS][keys.NUM_EPISODES]
         return result | {"equilibrium": self._scores(before)}
+
+    def get_auto_filled_metrics(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        """RLlib would copy the whole config for every result, though it is frozen."""
+        if self._described is None or self._described[0] is not self.config:
+            self._described = self.config, self.config.to_dict()
+        filled = Trainable.get_auto_filled_metrics(self, *args, **kwargs)
+        return filled | {"config": dict(self._described[1])}
 
     def _scores(self, before: int) -> dict[str, Any]:
         """After an iteration that began at step `before`. With no model, they come from play."""

@@ -34,7 +34,8 @@ def obstacle(learner: Any) -> str | None:
     if numba.config.DISABLE_JIT:
         return "NUMBA_DISABLE_JIT is set"
     try:
-        adam(*np.zeros((4, 1), np.float32), 1.0, 0.9, 0.9, 0.0, 1.0)
+        nothing = np.zeros(1, np.float32)
+        adam(nothing, nothing, nothing, nothing, 1.0, 0.9, 0.9, 0.0, 1.0)
     except Exception as error:  # A damaged cache or a broken LLVM can raise anything.
         return f"Numba failed with {type(error).__name__}"
     return None

@@ -21,6 +21,8 @@ from team_symmetric_envs.policies.networks import Network
 
 FORBIDDEN = -1e9
 _TENSORS: WeakKeyDictionary[nn.Module, tuple[list[Tensor], list[Tensor]]] = WeakKeyDictionary()
+# A module's view in NumPy, which holds while its weights stay at the address beside it.
+_NETWORKS: WeakKeyDictionary[nn.Module, tuple[int, Network]] = WeakKeyDictionary()
 
 
 def mlp(
@@ -137,6 +139,14 @@ class TeamModule(TorchRLModule):
 
     def network(self) -> Network:
         """The policy in NumPy. On the CPU it shares this module's memory."""
+        last: Any = self.policy_layers[-1]
+        if not last.bias.is_cpu:
+            return self._as_network()
+        if self not in _NETWORKS or _NETWORKS[self][0] != last.bias.data_ptr():
+            _NETWORKS[self] = last.bias.data_ptr(), self._as_network()
+        return _NETWORKS[self][1]
+
+    def _as_network(self) -> Network:
         arrays = {}
         for k, layer in enumerate(self.policy_layers):
             if isinstance(layer, nn.Linear):

@@ -47,11 +47,12 @@ class FlatAdam(torch.optim.Optimizer):
 
     def descend_shared(self, clip: float | None = None) -> None:
         """`descend`, compiled. The shared gradient is zero afterwards."""
-        gradient, (first, second) = self._arrays[1], self.param_groups[0]["betas"]
+        weights, gradient, mean, square = self._arrays
+        first, second = map(float, self.param_groups[0]["betas"])
         shrink = (
             1.0 if clip is None else min(1.0, clip / (math.sqrt(gradient.dot(gradient)) + 1e-6))
         )
-        adam(*self._arrays, shrink, float(first), float(second), *self._advance())
+        adam(weights, gradient, mean, square, shrink, first, second, *self._advance())
 
     def _advance(self) -> tuple[float, float]:
         """Count a step. Gives its rate and epsilon, which take up the moments' bias."""

@@ -82,7 +82,7 @@ class Iteration:
     def add(self, batch: Transitions, episodes: np.ndarray) -> None:
         self.steps += len(batch)
         self.episodes.append(episodes)
-        self.crowds.append([team.sum(axis=(0, 2)) for team in batch.counts])
+        self.crowds.append([team.sum(axis=0).sum(axis=1) for team in batch.counts])
 
     def learner_results(self) -> dict[str, dict[str, float]]:
         results: dict[str, dict[str, float]] = {}

@@ -126,8 +126,9 @@ class DelACConfig(StageConfig):
 
     def exploration_at(self, steps: int) -> Exploration:
         # Other critics read no rows, and a `batched` env has only one a team.
-        by_row = self.chosen_critic in (POOLED, FLOWS) and not self.learner_info.batched
-        return replace(super().exploration_at(steps), by_row=by_row)
+        by_row = not self.env_info.batched and self.chosen_critic in (POOLED, FLOWS)
+        exploration = super().exploration_at(steps)
+        return replace(exploration, by_row=True) if by_row else exploration
 
     @property
     def chosen_critic(self) -> str | None:

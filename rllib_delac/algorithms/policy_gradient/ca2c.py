@@ -43,12 +43,12 @@ class CA2CLearner(MAPPOLearner):
     def advantages(
         self, team: int, batch: Transitions, seen: Rows, logs: np.ndarray, returns: np.ndarray
     ) -> np.ndarray:
-        played, joint = batch.actions(team), self.critic_input(team, batch)
+        played, joint = batch.actions(team), seen.distinct[:, None]
+        step = seen.which[:: played.shape[1]]
         numbers = joint.size * logs.shape[1] * max(played.shape[1], logs.shape[1])
-        chunks = np.array_split(
-            np.arange(len(batch)), min(len(batch), -(-numbers // _MAX_SWITCHED))
-        )
-        q = np.concatenate([self._switched_values(team, joint[at], played[at]) for at in chunks])
+        chunks = np.array_split(joint, min(len(joint), -(-numbers // _MAX_SWITCHED)))
+        q = np.concatenate([self._switched_values(team, chunk) for chunk in chunks])
+        q = q[step] if self.info.asymmetry else q[step[:, None], played]
         policy = np.exp(logs).reshape(q.shape)
         baseline = (policy * q).sum(axis=2)
         # These advantages hold no sampling noise and vanish at an equilibrium. Dividing by their
@@ -56,25 +56,29 @@ class CA2CLearner(MAPPOLearner):
         scale = (returns - baseline)[batch.present(team)].std() or 1
         return (np.take_along_axis(q, played[..., None], axis=2)[..., 0] - baseline) / scale
 
-    def _switched_values(self, team: int, joint: np.ndarray, played: np.ndarray) -> np.ndarray:
-        """The critic's value if each agent alone had played each action. Shape (B, n, A)."""
-        actions, agents = self.info.roster.num_actions[team], played.shape[1]
+    def _switched_values(self, team: int, joint: np.ndarray) -> np.ndarray:
+        """Entry [b, j, a] is the critic's value of joint action b, with j switched to action a.
+
+        By shares, j is an action that was played. Otherwise it is an agent.
+        """
+        agents, actions = (sizes[team] for sizes in self.info.shape)
         first = self.info.state_width + sum(_action_widths(self.info)[:team])
-        own, steps = np.eye(actions, dtype=np.float32), np.arange(len(joint))[:, None]
-        # Entry [b, j, a] is the joint action of step b with j switched to a. By shares, j is an
-        # action that was played. Otherwise it is an agent.
+        own = np.eye(actions, dtype=np.float32)
         switched = np.tile(
             joint[:, :, None], (1, agents if self.info.asymmetry else actions, actions, 1)
         )
         if self.info.asymmetry:
             for agent in range(agents):
                 switched[:, agent, :, first + agent * actions :][..., :actions] = own
-            return self.values(team, switched)
-        switched[..., first : first + actions] += (own - own[:, None]) / agents
-        return self.values(team, switched)[steps, played]
+        else:
+            switched[..., first : first + actions] += (own - own[:, None]) / agents
+        return self.values(team, switched)
 
     def _joint(self, state: np.ndarray, counts: list[np.ndarray]) -> np.ndarray:
-        parts = [c.reshape(len(c), -1) if self.info.asymmetry else c.mean(axis=1) for c in counts]
+        if self.info.asymmetry:
+            parts = [c.reshape(len(c), -1) for c in counts]
+        else:
+            parts = [np.einsum("bna->ba", c.astype(np.float32)) / c.shape[1] for c in counts]
         return np.hstack([state, *parts], dtype=np.float32)[:, None]
 
 

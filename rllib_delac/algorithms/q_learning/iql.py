@@ -100,7 +100,7 @@ class IQLLearner(ReplayLearner, DQNTorchLearner):
         losses = {}
         for team, name in enumerate(self.info.module_ids):
             counts = minibatch.counts[team]
-            if not len(played := np.flatnonzero(counts)):
+            if not len(played := np.flatnonzero(counts != 0)):
                 continue
             (rows, actions), crowd = np.divmod(played, counts.shape[2]), counts.take(played)
             own = rows // (counts.shape[1] // minibatch.rewards[team].shape[1])
@@ -154,8 +154,8 @@ class IQLLearner(ReplayLearner, DQNTorchLearner):
 
     def scaled_rewards(self, team: int, r_t: np.ndarray, ended: np.ndarray) -> np.ndarray:
         """The rewards under which standardised Q-values obey the same Bellman equation."""
-        scale = self.team_modules[team].scale
-        return scale.to_outputs(r_t + self.gamma(team) * ~ended * scale.numbers()[0])
+        mean, deviation = (x.item() for x in self.team_modules[team].scale.numbers())
+        return (r_t - np.where(ended, mean, (1 - self.gamma(team)) * mean)) / deviation
 
 
 class IQLConfig(OffPolicyConfig, DQNConfig):

@@ -118,8 +118,9 @@ class QMIXLearner(IQLLearner):
             errors = self._compiled_errors(self.compiled, choices, states, targets)
         else:
             errors = self._errors(choices, states, targets)
-        losses = {}
-        for name, error in zip(self.info.module_ids, errors):
+        losses: dict[str, Loss] = {}
+        for team, name in enumerate(self.info.module_ids):
+            error = errors[team]
             losses[name] = losses[mixer_id(name)] = error / 2
             self.metrics.log_value((name, "qf_loss"), error)
         return losses

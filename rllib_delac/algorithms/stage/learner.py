@@ -119,7 +119,7 @@ class StageLearner(TeamLearner):
                 found = self._attempt(self.stage_games(ahead), ahead)
                 v_t = np.where(found.solved[:, None], found.values, np.nan)
                 targets[going] += self.config.gamma * v_t[where]
-            counts = [team.sum(axis=1) for team in batch.counts]
+            counts = batch.team_counts()
             cells = cell_index(counts, self.info.shape[0])
             inputs = map(self.tensor, self.critic.encode(*distinct_rows(batch.state), cells))
             q = self.critic.scale.to_values(self.critic.predict(*inputs).numpy(force=True))
