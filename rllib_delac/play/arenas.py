@@ -45,15 +45,25 @@ class EnvArena(Arena):
             view.env.close()
 
 
-class ArrayArena(Arena):
-    """Our own envs, at a cost that does not grow with the teams."""
+class _BatchedArena(Arena):
+    """One env of ours, whose rules step many games at once."""
 
     def __init__(self, info: EnvInfo, longest: int) -> None:
         super().__init__(info, longest)
         self._env = info.make_env()
+        self.games = max(1, min(_ARRAY_GAMES, _ARRAY_BYTES // (MAX_SEATS * info.step_bytes)))
+
+    def close(self) -> None:
+        self._env.close()
+
+
+class ArrayArena(_BatchedArena):
+    """Our own envs, at a cost that does not grow with the teams."""
+
+    def __init__(self, info: EnvInfo, longest: int) -> None:
+        super().__init__(info, longest)
         self.discount = self._env.dynamics.discount
         self.rows = [size if size <= MAX_SEATS else 2 for size in info.roster.team_sizes]
-        self.games = max(1, min(_ARRAY_GAMES, _ARRAY_BYTES // (MAX_SEATS * info.step_bytes)))
         self._crowds = [
             np.append(np.ones(rows - 1, dtype=np.int64), size - rows + 1)
             for rows, size in zip(self.rows, info.roster.team_sizes)
@@ -90,19 +100,14 @@ class ArrayArena(Arena):
         crowds = [np.tile(crowd, (len(states), 1)) for crowd in self._crowds]
         return Moment(seen[:, 0, :0], [seen.repeat(rows, axis=1) for rows in self.rows], crowds)
 
-    def close(self) -> None:
-        self._env.close()
 
-
-class OwnStateArena(Arena):
+class OwnStateArena(_BatchedArena):
     """Our envs with own states, many games at once. Each agent is a row."""
 
     def __init__(self, info: EnvInfo, longest: int) -> None:
         super().__init__(info, longest)
-        self._env = info.make_env()
         self._rules, self.rows = self._env.scenario, list(info.roster.team_sizes)
         self.discount, self.sees_shares = self._rules.discount, self._rules.sees_teams
-        self.games = max(1, min(_ARRAY_GAMES, _ARRAY_BYTES // (MAX_SEATS * info.step_bytes)))
 
     def _reset(self, games: int, rng: np.random.Generator) -> Moment:
         self._rng, self._cycle = rng, 0
@@ -136,9 +141,6 @@ class OwnStateArena(Arena):
             seen = rules.observations(team, own.ravel(), common.repeat(own.shape[1], axis=0))
             obs.append(seen.reshape(*own.shape, -1))
         return Moment(common, obs, [np.ones(own.shape, np.int8) for own in self._own])
-
-    def close(self) -> None:
-        self._env.close()
 
 
 def _tally(values: Ints, kinds: int) -> Ints:

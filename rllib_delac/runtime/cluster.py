@@ -52,7 +52,8 @@ def start_ray(address: str | None = None, num_cpus: int | None = None) -> None:
     if address != "local":
         _join(address)
         return
-    with loopback_environment(), warnings.catch_warnings(action="ignore", category=FutureWarning):
+    with loopback_environment(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Tip: In future versions of Ray", FutureWarning)
         ray.init("local", num_cpus=num_cpus, include_dashboard=False, **_QUIET)
     _own_addresses.add(ray.get_runtime_context().gcs_address)
 

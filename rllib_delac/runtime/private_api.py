@@ -95,9 +95,8 @@ class TemporaryLogdir:
     _storage: Any
 
     def __init__(self, **kwargs: Any) -> None:
-        if not (
-            hasattr(tune.Trainable, "_setup_logdir") or kwargs.get("logger_creator")
-        ):  # Older Rays.
+        older_ray = not hasattr(tune.Trainable, "_setup_logdir")
+        if older_ray and not kwargs.get("logger_creator"):
             kwargs["logger_creator"] = lambda config: tune.logger.NoopLogger(config, self._folder())
         super().__init__(**kwargs)
 

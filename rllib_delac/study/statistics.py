@@ -53,6 +53,7 @@ class Cell:
     curves: dict[str, list[np.ndarray]] = field(default_factory=lambda: defaultdict(list))
     clocks: list[np.ndarray] = field(default_factory=list)  # Each trial's steps and seconds.
     sampling_error: float = 0.0  # The largest `regret_error` of its trials.
+    share_error: float = 0.0  # The same, over each trial's `uniform_regret`.
 
     @property
     def shortfall(self) -> str:
@@ -66,9 +67,7 @@ class Cell:
         if not (scores := self.finals[metric]):
             return None
         value, low, high = statistic([-x for x in scores] if metric.startswith(RETURN) else scores)
-        error = self.sampling_error if metric in ("regret", SHARE) else 0.0
-        if metric == SHARE and error:
-            error *= max(scores) / (max(self.finals["regret"]) or 1)
+        error = {"regret": self.sampling_error, SHARE: self.share_error}.get(metric, 0.0)
         return Estimate(value, low - error, high + error)
 
     def mean_curve(self, metric: str) -> np.ndarray:
@@ -125,5 +124,7 @@ def collect(records: Iterable[Mapping[str, Any]]) -> Cells:
 
 
 def _add_shares(cell: Cell, record: Mapping[str, Any]) -> None:
-    cell.finals[SHARE].append(record["regret"] / record["uniform_regret"])
-    cell.curves[SHARE].append(cell.curves["regret"][-1] / [[1], [record["uniform_regret"]]])
+    uniform = record["uniform_regret"]
+    cell.finals[SHARE].append(record["regret"] / uniform)
+    cell.curves[SHARE].append(cell.curves["regret"][-1] / [[1], [uniform]])
+    cell.share_error = max(cell.share_error, record.get("regret_error", 0.0) / uniform)

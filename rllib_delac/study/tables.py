@@ -62,8 +62,7 @@ def make_tables(study: Mapping[str, Any], cells: Cells) -> list[Table]:
 def _winners(study: Mapping[str, Any], cells: Cells) -> Table:
     rows, names = [], _names(study)
     for games in study["games"]:
-        teams, column = games.get("teams", ()), _column(study, cells, games)
-        metric = RETURN + teams[0] if len(teams) == 1 else "regret_estimate" if teams else "regret"
+        metric, column = _deciding_metric(games), _column(study, cells, games)
         estimates = [cell.estimate(metric) for cell in column]
         if BEST not in (found := marks(estimates)):
             continue
@@ -72,10 +71,16 @@ def _winners(study: Mapping[str, Any], cells: Cells) -> Table:
         if min(len(cell.finals[metric]) for cell in column[:-1] if cell.finals[metric]) == 1:
             leaders[1] = "; ".join(filter(None, [leaders[1], "one trial has no interval"]))
         score = number(float(np.mean(best.finals[metric])))
-        what = "return" if len(teams) == 1 else metric
+        what = "return" if metric.startswith(RETURN) else metric
         rows.append([games["label"], leaders[0], f"{what} {score}", leaders[1] or "none"])
     caption = "Who won, by the mean over trials. Runners-up tie while the 95% intervals overlap."
     return Table("winners", caption, ["games", "best", "its mean", "tied with it"], rows)
+
+
+def _deciding_metric(games: Mapping[str, Any]) -> str:
+    """With several teams, a high return may only show that a policy's own opponents are weak."""
+    teams = games.get("teams", ())
+    return RETURN + teams[0] if len(teams) == 1 else "regret_estimate" if teams else "regret"
 
 
 def _names(study: Mapping[str, Any]) -> list[str]:
@@ -111,8 +116,7 @@ def _from_play(study: Mapping[str, Any], cells: Cells) -> Iterator[Table]:
         columns.append(Column("measured regret", list(map(_measured, column))))
         texts = [_entry(cell, "regret_estimate", _mean_worst) for cell in column]
         columns.append(Column("regret_estimate", texts))
-        # Against its own opponents, a high return may only show that those are weak.
-        at, metric = (0, RETURN + teams[0]) if len(teams) == 1 else (-1, "regret_estimate")
+        at = 0 if (metric := _deciding_metric(games)).startswith(RETURN) else -1
         columns[at] = columns[at]._replace(estimates=[cell.estimate(metric) for cell in column])
         yield _ranked(f"play_{index}", f"{games['label']}: {_PLAY}", _names(study), columns)
         if played := study.get("cross_play", {}).get(games["label"]):

@@ -32,13 +32,19 @@ def save_game(game: Game, path: str | os.PathLike[str], outcomes: bool = False) 
     suffix = _suffix(path)
     if outcomes and suffix != ".nfg":
         raise GameError(f"Only .nfg files have an outcome form, and {path} is not one.")
+    try:
+        write_text(path, _dumps(game, suffix, outcomes))
+    except UnicodeEncodeError as error:
+        broken = error.object[error.start : error.end]
+        raise GameError(f"A name holds {broken!r}, which is not text. Rename it.") from None
+
+
+def _dumps(game: Game, suffix: str, outcomes: bool) -> str:
     if suffix == ".json":
-        text = json_format.dumps(game)
-    elif not isinstance(game, TeamGame):
+        return json_format.dumps(game)
+    if not isinstance(game, TeamGame):
         raise GameError(f"A {suffix} file holds one-shot games. Save a stochastic game as .json.")
-    else:
-        text = csv_format.dumps(game) if suffix == ".csv" else nfg_format.dumps(game, outcomes)
-    write_text(path, text)
+    return csv_format.dumps(game) if suffix == ".csv" else nfg_format.dumps(game, outcomes)
 
 
 def _suffix(path: str | os.PathLike[str]) -> str:

@@ -139,7 +139,7 @@ def test_iql_has_the_loss_of_rllibs_dqn(build):
         "weights": torch.ones(512),
     }
     expected = stock_loss(stock_learner(config, ours, ours.team_modules[0]), columns)
-    assert ours.losses(batch)["team0"].item() == pytest.approx(expected, rel=1e-5)
+    assert ours.losses(batch)["team0"] == pytest.approx(expected, rel=1e-5)
 
 
 def learned_values(algorithm, states):

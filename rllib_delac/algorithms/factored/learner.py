@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from rllib_delac.algorithms.base.critic_learner import CriticLearner
 from rllib_delac.algorithms.base.held_out import HeldOut
-from rllib_delac.algorithms.base.learner import Group, TeamLearner
-from rllib_delac.algorithms.base.modules import follow
 from rllib_delac.algorithms.factored.critic import log_loss, move_loss
 from rllib_delac.algorithms.factored.replay import StateReplay
 from rllib_delac.algorithms.factored.stages import StageEquilibria
@@ -38,15 +36,14 @@ class Steps(NamedTuple):
     reached: Tensor  # (V, B): each variable's next level.
 
 
-class FactoredLearner(TeamLearner):
+class FactoredLearner(CriticLearner):
     """It is told how many levels each variable has. All else comes from played steps."""
 
-    SAVED = (*TeamLearner.SAVED, "replay", "stages", "held_out")
+    SAVED = (*CriticLearner.SAVED, "replay", "stages", "held_out")
 
     def build(self) -> None:
         super().build()
         config, roster, sizes = self.config, self.info.roster, self.info.levels
-        self.critic = self.module[CRITIC]
         self.rules = Rules(roster, config.gamma, sizes, self.critic.outcomes)
         self.observations = np.hstack(level_features(sizes), dtype=np.float32)
         width = sum(roster.num_actions) + roster.num_teams + len(sizes)
@@ -55,10 +52,6 @@ class FactoredLearner(TeamLearner):
         self.stages = StageEquilibria(self.policy(), roster.num_teams)
         self.held_out = HeldOut(roster)
 
-    def parameter_groups(self) -> Iterable[Group]:
-        parameters = list(self.module[CRITIC].net.parameters())
-        yield Group(CRITIC, "critic", parameters, "critic_lr", self.config.critic_betas)
-
     def remember(self, batch: Transitions) -> None:
         tops = np.array(self.rules.sizes) - 1
         before, after = (
@@ -66,7 +59,7 @@ class FactoredLearner(TeamLearner):
             for seen in (batch.state, batch.new_state)
         )
         states, following = (np.ravel_multi_index(x.T, self.rules.sizes) for x in (before, after))
-        counts = [team.sum(axis=1) for team in batch.counts]
+        counts = batch.team_counts()
         if self.held_out.is_due(self.updates):
             self._test_critic(states, counts, batch.team_rewards, following)
         self.held_out.report(self)
@@ -89,7 +82,7 @@ class FactoredLearner(TeamLearner):
             loss = self.compute_loss_for_module(batch=wanted, fwd_out=predicted)
             self.descend({CRITIC: loss})
         self.critic.net.decay(self.learning_rate(CRITIC, "critic_lr") * self.config.num_epochs)
-        follow(self.critic.mean_net, self.critic.net, max(MEAN_RATE, min(1, 10 / self.updates)))
+        self.average_critic(MEAN_RATE)
         self.metrics.log_value((CRITIC, "critic_error"), loss)
 
     def compute_loss_for_module(

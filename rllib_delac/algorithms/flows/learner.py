@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from rllib_delac.algorithms.base.learner import Group, TeamLearner
-from rllib_delac.algorithms.base.modules import follow
+from rllib_delac.algorithms.base.critic_learner import CriticLearner
 from rllib_delac.algorithms.flows.network import sparsemax
 from rllib_delac.sampling.env_info import CRITIC
 from rllib_delac.sampling.replay import ReplayBuffer
@@ -28,21 +26,17 @@ class FlowSteps(Columns):
     rewards: np.ndarray  # (B, m)
 
 
-class FlowLearner(TeamLearner):
+class FlowLearner(CriticLearner):
     """It is told the number of states and the horizon. All else comes from played steps."""
 
-    SAVED = (*TeamLearner.SAVED, "replay", "starts")
+    SAVED = (*CriticLearner.SAVED, "replay", "starts")
 
     def build(self) -> None:
         super().build()
-        config, self.critic = self.config, self.module[CRITIC]
+        config = self.config
         capacity = config.replay_capacity or config.total_train_batch_size
         self.replay: ReplayBuffer[FlowSteps] = ReplayBuffer(capacity, config.replay_bytes)
         self.starts = np.zeros((0, sum(self.info.own_states)), np.float32)
-
-    def parameter_groups(self) -> Iterable[Group]:
-        parameters = list(self.module[CRITIC].net.parameters())
-        yield Group(CRITIC, "critic", parameters, "critic_lr", self.config.critic_betas)
 
     def remember(self, batch: Transitions) -> None:
         clock, shares = np.split(batch.state, [self.critic.horizon], axis=1)
@@ -67,7 +61,7 @@ class FlowLearner(TeamLearner):
             outputs = self.critic.predict(self.tensor(steps.state), flows.sum(1), self.critic.net)
             loss = self.compute_loss_for_module(batch=wanted, fwd_out=outputs)
             self.descend({CRITIC: loss})
-        follow(self.critic.mean_net, self.critic.net, max(MEAN_RATE, min(1, 10 / self.updates)))
+        self.average_critic(MEAN_RATE)
         self.metrics.log_value((CRITIC, "critic_error"), loss)
 
     def compute_loss_for_module(

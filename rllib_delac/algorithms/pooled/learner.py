@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from rllib_delac.algorithms.base.learner import Group, Loss, TeamLearner
+from rllib_delac.algorithms.base.critic_learner import CriticLearner
+from rllib_delac.algorithms.base.learner import Loss
 from rllib_delac.algorithms.base.modules import follow, track_inputs
 from rllib_delac.algorithms.pooled.crowds import Crowd
 from rllib_delac.algorithms.pooled.games import draw_counts
@@ -24,22 +25,17 @@ STATISTICS_RATE = 0.01
 FEW_AGENTS = 8
 
 
-class PooledLearner(TeamLearner):
-    SAVED = (*TeamLearner.SAVED, "fits")
+class PooledLearner(CriticLearner):
+    SAVED = (*CriticLearner.SAVED, "fits")
 
     def build(self) -> None:
         super().build()
-        self.critic = self.module[CRITIC]
         self.critic.make_target_networks()
         self.view, self.target_view = (
             CompiledView(net, self.compiled) if self.compiled else PlainView(net, self.tensor)
             for net in (self.critic.net, self.critic.target)
         )
         self.fits = 0
-
-    def parameter_groups(self) -> Iterable[Group]:
-        parameters = list(self.module[CRITIC].net.parameters())
-        yield Group(CRITIC, "critic", parameters, "critic_lr", self.config.critic_betas)
 
     def track_inputs(self, batch: Transitions) -> None:
         super().track_inputs(batch)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -13,8 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rllib_delac.algorithms.base.critic_learner import CriticLearner
 from rllib_delac.algorithms.base.held_out import HeldOut
-from rllib_delac.algorithms.base.learner import Group, Loss, TeamLearner
+from rllib_delac.algorithms.base.learner import Loss
 from rllib_delac.algorithms.base.modules import track_inputs
 from rllib_delac.algorithms.stage.backups import cell_targets
 from rllib_delac.algorithms.stage.critics import Error
@@ -48,20 +48,15 @@ class CriticBatch(NamedTuple):
     error: Error | None  # On the compiled path.
 
 
-class StageLearner(TeamLearner):
+class StageLearner(CriticLearner):
     CONCEPT: Concept = staticmethod(nash)
 
     def build(self) -> None:
         super().build()
-        self.critic = self.module[CRITIC]
         self.selection, self.held_out = Selection(), HeldOut(self.info.roster)
         self._warned = self._warned_of_views = False
         if self.CONCEPT is nash and self.info.frozen and self.info.roster.num_teams == 1:
             self.CONCEPT = best_response
-
-    def parameter_groups(self) -> Iterable[Group]:
-        parameters = list(self.module[CRITIC].net.parameters())
-        yield Group(CRITIC, "critic", parameters, "critic_lr", self.config.critic_betas)
 
     def track_inputs(self, batch: Transitions) -> None:
         super().track_inputs(batch)
