@@ -95,3 +95,8 @@ class SignalEnv(ParallelEnv):
         rewards = dict(zip(agents, paid.repeat(rules.players).tolist()))
         ends = dict.fromkeys(agents, True), dict.fromkeys(agents, False)
         return self.seen, rewards, *ends, {agent: {} for agent in agents}
+
+
+def signal_env(players=5, game_seed=0):
+    """For study files. The seed picks the form of payoffs too."""
+    return SignalEnv(SignalGame(FORMS[game_seed % 3], players, 3, game_seed % 2 == 0, game_seed))

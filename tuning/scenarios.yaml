@@ -2,7 +2,13 @@
 version: 1
 name: The five scenarios
 steps: 100_000
-seeds: 1
+seeds: {first: 100, count: 5}
 
-games: [swarm_logistics, network_slicing, smart_grid, botnet_defense, prefill_decode]
+games:
+  - swarm_logistics
+  - smart_grid
+  - prefill_decode
+  # These two helped to choose DelAC's defaults, so they favour it.
+  - {source: network_slicing, label: network_slicing (tuned on)}
+  - {source: botnet_defense, label: botnet_defense (tuned on)}
 algorithms: [delac, iql, nashq, ffq, qmix, nwqmix, ia2c, ippo, ca2c, mappo]

@@ -6,7 +6,8 @@ import hashlib
 import json
 import math
 import sys
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import product
@@ -77,13 +78,9 @@ def make_plan(study: Study, path: Path) -> Plan:
             for candidate in (candidates if entry.grid else [])
             for trial in _trials(study, entry, label, searched, SEARCH, candidate)
         ]
-        # A changed search could choose other settings, so it changes the scored trials' ids too.
-        basis = {"search": _hash([trial.id for trial in tried])} if tried else {}
         search += tried
-        score += [
-            Trial(t.facts | basis, t.source)
-            for t in _trials(study, entry, label, scored, SCORE, {})
-        ]
+        own = list(_trials(study, entry, label, scored, SCORE, {}))
+        score += _after_search(own, tried) if entry.grid else own
     columns: dict[str, dict[str, Any]] = {}
     for facts, games, info in scored:
         column = columns.setdefault(
@@ -91,6 +88,9 @@ def make_plan(study: Study, path: Path) -> Plan:
         )
         if facts.get("measured"):
             column["teams"] = list(info.roster.team_names)
+        for entry, label in zip(study.algorithms, labels):
+            if reason := _misfit(study, entry, info):
+                column.setdefault("misfits", {})[label] = reason
     return Plan(
         study.name or path.stem,
         list(columns.values()),
@@ -100,6 +100,31 @@ def make_plan(study: Study, path: Path) -> Plan:
         ],
         search + score,
     )
+
+
+def search_name(facts: Mapping[str, Any]) -> str:
+    """The search that a trial is part of, or takes its settings from."""
+    return facts["algorithm"] + (f", on {facts['family']}" if "family" in facts else "")
+
+
+def _after_search(scored: Sequence[Trial], tried: Sequence[Trial]) -> Iterator[Trial]:
+    """A changed search could choose other settings, so it changes the scored trials' ids too."""
+    searches = defaultdict(list)
+    for trial in tried:
+        searches[search_name(trial.facts)].append(trial.id)
+    bases = {name: _hash(ids) for name, ids in searches.items()}
+    for trial in scored:
+        if (name := search_name(trial.facts)) not in bases:
+            raise SetupError(
+                f"games {trial.facts['games']!r} has no search for {name!r}. Add search_games of "
+                "the same family, which that algorithm fits."
+            )
+        yield Trial(trial.facts | {"search": bases[name]}, trial.source)
+
+
+def _misfit(study: Study, entry: Algorithm, info: EnvInfo) -> str | None:
+    """Why the study leaves this pair out."""
+    return config_class(entry.algo).misfit(info) if study.skip_misfits else None
 
 
 Instance = tuple[dict[str, Any], Games, EnvInfo]
@@ -124,6 +149,7 @@ def _instances(study: Study, groups: Sequence[Games], folder: Path) -> list[Inst
                 facts: dict[str, Any] = {"games": label, "source": identity, "params": params}
                 # These are left out where they do not apply, so that stored trials keep their ids.
                 facts |= {"rewards": games.rewards} if games.rewards else {}
+                facts |= {"family": games.family} if games.family else {}
                 facts |= {} if info.tabulated or _has_model(info) else {"measured": True}
                 instances.append((facts | {"steps": games.steps or study.steps}, games, info))
     return instances
@@ -145,6 +171,8 @@ def _trials(
 ) -> Iterator[Trial]:
     checked = None
     for facts, games, info in instances:
+        if _misfit(study, entry, info):
+            continue
         settings = study.settings | games.settings | entry.settings | candidate
         if games is not checked:
             checked = games

@@ -31,6 +31,9 @@ def write_report(location: str | Path) -> list[str]:
         for name in ("figures", "tables"):
             (folder / name).mkdir(exist_ok=True)
         cells = collect(store.records())
+        for games in store.study["games"]:
+            for label in games.get("misfits", ()):
+                cells[games["label"], label].fits = False
         tables = make_tables(store.study, cells)
         for table in tables:
             write_text(folder / "tables" / f"{table.name}.md", table.markdown())

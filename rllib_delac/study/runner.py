@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import io
-import json
-import math
 import os
 import tempfile
 import time
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import redirect_stdout
 from pathlib import Path
@@ -22,9 +20,10 @@ from rllib_delac.progress import progress_bar
 from rllib_delac.runs.storage import exclusive, open_storage
 from rllib_delac.runtime.cluster import require_resources, start_ray
 from rllib_delac.runtime.process import environment
+from rllib_delac.study.choosing import best_candidates
 from rllib_delac.study.columns import SCORE, SEARCH
 from rllib_delac.study.matches import play_matches
-from rllib_delac.study.plan import Plan, Trial, make_plan
+from rllib_delac.study.plan import Plan, Trial, make_plan, search_name
 from rllib_delac.study.spec import read_study
 from rllib_delac.study.store import StudyStore
 from rllib_delac.study.trial import TrialRunner
@@ -85,7 +84,7 @@ def _run_pending(
         for phase in (SEARCH, SCORE):
             chosen = _choose_settings(store) if phase == SCORE else {}
             trials = [
-                (key, _with_settings(trial, chosen.get(trial.facts["algorithm"], {})))
+                (key, _with_settings(trial, chosen.get(search_name(trial.facts), {})))
                 for key, trial in pending.items()
                 if trial.facts["phase"] == phase
             ]
@@ -101,18 +100,8 @@ def _with_settings(trial: Trial, settings: Mapping[str, Any]) -> Trial:
 
 
 def _choose_settings(store: StudyStore) -> dict[str, dict[str, Any]]:
-    """Per algorithm, the candidate of least mean regret. One with a failed trial comes last.
-
-    A choice is stored and never revised, so all of an algorithm's scored trials share it.
-    """
-    regrets: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
-    for record in store.records():
-        if record["phase"] == SEARCH:
-            candidate = json.dumps(record["candidate"])
-            regret = record.get("regret_estimate" if record.get("measured") else "regret")
-            regrets[record["algorithm"]][candidate].append(math.inf if regret is None else regret)
-    best = {label: json.loads(min(r, key=lambda c: sum(r[c]))) for label, r in regrets.items()}
-    store.update(chosen=best | store.study["chosen"])
+    """A choice is stored and never revised, so all the trials that follow a search share it."""
+    store.update(chosen=best_candidates(store.records()) | store.study["chosen"])
     return store.study["chosen"]
 
 

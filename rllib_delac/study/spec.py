@@ -72,6 +72,7 @@ class Games(_Section):
     settings: dict[str, Any] = {}
     published: str | None = None
     rewards: str | None = None
+    family: str | None = None  # Each family of games has a search of its own.
 
 
 class Algorithm(_Section):
@@ -93,6 +94,7 @@ class Study(_Section):
     seeds: Seeds = [0]
     settings: dict[str, Any] = {}
     search_games: list[Games] = []
+    skip_misfits: bool = False
 
 
 class _Loader(yaml.SafeLoader):

@@ -54,10 +54,13 @@ class Cell:
     clocks: list[np.ndarray] = field(default_factory=list)  # Each trial's steps and seconds.
     sampling_error: float = 0.0  # The largest `regret_error` of its trials.
     share_error: float = 0.0  # The same, over each trial's `uniform_regret`.
+    fits: bool = True
 
     @property
     def shortfall(self) -> str:
         """How many trials are not behind this cell's numbers, and why."""
+        if not self.fits:
+            return "does not fit"
         return ", ".join(f"{n} {why}" for why, n in self.statuses.items() if why != "finished")
 
     def estimate(

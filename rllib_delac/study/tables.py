@@ -56,6 +56,9 @@ def make_tables(study: Mapping[str, Any], cells: Cells) -> list[Table]:
         ]
         caption = "The settings that the search chose, on games other than those scored."
         tables.append(Table("chosen", caption, ["algorithm", "settings"], rows))
+    skipped = [[g["label"], *pair] for g in study["games"] for pair in g.get("misfits", {}).items()]
+    caption = "Algorithms that were left out where they do not fit."
+    tables.append(Table("misfits", caption, ["games", "algorithm", "why"], skipped))
     return [table for table in tables if table.rows]
 
 
@@ -131,7 +134,7 @@ def _from_play(study: Mapping[str, Any], cells: Cells) -> Iterator[Table]:
 def _measured(cell: Cell) -> str:
     gains, errors = cell.finals["measured_regret"], cell.finals["measured_regret_error"]
     if not gains:
-        return "no result"
+        return "no result" if cell.fits else cell.shortfall
     return _plus_minus(float(np.mean(gains)), float(np.linalg.norm(errors)) / len(errors))
 
 
@@ -171,6 +174,8 @@ def _table(
 
 
 def _entry(cell: Cell, metric: str, summary: Callable[[list[float]], str]) -> str:
+    if not cell.fits:
+        return cell.shortfall
     text = summary(cell.finals[metric]) if cell.finals[metric] else "no result"
     if metric == "regret" and cell.sampling_error:
         text += f", each sampled to ± {number(cell.sampling_error)}"

@@ -1,10 +1,9 @@
 """DelAC without each thing that we added to the paper, on seeds that chose no default.
 
-A cell is regret over the default's on the same game and seed: the geometric mean, with its 95%
-interval by Student's t. Above 1, the addition helps.
+A cell is regret over that with all five, on the same game and seed: the geometric mean, with its
+95% interval by Student's t. Above 1, the addition helps.
 """
 
-from contextlib import nullcontext
 from functools import partialmethod
 from unittest.mock import patch
 
@@ -17,52 +16,66 @@ from rllib_delac.play.gains import mean_and_error
 from tests.benchmarks.measure import row, run_parts
 from tests.benchmarks.smooth_games import smooth_game
 
-SEEDS = range(500, 512)
+SEEDS = range(520, 550)
 FLOOR = 1e-6  # Of the uniform policy's regret. A ratio of smaller ones would mean nothing.
+STAKE_FLOOR = 0.2
 LEARNER = by_counts.CountDelACLearner
-# The first two have no setting. Pooled targets and stakes need a tally, and go with it.
+EVEN_WEIGHTS = LEARNER.state_weights
+# How to take each out, and the runs that it gets. Pooled targets and stakes go with the tally.
 WITHOUT = {
-    "tally": (patch.object(LEARNER, "new_memory", partialmethod(LEARNER.new_memory, False)), {}),
-    "stakes": (patch.object(by_counts, "STAKE_FLOOR", 1e9), {}),
-    "pooled targets": (nullcontext(), {"pool_targets": False}),
-    "team exploration": (nullcontext(), {"explore_by": "agent"}),
-    "steady selection": (nullcontext(), {"steady_selection": False}),
+    "tally": ({"new_memory": partialmethod(LEARNER.new_memory, False)}, {}, 12),
+    "pooled targets": ({}, {"pool_targets": False}, 12),
+    "team exploration": ({}, {"explore_by": "agent"}, 12),
+    "steady selection": ({}, {"steady_selection": False}, 30),
+    "stakes": ({"state_weights": EVEN_WEIGHTS}, {}, 30),
 }
 
 
-def measure(sources, steps, **params):
-    def logs(change, settings):
-        with change:
-            results = [
-                train(source, steps=steps, seed=seed, env_config=params, settings=settings)
-                for source, seed in zip(sources, SEEDS)
-            ]
-        return np.log([max(r.regret / r.history[0]["regret"], FLOOR) for r in results])
+def by_stakes(learner, games, steps):
+    """States weigh by the actors' regret in them. DelAC itself does without this."""
+    weights = EVEN_WEIGHTS(learner, games, steps)
+    if not steps.merged or len(weights) == 1:
+        return weights
+    regrets = learner.stage_regrets(games, steps.situations) / learner.critic.scale.numbers()[1]
+    stakes = regrets.max(axis=1).clip(min=0) + 1e-12
+    return weights * (stakes + STAKE_FLOOR * stakes.mean())
 
-    default = logs(nullcontext(), {})
+
+def measure(source_of, steps, **params):
+    def logs(changes, settings, runs):
+        with patch.multiple(LEARNER, **{"state_weights": by_stakes} | changes):
+            results = [
+                train(source_of(seed), steps=steps, seed=seed, env_config=params, settings=settings)
+                for seed in SEEDS[:runs]
+            ]
+        shares = [r.regret / (r.history[0]["regret"] or np.nan) for r in results]
+        return np.log(np.maximum(shares, FLOOR))
+
+    full = logs({}, {}, len(SEEDS))
     for name, variant in WITHOUT.items():
-        mean, error = mean_and_error(logs(*variant) - default)
+        ratios = logs(*variant) - full[: variant[-1]]
+        mean, error = mean_and_error(ratios[~np.isnan(ratios)])
         row(name, "{:.2g} ({:.2g} to {:.2g})".format(*np.exp([mean, mean - error, mean + error])))
 
 
 def noisy():
     """random general-sum 2v2 games with reward noise 1, for 50,000 steps"""
-    measure([tse.random_general_sum(game_seed=seed) for seed in SEEDS], 50_000, reward_noise=1.0)
+    measure(lambda seed: tse.random_general_sum(game_seed=seed), 50_000, reward_noise=1.0)
 
 
 def stochastic():
     """random five-state 2v2 games, for 100,000 steps"""
-    measure([tse.random_stochastic(game_seed=seed) for seed in SEEDS], 100_000)
+    measure(lambda seed: tse.random_stochastic(game_seed=seed), 100_000)
 
 
 def large_teams():
     """smooth 50v50 games, for 50,000 steps"""
-    measure([smooth_game(50, 2, seed) for seed in SEEDS], 50_000)
+    measure(lambda seed: smooth_game(50, 2, seed), 50_000)
 
 
 def scenarios():
-    """the five scenarios at their default sizes, twice each, for 100,000 steps"""
-    measure(tse.list_envs()[4:9] * 2, 100_000)
+    """the five scenarios in turn, at their default sizes, for 100,000 steps"""
+    measure(lambda seed: tse.list_envs()[4 + seed % 5], 100_000)
 
 
 if __name__ == "__main__":

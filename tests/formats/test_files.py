@@ -227,6 +227,6 @@ def test_any_names_make_labels_that_gambit_reads_and_come_back(team, actions):
 @pytest.mark.parametrize("suffix", [".json", ".csv", ".nfg"])
 def test_a_name_that_is_no_text_is_refused_and_leaves_no_file(suffix, tmp_path):
     game = tse.TeamGame((1, 1), (2, 2), np.zeros((2, 2, 2)), team_names=["a\ud800", "b"])
-    with pytest.raises(tse.GameError, match="ud800.*Rename"):
+    with pytest.raises(tse.GameError, match=r"ud800.*Rename"):
         tse.save_game(game, tmp_path / f"game{suffix}")
     assert not list(tmp_path.iterdir())

@@ -10,6 +10,7 @@ import team_symmetric_envs as tse
 from rllib_delac import SetupError, train
 from rllib_delac.cli.main import main
 from rllib_delac.sampling.source import EnvSource
+from rllib_delac.study.choosing import best_candidates
 from rllib_delac.study.plan import make_plan
 from rllib_delac.study.runner import run_study
 from rllib_delac.study.spec import read_study
@@ -84,6 +85,39 @@ def test_a_study_runs_resumes_grows_and_is_reported(tmp_path, local_ray, capsys,
     assert [row["seconds"] for row in results(out)[:5]] == [row["seconds"] for row in rows[:5]]
 
 
+def test_each_family_has_its_own_search_and_misfits_are_named(tmp_path, local_ray):
+    # With no learning, play stays uniform. That is best in GMP, and worst in the others.
+    text = """
+    steps: 512
+    skip_misfits: true
+    games:
+      - {source: gmp, family: pennies}
+      - {source: 'tests.signal_games:signal_env', label: signals, family: others, steps: 256}
+    search_games:
+      - {source: gmp, params: {omega: 0.3}, family: pennies}
+      - {source: random_zero_sum, family: others}
+    algorithms: [{algo: ippo, grid: {lr: [0, 3e-3]}}, ffq]
+    """
+    assert run_study(write(tmp_path, text), tmp_path / "out", parallel=1) == (7, 0, 7)
+    scored = [row for row in results(tmp_path / "out")[4:] if row["algo"] == "ippo"]
+    assert [json.loads(row["settings"])["lr"] for row in scored] == [0, 3e-3]
+    assert main(["report", str(tmp_path / "out")]) == 0
+    tables = {file.stem: file.read_text() for file in (tmp_path / "out" / "tables").glob("*.md")}
+    assert "| FFQ | does not fit |" in tables["play_2"] and "signals | FFQ" in tables["misfits"]
+    assert "IPPO, on pennies | lr=0 |" in tables["chosen"]
+
+
+def test_a_search_on_a_lone_team_goes_by_its_return():
+    trial = {"phase": "search", "algorithm": "a", "measured": True}
+    records = [
+        trial | {"candidate": {"lr": 1}, "return/crew": 5.0, "regret_estimate": 0.0},
+        trial | {"candidate": {"lr": 2}, "return/crew": 9.0, "regret_estimate": 1.0},
+        trial | {"candidate": {"lr": 3}, "status": "failed"},
+    ]
+    assert best_candidates(records) == {"a": {"lr": 2}}
+    assert best_candidates(r | {"return/foes": 0.0} for r in records[:2]) == {"a": {"lr": 1}}
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
@@ -111,6 +145,12 @@ def test_a_study_runs_resumes_grows_and_is_reported(tmp_path, local_ray, capsys,
             "[{algo: iql, grid: {lr: [1]}}, {algo: qmix, grid: {lr: [1, 2]}}]}",
             "same size",
         ),
+        (
+            "{games: [{source: gmp, family: a}], search_games: [own.csv], algorithms: "
+            "[{algo: iql, grid: {lr: [1]}}]}",
+            "no search for 'IQL, on a'",
+        ),
+        ("{games: ['tests.changing_envs:Sorters'], algorithms: [nashq]}", "does not fit"),
         ("games: &a [*a]", "size limit"),
         ("games: !!python/object/apply:os.getcwd []", "constructor"),
         ("", "expected keys"),
@@ -129,12 +169,14 @@ def test_numbers_read_as_numbers(tmp_path):
     assert (study.steps, study.settings) == (50_000, {"lr": 0.0003})
 
 
-@pytest.mark.parametrize("name", ["paper", "fair", "scenarios", "quick"])
+@pytest.mark.parametrize(
+    "name", ["paper", "fair", "scenarios", "quick", pytest.param("beyond", marks=pytest.mark.slow)]
+)
 def test_the_shipped_studies_are_valid(name):
     file = ROOT / "tuning" / f"{name}.yaml"
     trials = make_plan(read_study(file), file).trials
     assert len({trial.id for trial in trials}) == len(trials)
-    assert len({trial.facts["algo"] for trial in trials}) == 10
+    assert len({trial.facts["algo"] for trial in trials}) == (9 if name == "beyond" else 10)
 
 
 def test_the_interquartile_mean():

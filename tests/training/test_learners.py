@@ -6,7 +6,6 @@ import torch
 from torch import nn
 
 import team_symmetric_envs as tse
-from rllib_delac.algorithms.delac.by_counts import STAKE_FLOOR
 from rllib_delac.runtime.private_api import local_learner
 from rllib_delac.sampling.experience import merge
 from team_symmetric_envs.equilibria.stage_game import TableGames
@@ -99,20 +98,14 @@ def test_targets_are_each_cells_own_mean_unless_they_are_pooled(pool, build):
     assert np.allclose(learner.critic_batch(steps).targets, means, atol=1e-4) != pool
 
 
-def test_actors_weight_each_state_by_their_regret_in_it(build, monkeypatch):
-    (learner, _), given = started(build, "random_stochastic", **RAW), []
-    monkeypatch.setattr(learner, "imitate", lambda obs, targets, weights: given.extend(weights))
-    steps = learner.memory.sample(0, learner.rng)
-    games = learner.critic_games(steps)
-    learner.fit_actors(games, learner.equilibria(games, steps), steps)
-    teams = zip(learner.team_modules, steps.situations.obs)
-    played = zip(*(module.network().strategies(obs[:, 0]) for module, obs in teams))
-    regrets = [
-        tse.regret(tse.TeamGame((2, 2), (2, 2), table.reshape(2, 3, 3)), x).max()
-        for table, x in zip(games.tables, played)
-    ]
-    stakes = regrets + STAKE_FLOOR * np.mean(regrets)
-    assert given[0][:, 0] == pytest.approx(stakes / stakes.sum(), abs=1e-4)
+@pytest.mark.parametrize("capacity", [1000, 0])
+def test_actors_weight_a_tallys_states_alike_and_a_samples_by_visits(capacity, build, monkeypatch):
+    (learner, batch), given = started(build, "random_stochastic", replay_capacity=capacity), []
+    monkeypatch.setattr(learner, "imitate", lambda obs, _, weights: given.extend([obs, weights]))
+    learner.learn(batch)
+    visits = given[0][0][:, 0] @ batch.state.mean(axis=0)  # States are one-hot.
+    assert np.ptp(visits) > 0.02
+    assert given[1][0][:, 0] == pytest.approx(np.full(5, 0.2) if capacity else visits)
 
 
 def test_the_smooth_critics_regret_is_that_of_one_real_player(build):

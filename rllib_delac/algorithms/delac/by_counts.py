@@ -15,8 +15,6 @@ from rllib_delac.sampling.transitions import Transitions
 from rllib_delac.targets import lambda_returns
 from team_symmetric_envs.equilibria.stage_game import TableGames
 
-STAKE_FLOOR = 0.2
-
 
 class CountDelACLearner(DelACLearner, StageLearner):
     SAVED = (*StageLearner.SAVED, "memory", "selection", "held_out")
@@ -54,15 +52,12 @@ class CountDelACLearner(DelACLearner, StageLearner):
 
     def fit_actors(self, games: TableGames, equilibria: Solutions, steps: Experience) -> None:
         """The KL is averaged over the situations that were solved."""
-        situations = steps.situations
-        visits = np.bincount(steps.origin, steps.visits, len(situations))
-        if steps.merged and len(situations) > 1:
-            # The worst state sets regret, however rare it is, so weight goes where the actors lose
-            # most. That also quiets states with tied actions, whose equilibria are mere noise.
-            regrets = self.stage_regrets(games, situations) / self.critic.scale.numbers()[1]
-            stakes = regrets.max(axis=1).clip(min=0) + 1e-12
-            visits = (visits > 0) * (stakes + STAKE_FLOOR * stakes.mean())
-        weights = visits * equilibria.solved
+        weights = self.state_weights(games, steps) * equilibria.solved
         if weights.any():
-            shares = [(weights / weights.sum())[:, None]] * len(situations.obs)
-            self.imitate(situations.obs, equilibria.strategies, shares)
+            shares = [(weights / weights.sum())[:, None]] * len(steps.situations.obs)
+            self.imitate(steps.situations.obs, equilibria.strategies, shares)
+
+    def state_weights(self, games: TableGames, steps: Experience) -> np.ndarray:
+        """The worst state sets regret, however rare it is, so all of a tally's count alike."""
+        visits = np.bincount(steps.origin, steps.visits, len(steps.situations))
+        return 1.0 * (visits > 0) if steps.merged else visits
