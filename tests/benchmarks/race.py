@@ -18,7 +18,7 @@ from tests.benchmarks.measure import row, run_parts
 from tests.benchmarks.real_envs import SHARED_REWARD, SPREAD, mean_return, particle_env
 
 STEPS, SCORE_EVERY = 300_000, 30_000
-BUDGETS = (10_000, 20_000, 30_000, 45_000, 60_000, 90_000, 150_000)
+BUDGETS = (60_000, 150_000, 200_000, 300_000)
 
 
 def spread():
