@@ -103,10 +103,8 @@ class Tally:
         rows = self._keys.searchsorted(keys)
         if len(self._keys) == 0:
             self._keys = np.unique(keys)
-            self._sums, rows = (
-                np.zeros((len(self._keys), self._sums.shape[1])),
-                self._keys.searchsorted(keys),
-            )
+            self._sums = np.zeros((len(self._keys), self._sums.shape[1]))
+            rows = self._keys.searchsorted(keys)
         elif len(unseen := keys[self._keys.take(rows, mode="clip") != keys]):
             unseen = np.unique(unseen)
             at = self._keys.searchsorted(unseen)

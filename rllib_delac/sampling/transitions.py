@@ -91,12 +91,8 @@ class Transitions(Columns):
 
     def crowd(self, team: int) -> np.ndarray:
         """The agents in each row, as floats (B, R). NumPy's `sum` is slow along a short axis."""
-        counts = self.counts[team]
-        return (
-            counts.reshape(-1, counts.shape[2])
-            .dot(_ones(counts.shape[2]))
-            .reshape(counts.shape[:2])
-        )
+        steps, rows, actions = self.counts[team].shape
+        return self.counts[team].reshape(-1, actions).dot(_ones(actions)).reshape(steps, rows)
 
     def team_counts(self) -> list[np.ndarray]:
         """Each team's counts over all its rows. Shape (B, A_i)."""

@@ -140,6 +140,14 @@ def test_training_goes_on_by_the_plain_path_with_one_line(reason, local_ray, cap
     assert (loss > 900) == (reason == "learner_class")
 
 
+@pytest.mark.slow
+def test_a_remote_learner_is_compiled_or_says_why_not(build, caplog):
+    here, there = (build("gmp", "qmix", num_learners=count).train() for count in (0, 1))
+    assert here["learners"]["red"] == there["learners"]["red"] and not caplog.messages
+    build(changing.Lamp, num_learners=1)
+    assert "since images" in caplog.text
+
+
 def test_a_run_that_is_restored_after_a_nan_goes_on(build, tmp_path):
     algorithm = build("gmp", "ippo")
     algorithm.save_to_path(tmp_path)

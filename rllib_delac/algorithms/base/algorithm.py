@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import warnings
 from dataclasses import replace
 from functools import partial
@@ -29,6 +30,8 @@ from rllib_delac.sampling.players import FunctionPlayer, line_up
 from rllib_delac.sampling.transitions import Transitions
 from team_symmetric_envs.policies.networks import Network
 from team_symmetric_envs.policies.trained import Policy, TeamPolicy
+
+logger = logging.getLogger(__name__)
 
 _ALL = "all"
 
@@ -77,6 +80,10 @@ class TeamAlgorithm(private_api.TemporaryLogdir, SavingAlgorithm):
             super().setup(config)
         learner = private_api.local_learner(self)
         self._shares_modules = learner is not None
+        # A remote Learner's own log would never reach the user.
+        (answer,) = self.learner_group.foreach_learner(lambda own: own.obstacle)
+        if reason := answer.get():
+            logger.warning("Updates take the plain path, by torch's autograd, since %s.", reason)
         if self._shares_modules:
             # The local runner acts with the Learner's own modules, so no weights are copied.
             for module in self.config.env_info.module_ids:

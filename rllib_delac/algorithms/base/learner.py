@@ -78,13 +78,9 @@ class TeamLearner(TorchLearner):
         self.metrics = LatestValues()
         self._on_cpu = torch.device(self.device).type == "cpu"
         self.team_modules = [self.module[module] for module in self.info.module_ids]
-        self.compiled = self._compile() if self.config.compiled else None
-
-    def _compile(self) -> Compiled | None:
-        if reason := obstacle(self):
-            logger.warning("Updates take the plain path, by torch's autograd, since %s.", reason)
-            return None
-        return Compiled(optimiser for _, optimiser in self._groups)
+        self.obstacle = obstacle(self) if self.config.compiled else None
+        compiles = self.config.compiled and not self.obstacle
+        self.compiled = Compiled(adam for _, adam in self._groups) if compiles else None
 
     def learn(self, batch: Transitions) -> None:
         """Update the modules from fresh steps, and log to `self.metrics`."""
