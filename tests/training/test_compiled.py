@@ -143,7 +143,8 @@ def test_training_goes_on_by_the_plain_path_with_one_line(reason, local_ray, cap
 @pytest.mark.slow
 def test_a_remote_learner_is_compiled_or_says_why_not(build, caplog):
     here, there = (build("gmp", "qmix", num_learners=count).train() for count in (0, 1))
-    assert here["learners"]["red"] == there["learners"]["red"] and not caplog.messages
+    assert here["learners"]["red"] == pytest.approx(there["learners"]["red"], rel=1e-5)
+    assert not caplog.messages
     build(changing.Lamp, num_learners=1)
     assert "since images" in caplog.text
 

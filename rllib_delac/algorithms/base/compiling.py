@@ -25,7 +25,8 @@ def obstacle(learner: Any) -> str | None:
     kinds = {type(part) for _, module in learner.module.items() for part in module.modules()}
     if torch.device(learner.device).type != "cpu":
         return "the Learner is on a GPU"
-    if not type(learner).__module__.startswith("rllib_delac."):
+    # Ray wraps a remote Learner in a class of its own, so the config is asked.
+    if not learner.config.learner_class.__module__.startswith("rllib_delac."):
         return "learner_class is your own"
     if any(issubclass(kind, CustomActor) for kind in kinds):
         return "rl_module_spec names your own module"
