@@ -62,6 +62,15 @@ def row_means(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return (values * counts).sum(axis=2) / counts.sum(axis=2).clip(min=1)
 
 
+def greedy_values(scores: list[np.ndarray], double: bool) -> np.ndarray:
+    """From online and target Q-values (N, A), the target's of the best action. Shape (N,).
+
+    With `double`, the online ones say which is best.
+    """
+    q_t, target_t = scores
+    return target_t[np.arange(len(q_t)), (q_t if double else target_t).argmax(axis=1)]
+
+
 def weighted_moments(targets: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and standard deviation of each column. `weights` sums to 1."""
     mean = weights @ targets

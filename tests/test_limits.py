@@ -24,6 +24,7 @@ def vast(*shape):
     return np.broadcast_to(0.0, shape)
 
 many, crowd = scenario({"a": 100, "b": 100}, 60), scenario({"a": 2}, 3, 10**9)
+stock = {"sampler": "stock"}
 def teams(n):
     return {"team_sizes": (n, n)}
 
@@ -63,9 +64,7 @@ CALLS = {
     "tse.policy_regret(tse.parallel_env(many), print)": "500,000",
     "tse.save_game(tse.random_zero_sum((40, 40)), 'never.nfg')": "100,000,000",
     "train('botnet_defense', env_config=teams(10**9))": "1,000,000",
-    "train('botnet_defense', 'qmix', env_config=teams(10_001))": "20,000 agents",
-    "train('botnet_defense', 'nwqmix', env_config=teams(10_001))": "20,000 agents",
-    "train('botnet_defense', 'ca2c', env_config=teams(10_001))": "20,000 agents",
+    "train('battlefield', 'ca2c', env_config=teams(10_001), settings=stock)": "20,000 agents",
     "train('botnet_defense', 'ffq', env_config=teams(1000))": "size limit",
     "train('botnet_defense', env_config=teams(1000), settings={'critic': 'table'})": "size limit",
     "train(scenario({'a': 1000}), settings={'train_batch_size': 2**20})": "size limit",

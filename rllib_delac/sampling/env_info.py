@@ -27,9 +27,9 @@ CRITIC = "critic"
 DEFAULT_DISCOUNT = 0.99
 # How an env is turned into networks' inputs. A run keeps the layout that it began with. Layout 1
 # has masks only if reset() shows one, never normalises, takes every env for a small game, and has
-# no factored critic.
-LAYOUT = 2
-_PROBE_STEPS = {1: 64, 2: 256}
+# no factored critic. Before layout 3, no env is `crowded`.
+LAYOUT = 3
+MAX_SEATED = 64
 _WINDOWS_DEVICES = r"con|prn|aux|nul|(com|lpt)\d"
 MAX_TALLIED_CELLS, MAX_TALLIED_STATES = 20_000, 512
 
@@ -90,6 +90,12 @@ class EnvInfo:
             return False
         states = math.prod(self.levels)
         return states > MAX_TALLIED_STATES or states * self.roster.num_cells > MAX_TALLIED_CELLS
+
+    @property
+    def crowded(self) -> bool:
+        """Whether it is ours, with a team too large for networks to give each agent an input."""
+        ours = self.batched or bool(self.own_states)
+        return ours and self.layout > 2 and max(self.roster.team_sizes) > MAX_SEATED
 
     @property
     def has_images(self) -> bool:
@@ -206,7 +212,7 @@ def describe(source: EnvSource, params: Mapping[str, Any], layout: int = LAYOUT)
         rules, traits, fault = env.scenario.roster, Traits(shared_sight=False), None
         discount = env.scenario.discount
     else:
-        rules, traits = getattr(env, "game", None), probe(view, _PROBE_STEPS[layout])
+        rules, traits = getattr(env, "game", None), probe(view, 64 if layout == 1 else 256)
         fault = check_symmetry(env).counterexample
         discount = getattr(rules, "discount", DEFAULT_DISCOUNT)
         if traits.state_repeats_observations and layout > 1:

@@ -85,6 +85,10 @@ class LearnersInfo(EnvInfo):
         return self.whole.large_scenario
 
     @property
+    def crowded(self) -> bool:
+        return self.whole.crowded
+
+    @property
     def step_bytes(self) -> int:
         return self.whole.step_bytes
 
@@ -106,5 +110,6 @@ def learners_info(info: EnvInfo) -> EnvInfo:
 
     parts = {field.name: getattr(info, field.name) for field in fields(info)}
     parts |= {name: kept(parts[name]) for name in _PER_TEAM}
+    parts["own_states"] = tuple(kept(info.own_states)) if info.own_states else ()
     parts["roster"] = Roster(*(kept(getattr(info.roster, f.name)) for f in fields(Roster)))
     return LearnersInfo(**parts, whole=info)

@@ -177,6 +177,11 @@ def one_hot(actions: np.ndarray, num_actions: int) -> np.ndarray:
     return np.eye(num_actions, dtype=np.int8).take(actions, axis=0)
 
 
+def draw_counts(sizes: np.ndarray, strategies: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The counts (B, R, A) of rows of these `sizes` (B, R) that follow `strategies`."""
+    return rng.multinomial(sizes, strategies / strategies.sum(axis=-1, keepdims=True))
+
+
 @cache
 def _ones(length: int) -> np.ndarray:
     return np.ones(length)

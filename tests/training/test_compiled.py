@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
+import team_symmetric_envs as tse
 from rllib_delac import IPPOConfig
 from rllib_delac.algorithms.base import compiling
 from rllib_delac.algorithms.base.compiling import Compiled
@@ -22,6 +23,7 @@ from rllib_delac.runs.training import make_config
 from rllib_delac.runtime.private_api import local_learner
 from tests import changing_envs as changing
 from tests import outside_envs as outside
+from tests.own_state_games import Workshop
 from tests.signal_games import SignalEnv, SignalGame
 
 ACTIVATIONS = ("tanh", "relu", "silu", "elu")
@@ -51,6 +53,7 @@ CASES = {
     "huber": ("random_stochastic", "iql", {"td_error_loss_fn": "huber", "double_q": False}),
     "qmix": (changing.Shifts, "qmix", {"td_error_loss_fn": "huber"}),
     "nwqmix": ("botnet_defense", "nwqmix", {}),
+    "nwqmix by counts": (partial(tse.parallel_env, Workshop, team_sizes=(70, 5)), "nwqmix", {}),
 }
 
 

@@ -148,7 +148,7 @@ def test_rows_by_action_keep_the_counts(players, actions, seed):
     assert (np.count_nonzero(rows, axis=2) == 1).all()
 
 
-@pytest.mark.parametrize("algo", ["ippo", "mappo", "ia2c", "iql"])
+@pytest.mark.parametrize("algo", ["ippo", "mappo", "ia2c", "ca2c", "iql"])
 def test_learning_from_counts_has_the_gradient_of_learning_by_agent(algo, build):
     algorithm = build(Duel, algo, params={"team_sizes": (7, 2)}, standardise=False, compiled=False)
     algorithm.train()
@@ -156,6 +156,7 @@ def test_learning_from_counts_has_the_gradient_of_learning_by_agent(algo, build)
     for team, name in enumerate(("blue", "red")):
         gradients = []
         for rows in (batch.by_action(), batch.by_agent(np.random.default_rng(0))):
+            learner.rng = np.random.default_rng(0)  # CA2C draws the next joint action.
             if algo == "iql":
                 loss = learner.losses(rows)[name]
             else:

@@ -70,7 +70,7 @@ def test_qmix_picks_the_next_action_as_double_q_says(double_q, build):
     online, target = module.scores(seen).detach(), nn.Sequential(*module.target_layers)(seen)
     assert (online.argmax(dim=1) != target.argmax(dim=1)).any()
     wanted = target[range(len(seen)), (online if double_q else target).argmax(dim=1)]
-    found = learner.next_values(0, batch.by_agent(learner.rng))[::2]
+    found = learner.next_inputs(0, batch.by_agent(learner.rng))[:, 0]
     assert found == pytest.approx(wanted.numpy(), abs=1e-5)
 
 
@@ -120,3 +120,14 @@ def test_the_smooth_critics_regret_is_that_of_one_real_player(build):
     situations = merge(algorithm._sample(), learner.info.roster).situations
     regret = learner.mean_regret(as_stage_game(paid_by_share(players)), situations)
     assert regret == pytest.approx(0.5 / 100, rel=0.02)
+
+
+def test_a_users_dqn_loss_sees_the_next_value_of_every_action(build, monkeypatch):
+    (learner, batch), given = started(build, "random_stochastic", "iql", compiled=False), []
+    monkeypatch.setattr(learner, "compute_loss_for_module", lambda **own: given.append(own))
+    module, seen = learner.team_modules[0], learner.tensor(batch.new_obs[0][:, 0])
+    scramble(nn.Sequential(*module.target_layers))
+    learner.losses(batch.by_agent(learner.rng))
+    forward, target = given[0]["fwd_out"], nn.Sequential(*module.target_layers)(seen)
+    assert torch.allclose(forward["qf_next_preds"][::2], module.scores(seen), atol=1e-5)
+    assert torch.allclose(forward["qf_target_next_preds"][::2], target, atol=1e-5)

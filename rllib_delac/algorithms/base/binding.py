@@ -108,7 +108,7 @@ def meet_env(config: Any) -> EnvInfo:
     config.opponents = Opponents.of(config.opponents)
     info = with_opponents(with_module_ids(config, info), config.opponents, config.policies_to_train)
     if info.own_states:
-        singly = config.PER_AGENT or faces_function(info) or config.sampler == "stock"
+        singly = config.seats_agents(info) or faces_function(info) or config.sampler == "stock"
         info = replace(info, counted=not singly)
     config.env, config.env_config = TeamMultiAgentEnv, {**params, INFO_KEY: info}
     config.policies, config.policy_mapping_fn = set(info.module_ids), PolicyMapping(info)

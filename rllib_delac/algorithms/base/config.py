@@ -62,7 +62,7 @@ class TeamConfig(AlgorithmConfig):
     OPTIONS: ClassVar[tuple[str, ...]] = ()  # RLlib's that work here, beyond `options.WORKING`.
     # What `algorithm_config_overrides_per_module` may give a team.
     PER_TEAM: ClassVar[tuple[str, ...]] = ("lr", "lr_decay", "grad_clip", *SHAPE, "_model_config")
-    PER_AGENT: ClassVar[bool] = False  # Whether its updates grow with the teams.
+    PER_AGENT: ClassVar[bool] = False  # Whether its networks may have an input for each agent.
 
     def __init__(self, algo_class: type | None = None) -> None:
         super().__init__(algo_class=algo_class)
@@ -126,11 +126,16 @@ class TeamConfig(AlgorithmConfig):
         return super().update_from_dict({k: v for k, v in config_dict.items() if k != "preset"})
 
     @classmethod
+    def seats_agents(cls, info: EnvInfo) -> bool:
+        """Whether it needs single agents on this env, and not only their counts."""
+        return cls.PER_AGENT and not info.crowded
+
+    @classmethod
     def misfit(cls, info: EnvInfo) -> str | None:
         """Why this algorithm cannot train on the env, or None if it can."""
-        if cls.PER_AGENT and (agents := sum(info.roster.team_sizes)) > MAX_SINGLE_AGENTS:
+        if cls.seats_agents(info) and (agents := sum(info.roster.team_sizes)) > MAX_SINGLE_AGENTS:
             return (
-                f"it works agent by agent, so its size limit is {MAX_SINGLE_AGENTS:,} agents, "
+                f"it works agent by agent here, so its size limit is {MAX_SINGLE_AGENTS:,} agents, "
                 f"and the env has {agents:,}"
             )
         return None

@@ -77,7 +77,7 @@ class SavingAlgorithm(Algorithm):
                 stored.get("team_checkpoint_version", 1), CHECKPOINT_VERSION, "checkpoint"
             )
             layout = stored.get(_LAYOUT, 1)
-            if layout < info.layout and (info.levels or not info.batched):
+            if layout < info.layout and (info.levels or info.crowded or not info.batched):
                 self.reset_config(self.config.copy(False).update_from_dict({"env_layout": layout}))
             if stored.get(_FROZEN, []) != list(info.frozen):
                 self._restore_teams(Path(path))

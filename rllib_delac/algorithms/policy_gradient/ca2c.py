@@ -1,27 +1,36 @@
 """CA2C: Lyu et al., "On centralized critics in multi-agent reinforcement learning" (2023).
 
 A2C whose critic sees the state and the joint action. An agent's advantage is Q(s, a) minus its mean
-over that agent's own actions. The joint action is given as action shares where teammates are
-interchangeable, and otherwise as every agent's action, one-hot.
+over that agent's own actions. The joint action is given as the action shares of each group of
+interchangeable agents: a whole team, those in one own state, or else each agent alone.
 """
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from rllib_delac.algorithms.base.rows import Rows
-from rllib_delac.algorithms.base.settings import SHARED, Setting, batch_of, parallel_games
+from rllib_delac.algorithms.base.settings import SHARED, Setting
 from rllib_delac.algorithms.policy_gradient.ippo import IA2C, NO_CLIP, IA2CConfig
 from rllib_delac.algorithms.policy_gradient.mappo import MAPPOLearner
 from rllib_delac.sampling.env_info import EnvInfo
-from rllib_delac.sampling.transitions import Transitions, one_hot
-from team_symmetric_envs.envs.dynamics import draw
+from rllib_delac.sampling.transitions import Transitions, draw_counts
+from rllib_delac.targets import weighted_moments
 
-_MAX_SWITCHED = 2**24  # Numbers in the critic's input at one time.
+_MAX_SWITCHED = 2**22  # Numbers in the critic's input at one time.
+
+
+def _groups(info: EnvInfo) -> tuple[int, ...]:
+    """How many each team has."""
+    if info.counted:
+        return info.own_states
+    return info.roster.team_sizes if info.asymmetry else (1,) * info.roster.num_teams
 
 
 def _action_widths(info: EnvInfo) -> list[int]:
-    return [a * (n if info.asymmetry else 1) for n, a in zip(*info.shape)]
+    return [groups * actions for groups, actions in zip(_groups(info), info.roster.num_actions)]
 
 
 class CA2CLearner(MAPPOLearner):
@@ -31,55 +40,58 @@ class CA2CLearner(MAPPOLearner):
     def next_critic_input(self, team: int, batch: Transitions) -> np.ndarray:
         """The next state, with a joint action drawn from the policies."""
         counts = []
-        teams = zip(self.team_modules, batch.new_obs, batch.counts, batch.new_crowd)
-        for module, obs, played, crowd in teams:
+        for module, obs, crowd in zip(self.team_modules, batch.new_obs, batch.new_crowd):
             flat = module.network().strategies(obs.reshape(-1, obs.shape[-1]))
-            chances = np.broadcast_to(flat.reshape(*obs.shape[:2], -1), played.shape)
-            counts.append(
-                one_hot(draw(chances, self.rng), played.shape[2]) * (crowd > 0)[..., None]
-            )
+            counts.append(draw_counts(crowd, flat.reshape(*obs.shape[:2], -1), self.rng))
         return self._joint(batch.new_state, counts)
 
     def advantages(
         self, team: int, batch: Transitions, seen: Rows, logs: np.ndarray, returns: np.ndarray
     ) -> np.ndarray:
-        played, joint = batch.actions(team), seen.distinct[:, None]
-        step = seen.which[:: played.shape[1]]
-        numbers = joint.size * logs.shape[1] * max(played.shape[1], logs.shape[1])
-        chunks = np.array_split(joint, min(len(joint), -(-numbers // _MAX_SWITCHED)))
-        q = np.concatenate([self._switched_values(team, chunk) for chunk in chunks])
-        q = q[step] if self.info.asymmetry else q[step[:, None], played]
-        policy = np.exp(logs).reshape(q.shape)
-        baseline = (policy * q).sum(axis=2)
+        played, crowd, actions = batch.actions(team), batch.crowd(team), logs.shape[1]
+        acted, rows = np.flatnonzero(crowd), played.shape[1]
+        # Where in the team's part of the joint action each row's own action is counted.
+        cells = np.arange(rows) // (rows // _groups(self.info)[team]) * actions + played
+        width = _action_widths(self.info)[team]
+        cases, which = np.unique((seen.which * width + cells.ravel())[acted], return_inverse=True)
+        chunks = -(-len(cases) * actions * seen.distinct.shape[1] // _MAX_SWITCHED)
+        q = np.concatenate(
+            [
+                self._switched_values(team, seen.distinct[chunk // width], chunk % width)
+                for chunk in np.array_split(cases, min(chunks, len(cases)))
+            ]
+        )[which]
+        baseline = (np.exp(logs[acted]) * q).sum(axis=1)
         # These advantages hold no sampling noise and vanish at an equilibrium. Dividing by their
         # own deviation would blow them up there, so they get the scale of sampled ones.
-        scale = (returns - baseline)[batch.present(team)].std() or 1
-        return (np.take_along_axis(q, played[..., None], axis=2)[..., 0] - baseline) / scale
+        _, scale = weighted_moments(returns.take(acted) - baseline, crowd.take(acted) / crowd.sum())
+        advantages = np.zeros(played.shape)
+        advantages.put(acted, q[np.arange(len(q)), played.take(acted)] - baseline)
+        return advantages / (scale or 1)
 
-    def _switched_values(self, team: int, joint: np.ndarray) -> np.ndarray:
-        """Entry [b, j, a] is the critic's value of joint action b, with j switched to action a.
-
-        By shares, j is an action that was played. Otherwise it is an agent.
-        """
-        agents, actions = (sizes[team] for sizes in self.info.shape)
-        first = self.info.state_width + sum(_action_widths(self.info)[:team])
-        own = np.eye(actions, dtype=np.float32)
-        switched = np.tile(
-            joint[:, :, None], (1, agents if self.info.asymmetry else actions, actions, 1)
-        )
-        if self.info.asymmetry:
-            for agent in range(agents):
-                switched[:, agent, :, first + agent * actions :][..., :actions] = own
-        else:
-            switched[..., first : first + actions] += (own - own[:, None]) / agents
+    def _switched_values(self, team: int, joint: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Entry [k, a] is the value of `joint[k]`, had one agent of `cells[k]` played a instead."""
+        actions, one = self.info.roster.num_actions[team], 1 / self._full_count(team)
+        at = self.info.state_width + sum(_action_widths(self.info)[:team]) + cells[:, None]
+        k, a = np.ogrid[: len(joint), :actions]
+        switched = joint[:, None].repeat(actions, axis=1)
+        switched[k, a, at] -= one
+        switched[k, a, at - cells[:, None] % actions + a] += one
         return self.values(team, switched)
 
+    def _full_count(self, team: int) -> int:
+        """The count that the critic reads as 1."""
+        alone = self.info.asymmetry and not self.info.counted
+        return 1 if alone else self.info.roster.team_sizes[team]
+
     def _joint(self, state: np.ndarray, counts: list[np.ndarray]) -> np.ndarray:
-        if self.info.asymmetry:
-            parts = [c.reshape(len(c), -1) for c in counts]
-        else:
-            parts = [np.einsum("bna->ba", c.astype(np.float32)) / c.shape[1] for c in counts]
-        return np.hstack([state, *parts], dtype=np.float32)[:, None]
+        parts = [
+            np.einsum("bgra->bga", c.reshape(len(c), groups, -1, c.shape[2]), dtype=float)
+            / self._full_count(team)
+            for team, (c, groups) in enumerate(zip(counts, _groups(self.info)))
+        ]
+        flat = [part.reshape(len(state), -1) for part in parts]
+        return np.hstack([state, *flat], dtype=np.float32)[:, None]
 
 
 class CA2CConfig(IA2CConfig):
@@ -89,11 +101,11 @@ class CA2CConfig(IA2CConfig):
         **SHARED,
         "lr": Setting(1e-3, paper=3e-4),
         "critic_lr": Setting(1e-2, paper=3e-2),
-        "train_batch_size": Setting(256, own=batch_of(256)),
+        "train_batch_size": IA2CConfig.SETTINGS["train_batch_size"],
         "minibatch_size": Setting(None),
         "num_epochs": Setting(1),
         "extra_critic_epochs": Setting(3, paper=0),
-        "num_envs_per_env_runner": parallel_games(32),
+        "num_envs_per_env_runner": IA2CConfig.SETTINGS["num_envs_per_env_runner"],
         "activation": Setting("tanh", paper="relu", yields=True),
         "lambda_": Setting(0.3, paper=0.95),
         "clip_param": Setting(NO_CLIP),
@@ -102,6 +114,10 @@ class CA2CConfig(IA2CConfig):
 
     def __init__(self, algo_class: type | None = None) -> None:
         super().__init__(algo_class or CA2C)
+
+    def check_fit(self, info: EnvInfo) -> None:
+        """Own states that are not sampled by counts are no better than an outside env's."""
+        super().check_fit(info if info.counted else replace(info, own_states=()))
 
     def critic_width(self) -> int:
         return self.learner_info.state_width + sum(_action_widths(self.learner_info))

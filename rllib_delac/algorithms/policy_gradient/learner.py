@@ -23,13 +23,13 @@ from rllib_delac.targets import flow_returns, lambda_returns, log_chances, row_m
 
 class OnPolicyLearner(TeamLearner, PPOTorchLearner):
     def learn(self, batch: Transitions) -> None:
-        batch = batch.by_agent(self.rng) if self.config.PER_AGENT else batch.by_action()
+        batch = batch.by_action()
         prepared = {
             name: (self.prepare(team, batch), present)
             for team, name in enumerate(self.info.module_ids)
             if (present := batch.present(team)).any()
         }
-        for name in prepared:
+        for name in () if self.compiled else prepared:  # RLlib's loss reads these schedulers.
             if scheduled(self.settings[name].entropy_coeff, self.steps) is not None:
                 self.entropy_coeff_schedulers_per_module[name].update(timestep=self.steps)
         for teams in self.minibatches(prepared, len(batch), self.config.num_epochs):

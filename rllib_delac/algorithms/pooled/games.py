@@ -10,6 +10,7 @@ from rllib_delac.algorithms.pooled.critic import FEATURES
 from rllib_delac.algorithms.pooled.crowds import Crowd
 from rllib_delac.algorithms.pooled.views import View
 from rllib_delac.sampling.env_info import EnvInfo
+from rllib_delac.sampling.transitions import draw_counts
 
 # A team with more rows times actions than this has its payoffs from the critic's slope.
 MAX_DEVIATIONS = 32
@@ -87,11 +88,6 @@ class PooledGames:
     def _slopes(self, team: int, pooled: np.ndarray) -> np.ndarray:
         slope = self._net.slopes(team, pooled, self._context)[:, _columns(team)]
         return np.einsum("braf,bf->bra", self._effects[team], slope)
-
-
-def draw_counts(sizes: np.ndarray, strategies: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The counts (B, R, A) of rows of these `sizes` (B, R) that follow `strategies`."""
-    return rng.multinomial(sizes, strategies / strategies.sum(axis=-1, keepdims=True))
 
 
 def _columns(team: int) -> slice:

@@ -12,11 +12,10 @@ from rllib_delac.algorithms.base.critic_learner import CriticLearner
 from rllib_delac.algorithms.base.learner import Loss
 from rllib_delac.algorithms.base.modules import follow, track_inputs
 from rllib_delac.algorithms.pooled.crowds import Crowd
-from rllib_delac.algorithms.pooled.games import draw_counts
 from rllib_delac.algorithms.pooled.steps import PooledSteps
 from rllib_delac.algorithms.pooled.views import CompiledView, PlainView, TeamRows
 from rllib_delac.sampling.env_info import CRITIC
-from rllib_delac.sampling.transitions import Transitions
+from rllib_delac.sampling.transitions import Transitions, draw_counts
 from rllib_delac.targets import log_chances
 
 TARGET_RATE = 0.1

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,7 @@ from rllib_delac.algorithms.base.settings import (
 from rllib_delac.algorithms.q_learning.compiled import dqn_loss
 from rllib_delac.sampling.replay import ReplayBuffer
 from rllib_delac.sampling.transitions import Transitions
+from rllib_delac.targets import greedy_values
 from team_symmetric_envs.envs.dynamics import draw
 
 
@@ -60,6 +61,7 @@ class TeamQModule(TeamModule, DefaultDQNTorchRLModule):
 class IQLLearner(ReplayLearner, DQNTorchLearner):
     def build(self) -> None:
         super().build()
+        self.seated = self.config.seats_agents(self.info)
         self.replay: ReplayBuffer[Transitions] = ReplayBuffer(
             self.config.replay_capacity, self.config.replay_bytes
         )
@@ -70,11 +72,11 @@ class IQLLearner(ReplayLearner, DQNTorchLearner):
 
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
-        if not self.config.PER_AGENT:  # A version 1 checkpoint has a row for every agent.
+        if not self.seated:  # A version 1 checkpoint has a row for every agent.
             self.replay.rewrite(Transitions.by_sight)
 
     def remember(self, batch: Transitions) -> None:
-        self.replay.add(batch.by_agent(self.rng) if self.config.PER_AGENT else batch)
+        self.replay.add(batch.by_agent(self.rng) if self.seated else batch)
         for team, module in enumerate(self.team_modules if self.config.standardise else ()):
             rewards, ended = self.outcomes(team, batch)
             if rewards.size:
@@ -118,39 +120,36 @@ class IQLLearner(ReplayLearner, DQNTorchLearner):
                 "weights": crowd * (len(crowd) / crowd.sum()),
             }
             obs = Rows.of(minibatch.obs[team], counts.shape[1]).pick(rows)
-            losses[name] = self.loss(name, obs, columns, self.next_values(team, minibatch)[reached])
+            following = [q_t[reached] for q_t in self.next_scores(team, minibatch)]
+            losses[name] = self.loss(name, obs, columns, following)
         return losses
 
     def loss(
-        self, name: str, obs: Rows, columns: Mapping[str, np.ndarray], v_t: np.ndarray
+        self, name: str, obs: Rows, columns: Mapping[str, np.ndarray], following: list[np.ndarray]
     ) -> Loss:
-        """RLlib's DQN loss, where the next action has been chosen and is worth `v_t`."""
+        """RLlib's DQN loss. `following` has each sample's `next_scores`."""
         module, config = self.module[name], self.settings[name]
         if self.compiled:
+            v_t = greedy_values(following, config.double_q)
             loss, metrics = dqn_loss(self.compiled, module, obs, columns, v_t, config)
             self.metrics.log_dict(metrics, key=name)
             return loss
-        q_tm1, q_t = obs.apply(module.scores, self.tensor), self.tensor(v_t[:, None])
+        q_tm1, (q_t, target_t) = obs.apply(module.scores, self.tensor), map(self.tensor, following)
         return self.compute_loss_for_module(
             module_id=name,
             config=config,
             batch={**{key: self.tensor(x) for key, x in columns.items()}, "n_step": 1},
-            fwd_out={QF_PREDS: q_tm1, QF_NEXT_PREDS: q_t, QF_TARGET_NEXT_PREDS: q_t},
+            fwd_out={QF_PREDS: q_tm1, QF_NEXT_PREDS: q_t, QF_TARGET_NEXT_PREDS: target_t},
         )
 
-    def next_values(self, team: int, batch: Transitions) -> np.ndarray:
-        """The target network's value of each row's greedy action, one step on. Shape (B * R,)."""
-        module, rows = self.team_modules[team], batch.counts[team].shape[1]
+    def next_scores(self, team: int, batch: Transitions) -> list[np.ndarray]:
+        """The online and the target network's Q-values, one step on. Each has shape (B * R, A)."""
+        module, (steps, rows, actions) = self.team_modules[team], batch.counts[team].shape
         if batch.terminated.all():
-            return np.zeros(len(batch) * rows, np.float32)
-
-        def best(obs: np.ndarray) -> np.ndarray:
-            target = self.scores(module, obs, module.target_layers)
-            double = self.settings[self.info.module_ids[team]].double_q
-            greedy = (self.scores(module, obs) if double else target).argmax(axis=1)
-            return target[np.arange(len(obs)), greedy]
-
-        return Rows.of(batch.new_obs[team], rows).each(best)
+            return [np.zeros((steps * rows, actions), np.float32)] * 2
+        following = Rows.of(batch.new_obs[team], rows)
+        networks = module.policy_layers, module.target_layers
+        return [following.each(partial(self.scores, module, layers=own)) for own in networks]
 
     def scaled_rewards(self, team: int, r_t: np.ndarray, ended: np.ndarray) -> np.ndarray:
         """The rewards under which standardised Q-values obey the same Bellman equation."""

@@ -2,12 +2,15 @@
 
 NWQMIX mixes every agent's Q-value, with non-positive first-layer weights for opponents. The DelAC
 paper does not define it and its source was not available, so this is our reading.
+
+In a crowded env, teammates share their first-layer weights. So the mixer has one input a team, its
+agents' mean Q-value, and learns from counts.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -28,6 +31,9 @@ from rllib_delac.algorithms.q_learning.compiled import chosen_values, mix
 from rllib_delac.algorithms.q_learning.iql import IQL, IQLConfig, IQLLearner
 from rllib_delac.kernels.losses import td_error
 from rllib_delac.sampling.transitions import Transitions
+from rllib_delac.targets import greedy_values
+
+Values = TypeVar("Values", np.ndarray, Tensor)
 
 
 def mixer_id(module: str) -> str:
@@ -68,11 +74,11 @@ class Mixer(TorchRLModule, TargetNetworkAPI):
 
 
 class Choices(NamedTuple):
-    """One team's n agents in B steps."""
+    """One team in B steps, as R rows of agents who played alike."""
 
     obs: Rows
-    actions: np.ndarray  # (B, n)
-    present: np.ndarray  # (B, n)
+    actions: np.ndarray  # (B, R)
+    crowd: np.ndarray  # (B, R): how many they are.
 
 
 class QMIXLearner(IQLLearner):
@@ -109,9 +115,10 @@ class QMIXLearner(IQLLearner):
 
     def losses(self, minibatch: Transitions) -> Mapping[str, Loss]:
         states, targets = Rows.of(minibatch.state[:, None]), self.targets(minibatch)
+        rows = minibatch.by_action()
         choices = [
-            Choices(Rows.of(obs, c.shape[1]), minibatch.actions(team), minibatch.present(team))
-            for team, (obs, c) in enumerate(zip(minibatch.obs, minibatch.counts))
+            Choices(Rows.of(obs, c.shape[1]), rows.actions(team), rows.crowd(team))
+            for team, (obs, c) in enumerate(zip(rows.obs, rows.counts))
         ]
         errors: Sequence[Loss]
         if self.compiled:
@@ -133,10 +140,7 @@ class QMIXLearner(IQLLearner):
         if batch.terminated.all():
             return targets
         following = Rows.of(batch.new_state[:, None])
-        q_t = [
-            self.next_values(team, batch).reshape(len(batch), -1) * (batch.new_crowd[team] > 0)
-            for team in teams
-        ]
+        q_t = [self.next_inputs(team, batch) for team in teams]
         for team, (mixer, (_, over)) in enumerate(zip(self.mixers, outcomes)):
             best = np.hstack([q_t[other] for other in self.mixed[team]])
             if self.compiled:
@@ -147,13 +151,29 @@ class QMIXLearner(IQLLearner):
             targets[team] += self.gamma(team) * ~over * self.possible(team, v_t)
         return targets
 
+    def next_inputs(self, team: int, batch: Transitions) -> np.ndarray:
+        """The team's inputs to the target mixers, had its agents all played greedily next."""
+        double = self.settings[self.info.module_ids[team]].double_q
+        v_t = greedy_values(self.next_scores(team, batch), double).reshape(len(batch), -1)
+        return self._inputs(v_t * self._weights(team, batch.new_crowd[team]))
+
+    def _weights(self, team: int, crowd: np.ndarray) -> np.ndarray:
+        """What each row's Q-value counts for in the mixers' inputs."""
+        weights = crowd > 0 if self.seated else crowd / self.info.roster.team_sizes[team]
+        return weights.astype(np.float32)
+
+    def _inputs(self, weighted: Values) -> Values:
+        """Shape (B, R) -> (B, n), or (B, 1) where teammates share one input."""
+        return weighted if self.seated else weighted.sum(1)[:, None]
+
     def _errors(
         self, choices: list[Choices], states: Rows, targets: list[np.ndarray]
     ) -> list[Tensor]:
         q_tm1, errors = [], []
-        for module, (obs, actions, present) in zip(self.team_modules, choices):
+        for team, (module, (obs, actions, crowd)) in enumerate(zip(self.team_modules, choices)):
             q = obs.apply(module.scores, self.tensor).gather(1, self.tensor(actions).view(-1, 1))
-            q_tm1.append(q.view(actions.shape) * self.tensor(present))
+            weights = self.tensor(self._weights(team, crowd))
+            q_tm1.append(self._inputs(q.view(actions.shape) * weights))
         for team, mixer in enumerate(self.mixers):
             # A team's reward trains its own agents only.
             q = torch.hstack(
@@ -168,18 +188,20 @@ class QMIXLearner(IQLLearner):
         self, compiled: Compiled, choices: list[Choices], states: Rows, targets: list[np.ndarray]
     ) -> list[float]:
         q_tm1, backs, errors = [], [], []
-        for module, (obs, actions, present) in zip(self.team_modules, choices):
+        weights = [self._weights(team, own.crowd) for team, own in enumerate(choices)]
+        for module, (obs, actions, _), weight in zip(self.team_modules, choices, weights):
             q, back = chosen_values(compiled, module, obs, actions.ravel())
-            q_tm1.append(q.reshape(actions.shape) * present)
+            q_tm1.append(self._inputs(q.reshape(actions.shape) * weight))
             backs.append(back)
         for team, mixer in enumerate(self.mixers):
             values, unmix = mix(
                 compiled, mixer, np.hstack([q_tm1[t] for t in self.mixed[team]]), states
             )
-            weights, present = np.ones(len(values)), choices[team].present
-            error, _, slopes = td_error(values, targets[team], weights, self._uses_huber(team))
+            alike = np.ones(len(values))
+            error, _, slopes = td_error(values, targets[team], alike, self._uses_huber(team))
             first = sum(q_tm1[t].shape[1] for t in self.mixed[team] if t < team)
-            backs[team]((unmix(slopes)[:, first : first + present.shape[1]] * present).ravel())
+            own = unmix(slopes)[:, first : first + q_tm1[team].shape[1]]
+            backs[team]((own * weights[team]).ravel())
             errors.append(error)
         return errors
 
@@ -203,10 +225,13 @@ class QMIXConfig(IQLConfig):
         info, specs = self.learner_info, {}
         states = spaces.Box(-np.inf, np.inf, (info.state_width,), np.float32)
         for team, name in enumerate(info.module_ids):
-            agents = [other for other in self.mixed_teams(team) for _ in info.agents[other]]
-            signs = [1 if other == team else -1 for other in agents]
+            mixed = self.mixed_teams(team)
+            sizes = np.take(info.roster.team_sizes, mixed)
+            signs = np.where(np.equal(mixed, team), 1, -1)
+            # A team's one input weighs as much as all its agents' would.
+            signs = signs.repeat(sizes) if self.seats_agents(info) else signs * sizes / sizes.mean()
             settings = {
-                "signs": signs,
+                "signs": signs.tolist(),
                 "mixer_width": self.mixer_width,
                 "inputs": self.inputs(info.state_spans),
             }
