@@ -35,6 +35,11 @@ CASES = {
     "smooth": ("smart_grid", "delac", {"critic": "smooth"}),
     "masked table": (outside.Masked, "delac", {}),
     "factored": ("smart_grid", "delac", {"critic": "factored"}),
+    "factored, with three layers": (
+        "botnet_defense",
+        "nashq",
+        {"critic": "factored", "hidden_layers": (6, 8, 4), "critic_lr": 0.03},
+    ),
     "pooled, with masks": (changing.Sorters, "delac", {}),
     "pooled, with a hidden state": (changing.Blindfold, "delac", {}),
     "pooled, with absent agents": (changing.Shifts, "delac", {"standardise": False}),

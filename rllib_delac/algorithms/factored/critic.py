@@ -13,10 +13,12 @@ import numpy as np
 import torch
 from ray.rllib.core.learner.utils import make_target_network
 from ray.rllib.core.rl_module.torch import TorchRLModule
-from torch import Tensor, nn
+from torch import Tensor
 
 from rllib_delac.algorithms.base.modules import TargetScale
+from rllib_delac.algorithms.factored.compiled import CompiledOutcomes
 from rllib_delac.algorithms.factored.network import BRANCHES, OutcomeNet
+from rllib_delac.kernels.moves import LOG_FLOOR
 from team_symmetric_envs.envs.scenario import level_features
 from team_symmetric_envs.games.counts import Ints
 from team_symmetric_envs.games.rules import Outcomes
@@ -24,7 +26,6 @@ from team_symmetric_envs.games.rules import Outcomes
 SHARE_GAIN, LEVEL_GAIN = 4.0, 3.0
 # A variable with more levels is read as a number alone, since each level is seldom seen.
 MAX_NAMED_LEVELS = 8
-LOG_FLOOR = 0.03
 
 
 class FactoredCritic(TorchRLModule):
@@ -56,12 +57,14 @@ class FactoredCritic(TorchRLModule):
         shares = np.hstack([team / size for team, size in zip(counts, self.team_sizes)])
         return (SHARE_GAIN * (shares - self._centre)).astype(np.float32)
 
+    def inputs(self, states: Tensor, shares: Tensor) -> Tensor:
+        return torch.hstack([self.states.index_select(0, states), shares])
+
     def predict(
-        self, states: Tensor, shares: Tensor, net: nn.Module
+        self, states: Tensor, shares: Tensor, net: OutcomeNet | CompiledOutcomes
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Standardised rewards (m, B), and each branch's chance and level, both (V, K, B)."""
-        inputs = torch.hstack([self.states.index_select(0, states), shares])
-        rewards, logits, moves = net.forward(inputs)
+        rewards, logits, moves = net.forward(self.inputs(states, shares))
         now = self.levels.index_select(0, states).T[:, None]
         return rewards, logits.softmax(dim=1), now + moves
 
@@ -69,12 +72,17 @@ class FactoredCritic(TorchRLModule):
         return torch.minimum(levels.clamp(min=0), self.tops[..., None])
 
     @torch.no_grad()
-    def outcomes(self, states: Ints, counts: Sequence[Ints]) -> Outcomes:
-        """What the critic expects of each step, in the form that a scenario's own rules take."""
+    def outcomes(
+        self, states: Ints, counts: Sequence[Ints], net: CompiledOutcomes | None = None
+    ) -> Outcomes:
+        """What the critic expects of each step, in the form that a scenario's own rules take.
+
+        `net` is `mean_net` on the compiled path.
+        """
         at, shares = (
             torch.from_numpy(a).to(self.tops.device) for a in (states, self.encode(counts))
         )
-        outputs, odds, unclipped = self.predict(at, shares, self.mean_net)
+        outputs, odds, unclipped = self.predict(at, shares, net or self.mean_net)
         chances, levels = (
             x.flatten(0, 1).double().numpy(force=True) for x in (odds, self.clipped(unclipped))
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +12,13 @@ from torch import Tensor
 
 from rllib_delac.algorithms.base.critic_learner import CriticLearner
 from rllib_delac.algorithms.base.held_out import HeldOut
+from rllib_delac.algorithms.base.learner import Loss
+from rllib_delac.algorithms.factored.compiled import CompiledOutcomes
 from rllib_delac.algorithms.factored.critic import log_loss, move_loss
 from rllib_delac.algorithms.factored.replay import StateReplay
 from rllib_delac.algorithms.factored.stages import StageEquilibria
 from rllib_delac.algorithms.stage.solutions import SWITCH_DISTANCE
+from rllib_delac.kernels.moves import LEAK, LEAST_LUCK, RARE, SURPRISE, USUAL_LUCK, branch_loss
 from rllib_delac.sampling.env_info import CRITIC
 from rllib_delac.sampling.transitions import Transitions
 from team_symmetric_envs.envs.scenario import level_features
@@ -24,9 +28,6 @@ from team_symmetric_envs.equilibria.sampled.moves import mean_moves
 from team_symmetric_envs.games.rules import Rules
 
 REWARD_WEIGHT, MISFIT_FLOOR = 0.7, 0.02
-LEAK = 0.05  # The pull on a branch that is past its variable's range.
-SURPRISE, RARE = 1.0, 0.02  # What a level adds to it, if it was given less than this chance.
-USUAL_LUCK, LEAST_LUCK = 1 / 6, 0.05  # The first is that of rounding a level at random.
 PLACED = 0.5  # By this share of the schedule, the branches have found their places.
 MEAN_RATE = 0.02  # An update's weight in the critic's running mean.
 
@@ -44,7 +45,11 @@ class FactoredLearner(CriticLearner):
     def build(self) -> None:
         super().build()
         config, roster, sizes = self.config, self.info.roster, self.info.levels
-        self.rules = Rules(roster, config.gamma, sizes, self.critic.outcomes)
+        self._net, mean_net = (
+            CompiledOutcomes(net, self.compiled) if self.compiled else None
+            for net in (self.critic.net, self.critic.mean_net)
+        )
+        self.rules = Rules(roster, config.gamma, sizes, partial(self.critic.outcomes, net=mean_net))
         self.observations = np.hstack(level_features(sizes), dtype=np.float32)
         width = sum(roster.num_actions) + roster.num_teams + len(sizes)
         capacity = config.replay_capacity or config.total_train_batch_size
@@ -73,17 +78,31 @@ class FactoredLearner(CriticLearner):
         for _ in range(self.config.num_epochs):
             states, rows = self.replay.sample(self.config.minibatch_steps, self.rng)
             shares, rewards, reached = np.split(rows, edges, axis=1)
-            wanted = Steps(
-                self.tensor(self.critic.scale.to_outputs(rewards).T), self.tensor(reached.T)
-            )
-            predicted = self.critic.predict(
-                self.tensor(states), self.tensor(shares), self.critic.net
-            )
-            loss = self.compute_loss_for_module(batch=wanted, fwd_out=predicted)
+            loss = self._loss(states, shares, self.critic.scale.to_outputs(rewards), reached)
             self.descend({CRITIC: loss})
         self.critic.net.decay(self.learning_rate(CRITIC, "critic_lr") * self.config.num_epochs)
         self.average_critic(MEAN_RATE)
         self.metrics.log_value((CRITIC, "critic_error"), loss)
+
+    def _loss(
+        self, states: np.ndarray, shares: np.ndarray, rewards: np.ndarray, reached: np.ndarray
+    ) -> Loss:
+        critic, given = self.critic, (self.tensor(states), self.tensor(shares))
+        if not self._net:
+            wanted = Steps(self.tensor(rewards.T), self.tensor(reached.T))
+            predicted = critic.predict(*given, critic.net)
+            return self.compute_loss_for_module(batch=wanted, fwd_out=predicted)
+        paid, outputs, back = self._net.trace(critic.inputs(*given).numpy())
+        errors = np.sqrt(np.square(paid - rewards).mean(axis=0) + MISFIT_FLOOR**2)
+        now, tops = critic.levels.numpy()[states], critic.tops.numpy().ravel()
+        moves, slopes = branch_loss(outputs, now, tops, reached.copy(), self._placed)
+        back((paid - rewards) * (REWARD_WEIGHT / len(paid) / errors), slopes)
+        return float(REWARD_WEIGHT * errors.sum() + moves)
+
+    @property
+    def _placed(self) -> float:
+        """The weight of the logarithmic score."""
+        return min(1.0, self.config.progress(self.steps) / PLACED) ** 2
 
     def compute_loss_for_module(
         self, *, batch: Steps, fwd_out: tuple[Tensor, Tensor, Tensor], **_: object
@@ -104,8 +123,7 @@ class FactoredLearner(CriticLearner):
         moves = (scores + pull * stray.sum(dim=1)) * (
             (USUAL_LUCK + LEAST_LUCK) / (luck + LEAST_LUCK)
         )
-        placed = min(1.0, self.config.progress(self.steps) / PLACED) ** 2
-        moves = moves + placed * log_loss(chances, clipped, batch.reached)
+        moves = moves + self._placed * log_loss(chances, clipped, batch.reached)
         return REWARD_WEIGHT * errors.sum() + moves.mean(dim=1).sum()
 
     def stage_games(self) -> Field:
@@ -137,7 +155,7 @@ class FactoredLearner(CriticLearner):
     def _test_critic(
         self, states: np.ndarray, counts: list[np.ndarray], r_t: np.ndarray, following: np.ndarray
     ) -> None:
-        outcomes = self.critic.outcomes(states, counts)
+        outcomes = self.rules.outcomes(states, counts)
         ahead = self.config.gamma * self.stages.values
         q = outcomes.rewards.T + mean_moves(outcomes, self.rules.sizes, 1) @ ahead
         self.held_out.add(states[:, None], counts, q, r_t + ahead[following])

@@ -51,13 +51,13 @@ class OutcomeNet(nn.Module):
 
     def __init__(self, width: int, hidden: Sequence[int], teams: int, variables: int) -> None:
         super().__init__()
-        self._shape = (variables, 1 + 2 * BRANCHES)  # The shared move, the logits, the offsets.
-        outputs = math.prod(self._shape)
+        self.shape = (variables, 1 + 2 * BRANCHES)  # The shared move, the logits, the offsets.
+        outputs = math.prod(self.shape)
         self.trunk = Trunk(width, hidden)
         self.rewards = zeroed(nn.Linear(hidden[-1], teams))
         self.curved = nn.Parameter(torch.zeros(outputs, hidden[-1]))
         self.straight = nn.Parameter(torch.zeros(outputs, width + teams))
-        start, gains = torch.zeros(self._shape), torch.full(self._shape, OFFSET_GAIN)
+        start, gains = torch.zeros(self.shape), torch.full(self.shape, OFFSET_GAIN)
         start[:, -BRANCHES:] = torch.linspace(-1, 1, BRANCHES)  # If alike, they would stay alike.
         gains[:, 0] = 1
         self.constant = nn.Parameter(start.view(-1, 1) / CONSTANT_GAIN)
@@ -69,14 +69,19 @@ class OutcomeNet(nn.Module):
         rewards = self.rewards.forward(features)
         direct = torch.hstack([inputs, rewards.detach()])
         varying = torch.addmm(self.curved @ features.T, self.straight, direct.T)
-        outputs = (self.gains * varying + CONSTANT_GAIN * self.constant).view(*self._shape, -1)
-        shared, logits, offsets = outputs.split([1, BRANCHES, BRANCHES], dim=1)
-        return rewards.T, logits, shared + offsets
+        outputs = (self.gains * varying + CONSTANT_GAIN * self.constant).view(*self.shape, -1)
+        return rewards.T, *branches_of(outputs)
 
     @torch.no_grad()
     def decay(self, rate: float) -> None:
         """Weight decay at this learning rate. The shared move's straight part has none."""
-        curved, straight = (w.view(*self._shape, -1) for w in (self.curved, self.straight))
+        curved, straight = (w.view(*self.shape, -1) for w in (self.curved, self.straight))
         curved[:, 0] *= math.exp(-SHARED_DECAY * rate)
         curved[:, 1:] *= math.exp(-OFFSET_DECAY * rate)
         straight[:, 1:] *= math.exp(-OFFSET_DECAY * rate)
+
+
+def branches_of(outputs: Tensor) -> tuple[Tensor, Tensor]:
+    """Shape (V, 1 + 2 K, B) -> each branch's logit and move."""
+    shared, logits, offsets = outputs.split([1, BRANCHES, BRANCHES], dim=1)
+    return logits, shared + offsets

@@ -12,8 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from rllib_delac.algorithms.base.rows import Rows
-from rllib_delac.algorithms.base.settings import SHARED, Setting
-from rllib_delac.algorithms.policy_gradient.ippo import IA2C, NO_CLIP, IA2CConfig
+from rllib_delac.algorithms.base.settings import Setting
+from rllib_delac.algorithms.policy_gradient.ippo import IA2C, IA2CConfig
 from rllib_delac.algorithms.policy_gradient.mappo import MAPPOLearner
 from rllib_delac.sampling.env_info import EnvInfo
 from rllib_delac.sampling.transitions import Transitions, draw_counts
@@ -98,18 +98,10 @@ class CA2CConfig(IA2CConfig):
     LEARNER, PER_AGENT = CA2CLearner, True
     # The actor follows the critic alone, so a critic that lags behind leads it astray.
     SETTINGS = {
-        **SHARED,
+        **IA2CConfig.SETTINGS,
         "lr": Setting(1e-3, paper=3e-4),
-        "critic_lr": Setting(1e-2, paper=3e-2),
-        "train_batch_size": IA2CConfig.SETTINGS["train_batch_size"],
-        "minibatch_size": Setting(None),
-        "num_epochs": Setting(1),
         "extra_critic_epochs": Setting(3, paper=0),
-        "num_envs_per_env_runner": IA2CConfig.SETTINGS["num_envs_per_env_runner"],
-        "activation": Setting("tanh", paper="relu", yields=True),
         "lambda_": Setting(0.3, paper=0.95),
-        "clip_param": Setting(NO_CLIP),
-        "entropy_coeff": Setting(0.05, paper=0.0),
     }
 
     def __init__(self, algo_class: type | None = None) -> None:

@@ -120,7 +120,7 @@ class IA2CConfig(IPPOConfig):
         "activation": Setting("tanh", paper="relu", yields=True),
         "lambda_": Setting(0.8, paper=0.95),
         "clip_param": Setting(NO_CLIP),
-        "entropy_coeff": Setting(0.05, paper=0.0),
+        "entropy_coeff": Setting(0.05, large=_entropy_for_crowds, paper=0.0),
     }
 
     def __init__(self, algo_class: type | None = None) -> None:
