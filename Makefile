@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BENCHMARKS ?= solver envs accuracy ablation speed race scaling real_envs large_teams from_play own_states
 
-.PHONY: demo test test-slow test-lowest test-cluster lint format benchmarks benchmark-gambit benchmark-battle examples check-install env-pages
+.PHONY: demo test test-slow test-lowest test-cluster mutants lint format benchmarks benchmark-gambit benchmark-battle examples check-install env-pages
 
 demo: .venv/compiled
 	$(BIN)/delac train docs/examples/mixed_off_centre.csv --out runs/demo-$$(date +%Y%m%d-%H%M%S)
@@ -20,6 +20,11 @@ test-lowest: .venv-lowest/installed
 test-cluster: .venv/installed
 	$(BIN)/pip install --quiet -c constraints.txt -e ".[cluster]"
 	OMP_NUM_THREADS=1 $(BIN)/pytest -m cluster
+
+mutants: .venv/compiled
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[mutants]"
+	OMP_NUM_THREADS=1 $(BIN)/mutmut run
+	$(BIN)/mutmut results
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from rllib_delac.study.columns import RETURN, SEARCH
+from rllib_delac.study.columns import RETURN, SEARCH, deciding_metric
 from rllib_delac.study.plan import search_name
 
 
@@ -22,9 +22,7 @@ def best_candidates(records: Iterable[Mapping[str, Any]]) -> dict[str, dict[str,
 
 
 def _cost(record: Mapping[str, Any]) -> float:
-    """What the report ranks by: regret or its estimate, or for a lone team, minus its return."""
-    returns = [value for key, value in record.items() if key.startswith(RETURN)]
-    if len(returns) == 1:
-        return math.inf if returns[0] is None else -returns[0]
-    regret = record.get("regret_estimate" if record.get("measured") else "regret")
-    return math.inf if regret is None else regret
+    metric = deciding_metric([key.removeprefix(RETURN) for key in record if key.startswith(RETURN)])
+    if (score := record.get(metric)) is None:
+        return math.inf
+    return -score if metric.startswith(RETURN) else score

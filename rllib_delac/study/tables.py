@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rllib_delac.study.columns import RETURN, SHARE
+from rllib_delac.study.columns import RETURN, SHARE, deciding_metric
 from rllib_delac.study.markup import Table
 from rllib_delac.study.published import PUBLISHED_KL
 from rllib_delac.study.ranking import BEST, TIED, marks, ranked
@@ -65,7 +65,7 @@ def make_tables(study: Mapping[str, Any], cells: Cells) -> list[Table]:
 def _winners(study: Mapping[str, Any], cells: Cells) -> Table:
     rows, names = [], _names(study)
     for games in study["games"]:
-        metric, column = _deciding_metric(games), _column(study, cells, games)
+        metric, column = deciding_metric(games.get("teams", ())), _column(study, cells, games)
         estimates = [cell.estimate(metric) for cell in column]
         if BEST not in (found := marks(estimates)):
             continue
@@ -78,12 +78,6 @@ def _winners(study: Mapping[str, Any], cells: Cells) -> Table:
         rows.append([games["label"], leaders[0], f"{what} {score}", leaders[1] or "none"])
     caption = "Who won, by the mean over trials. Runners-up tie while the 95% intervals overlap."
     return Table("winners", caption, ["games", "best", "its mean", "tied with it"], rows)
-
-
-def _deciding_metric(games: Mapping[str, Any]) -> str:
-    """With several teams, a high return may only show that a policy's own opponents are weak."""
-    teams = games.get("teams", ())
-    return RETURN + teams[0] if len(teams) == 1 else "regret_estimate" if teams else "regret"
 
 
 def _names(study: Mapping[str, Any]) -> list[str]:
@@ -119,7 +113,7 @@ def _from_play(study: Mapping[str, Any], cells: Cells) -> Iterator[Table]:
         columns.append(Column("measured regret", list(map(_measured, column))))
         texts = [_entry(cell, "regret_estimate", _mean_worst) for cell in column]
         columns.append(Column("regret_estimate", texts))
-        at = 0 if (metric := _deciding_metric(games)).startswith(RETURN) else -1
+        at = 0 if (metric := deciding_metric(teams)).startswith(RETURN) else -1
         columns[at] = columns[at]._replace(estimates=[cell.estimate(metric) for cell in column])
         yield _ranked(f"play_{index}", f"{games['label']}: {_PLAY}", _names(study), columns)
         if played := study.get("cross_play", {}).get(games["label"]):

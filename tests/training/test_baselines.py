@@ -172,17 +172,6 @@ def test_ffq_reaches_the_maximin_values(game, build):
     assert learned_values(build(game, "ffq", 50_000), 1)[0] == pytest.approx(expected, abs=0.01)
 
 
-@pytest.mark.parametrize(("algo", "signs"), [("qmix", [1, 1, 1]), ("nwqmix", [-1, -1, 1, 1, 1])])
-def test_mixers_are_monotonic(algo, signs, build):
-    learner, _ = learner_and_batch(build("random_stochastic", algo, params={"team_sizes": (2, 3)}))
-    torch.manual_seed(0)
-    q = torch.randn(500, len(signs), requires_grad=True)
-    value = learner.module["team1-mixer"].forward_train({"q": q, "state": torch.randn(500, 5)})[
-        "value"
-    ]
-    assert (torch.autograd.grad(value.sum(), q)[0] * torch.tensor(signs) > 0).all()
-
-
 @pytest.mark.parametrize(
     ("algo", "sees_state", "sees_actions"),
     [("ippo", False, False), ("ia2c", False, False), ("mappo", True, False), ("ca2c", True, True)],
@@ -199,18 +188,3 @@ def test_central_critics_see_what_actors_cannot(algo, sees_state, sees_actions, 
     before = values()
     batch.state = batch.state + 1
     assert (values() != before).any() == sees_state
-
-
-@pytest.mark.parametrize("source", ["smart_grid", tag])
-def test_ca2c_subtracts_the_mean_over_the_agents_own_actions(source, build):
-    learner, batch = learner_and_batch(build(source, "ca2c", steps=256))
-    obs, seen, _, logs, *_ = learner.prepare(0, batch)
-    logits = obs.apply(learner.team_modules[0].scores, learner.tensor).detach()
-    ours = learner.advantages(0, batch, seen, logs, np.zeros(batch.actions(0).shape))[:, 1]
-    played, q = batch.actions(0)[:, 1], []
-    for action in range(logits.shape[1]):
-        batch.counts[0][:, 1] = np.arange(logits.shape[1]) == action
-        q.append(learner.values(0, learner.critic_input(0, batch))[:, 0])
-    q, policy = np.array(q).T, logits.softmax(1).numpy()[1::3]
-    expected = q[np.arange(len(q)), played] - (policy * q).sum(axis=1)
-    assert ours / ours.std() == pytest.approx(expected / expected.std(), abs=2e-3)

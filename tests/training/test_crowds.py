@@ -10,7 +10,7 @@ from rllib_delac import ALGORITHMS, train
 from rllib_delac.runs.training import make_config
 from rllib_delac.runtime.private_api import local_learner
 from tests.own_state_games import Workshop
-from tests.training.test_learners import RAW, scramble, started
+from tests.steps.test_learners import RAW, scramble, started
 
 pytestmark = pytest.mark.usefixtures("local_ray")
 PER_AGENT = ("qmix", "nwqmix", "ca2c")

@@ -149,14 +149,6 @@ def test_simple_spread_is_learned():
     assert result.returns["agent"] > -44
 
 
-def test_qmix_never_backs_up_a_value_that_no_rewards_could_give(build):
-    algorithm = build(changing.Shifts, "qmix", gamma=0.5)
-    algorithm.train()
-    learner = algorithm.learner_group._learner
-    held = learner.possible(0, learner.tensor(np.array([-1e9, 1e9]))).numpy()
-    assert learner.team_modules[0].scale.to_values(held) == pytest.approx([0, 8], abs=1e-4)
-
-
 @pytest.mark.parametrize(
     ("fault", "cause"),
     [

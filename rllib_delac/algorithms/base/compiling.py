@@ -62,6 +62,9 @@ class Compiled:
         allowed = obs[:, -outputs.shape[1] :] != 0
         return module.masked_array(outputs, obs), lambda slopes: tape.back(slopes * allowed)
 
+    def forget_chains(self) -> None:
+        self._chains.clear()
+
     def forget_gradients(self) -> None:
         for gradient in self.gradients.values():
             gradient[...] = 0

@@ -220,6 +220,8 @@ class TeamLearner(TorchLearner):
 
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
+        if self.compiled and _OWN_STATE in state:  # Networks among the SAVED are replaced.
+            self.compiled.forget_chains()
         for name, saved in copy.deepcopy(state.get(_OWN_STATE, {})).items():
             # The config, which may have changed since, says how much is remembered.
             if not (take_over := getattr(vars(self).get(name), "take_over", None)):

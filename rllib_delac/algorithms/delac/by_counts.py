@@ -52,12 +52,12 @@ class CountDelACLearner(DelACLearner, StageLearner):
 
     def fit_actors(self, games: TableGames, equilibria: Solutions, steps: Experience) -> None:
         """The KL is averaged over the situations that were solved."""
-        weights = self.state_weights(games, steps) * equilibria.solved
+        weights = self.state_weights(steps) * equilibria.solved
         if weights.any():
             shares = [(weights / weights.sum())[:, None]] * len(steps.situations.obs)
             self.imitate(steps.situations.obs, equilibria.strategies, shares)
 
-    def state_weights(self, games: TableGames, steps: Experience) -> np.ndarray:
+    def state_weights(self, steps: Experience) -> np.ndarray:
         """The worst state sets regret, however rare it is, so all of a tally's count alike."""
         visits = np.bincount(steps.origin, steps.visits, len(steps.situations))
         return 1.0 * (visits > 0) if steps.merged else visits

@@ -37,7 +37,7 @@ CASES = {
     "factored": ("smart_grid", "delac", {"critic": "factored"}),
     "factored, with three layers": (
         "botnet_defense",
-        "nashq",
+        "delac",
         {"critic": "factored", "hidden_layers": (6, 8, 4), "critic_lr": 0.03},
     ),
     "pooled, with masks": (changing.Sorters, "delac", {}),

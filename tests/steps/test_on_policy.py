@@ -1,0 +1,99 @@
+"""The samples and minibatches of IPPO, IA2C, MAPPO and CA2C."""
+
+import numpy as np
+import pytest
+import torch
+
+from rllib_delac.runtime.private_api import local_learner
+from rllib_delac.targets import flow_returns
+from tests import changing_envs as changing
+from tests.own_state_games import Workshop
+from tests.steps.test_learners import RAW, scramble, started
+
+
+@pytest.mark.parametrize(("size", "parts"), [(None, 1), (100, 3)])
+def test_each_epoch_deals_every_sample_out_once(size, parts, build):
+    learner, batch = started(build, "gmp", "ippo", minibatch_size=size)
+    batch = batch.by_action()
+    samples = learner.prepare(0, batch)._replace(targets=np.arange(2.0 * len(batch)))
+    present = batch.present(0) & (np.arange(2 * len(batch)).reshape(-1, 2) % 5 > 0)
+    dealt = list(learner.minibatches({"red": (samples, present)}, len(batch), 2))
+    assert len(dealt) == 2 * parts and not list(learner.minibatches({}, len(batch), 0))
+    for epoch in (dealt[:parts], dealt[parts:]):
+        numbers = np.concatenate([teams["red"].targets for teams in epoch])
+        assert sorted(numbers) == list(np.flatnonzero(present))
+
+
+def test_extra_epochs_train_the_critic_alone(build):
+    algorithm = build("gmp", "ca2c", num_epochs=2, extra_critic_epochs=3)
+    algorithm.training_step()
+    groups = local_learner(algorithm)._groups
+    steps = {group.name: adam.state[adam._flat]["step"] for group, adam in groups}
+    assert steps == {"actor": 2, "critic": 5}
+
+
+@pytest.mark.parametrize("algo", ["ippo", "mappo"])
+def test_value_targets_are_standardised_over_those_who_acted(algo, build):
+    algorithm = build(changing.Shifts, algo)
+    learner, batch = local_learner(algorithm), algorithm._sample()
+    learner.updates, present = 1, batch.present(0)
+    targets = learner.prepare(0, batch).targets.reshape(present.shape)
+    counted = targets[present] if algo == "ippo" else targets[present.any(axis=1), 0]
+    assert (counted.mean(), counted.std()) == pytest.approx((0, 1), abs=1e-4)
+
+
+def test_the_return_of_an_agent_who_steps_out_ends_in_its_value(build):
+    learner, batch = started(build, changing.Shifts, "ippo", lambda_=1.0, gamma=0.5)
+    scramble(learner.team_modules[0])
+    left = batch.present(0) & (batch.new_crowd[0] == 0) & ~batch.last[:, None]
+    ahead = 0.5 * learner.values(0, batch.new_obs[0]) * ~batch.ended[0]
+    assert left.any()
+    assert learner.returns(0, batch)[0][left] == pytest.approx((batch.rewards[0] + ahead)[left])
+
+
+def test_with_own_states_an_actions_return_follows_its_agents(build):
+    learner, batch = started(build, Workshop, "ippo", params={"team_sizes": (9, 4)}, lambda_=0.5)
+    scramble(learner.team_modules[0])
+    v_t, counts = learner.values(0, batch.new_obs[0]), batch.counts[0]
+    given = batch.team_rewards[:, 0], 1.0 * ~batch.terminated, v_t, batch.flows[0], batch.last
+    wanted = flow_returns(*given, 0.5)
+    returns, targets = (x.reshape(counts.shape) for x in learner.returns(0, batch.by_action()))
+    assert returns == pytest.approx(wanted, abs=1e-5)
+    assert (targets * counts).sum(axis=2) == pytest.approx((wanted * counts).sum(axis=2), abs=1e-4)
+    assert (targets == targets[..., :1]).all()
+
+
+def test_mappo_fits_the_steps_where_its_whole_team_is_away(build):
+    learner, batch = started(build, changing.Reinforced, "mappo", **RAW)
+    away, samples = ~batch.present(0).any(axis=1), learner.prepare(0, batch)
+    assert away.any()
+    assert samples.vacant.targets == pytest.approx(learner.returns(0, batch)[0][away, 0])
+    assert np.array_equal(samples.vacant.seen.each(np.array), batch.state[away])
+
+
+@pytest.mark.parametrize("source", ["smart_grid", changing.Sorters])
+def test_ca2c_subtracts_the_mean_over_the_agents_own_actions(source, build):
+    learner, batch = started(build, source, "ca2c", 256)
+    batch, module = batch.by_agent(learner.rng), learner.team_modules[1]
+    scramble(module)
+    _, seen, _, logs, *_ = learner.prepare(1, batch)
+    played, q = batch.actions(1), []
+    returns = np.random.default_rng(0).normal(size=played.shape)
+    ours = learner.advantages(1, batch, seen, logs, returns)
+    for agent, action in np.ndindex(batch.counts[1].shape[1:]):
+        other = batch[np.arange(len(batch))]
+        other.counts[1][:, agent] = np.arange(logs.shape[1]) == action
+        q.append(learner.values(1, learner.critic_input(1, other))[:, 0])
+    q = np.transpose(q).reshape(batch.counts[1].shape)
+    policy = module.scores(learner.tensor(batch.obs[1])).softmax(dim=2).numpy(force=True)
+    baseline = (policy * q).sum(axis=2)
+    wanted = ((q * batch.counts[1]).sum(axis=2) - baseline) / (returns - baseline).std()
+    assert ours == pytest.approx(wanted, abs=1e-3 * np.abs(wanted).max())
+
+
+def test_ca2c_bootstraps_from_the_next_state_and_the_policys_shares(build):
+    starts = [[1.0, 0.0], [0.0, 1.0]]
+    algorithm = build("random_stochastic", "ca2c", initial_strategies=starts)
+    learner, batch = local_learner(algorithm), algorithm._sample()
+    wanted = np.hstack([batch.new_state, np.tile(np.ravel(starts), (len(batch), 1))])
+    assert torch.equal(*map(learner.tensor, (learner.next_critic_input(0, batch)[:, 0], wanted)))

@@ -1,0 +1,150 @@
+"""The rounds of DelAC with the pooled critic."""
+
+from functools import partial
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+
+from rllib_delac.algorithms.pooled.steps import PooledSteps
+from rllib_delac.runtime.private_api import local_learner
+from tests import changing_envs as changing
+from tests.signal_games import SignalEnv, SignalGame
+from tests.steps.test_learners import scramble
+from tests.steps.test_pooled import agent_by_agent
+
+
+def fresh(build, players=2, **settings):
+    """An untrained Learner, and steps of a one-shot game."""
+    rules = SignalGame("waves", players=players, signals=2, zero_sum=False, seed=0, actions=2)
+    algorithm = build(partial(SignalEnv, rules), train_batch_size=64, **settings)
+    return local_learner(algorithm), algorithm._sample()
+
+
+def going_on(batch):
+    batch.terminated[:] = batch.done[:] = False
+    batch.new_obs = [obs[::-1] for obs in batch.obs]
+    batch.new_crowd = [np.ones_like(crowd) for crowd in batch.new_crowd]
+    return PooledSteps.of(batch, 0.5, 1, keeps_state=False)
+
+
+@pytest.mark.parametrize("players", [2, 9])
+def test_the_critic_is_fitted_to_the_reward_and_its_targets_next_value(players, build, monkeypatch):
+    learner, batch = fresh(build, players, initial_strategies=[[1, 0], [0, 1]], standardise=False)
+    critic, steps, given = learner.critic, going_on(batch), []
+    scramble(critic.net)
+    critic.target.load_state_dict(critic.net.state_dict())
+    actions = [[0] * players, [1] * players]
+    v_t = [agent_by_agent(learner, seen, actions) for seen in zip(*batch.new_obs)]
+    scramble(critic.net, seed=1)
+    monkeypatch.setattr(learner, "value_error", lambda _, wanted, rate: given.append(wanted) or 0.0)
+    learner.fit_values(steps)
+    assert given[0] == pytest.approx(batch.team_rewards + 0.5 * np.array(v_t), abs=1e-3)
+
+
+def test_the_scale_is_that_of_the_targets_so_far_and_the_target_network_trails(build):
+    learner, batch = fresh(build)
+    critic, steps = learner.critic, PooledSteps.of(batch, 0.9, 1, keeps_state=False)
+    scramble(critic.net)
+    learner.fit_values(steps)
+    assert np.allclose(critic.scale.numbers(), [steps.rewards.mean(0), steps.rewards.std(0)])
+    online, target = (net.head[0].weight for net in (critic.net, critic.target))
+    assert torch.allclose(online, target, atol=1e-6)
+    online.data += 1
+    first, steps.rewards = steps.rewards, steps.rewards + 4
+    learner.fit_values(steps)
+    mean = first.mean(0) + 2
+    assert np.allclose(
+        critic.scale.numbers(), [mean, (first.std(0) + np.hypot(first.std(0), 2)) / 2]
+    )
+    assert (online - target).numpy(force=True) == pytest.approx(0.9, abs=1e-4)
+
+
+@pytest.mark.parametrize("capacity", [1000, 0])
+def test_rounds_draw_on_old_steps_only_with_replay(capacity, build):
+    algorithm = build(changing.Shifts, num_epochs=3, minibatch_size=50, replay_capacity=capacity)
+    learner, batch = local_learner(algorithm), algorithm._sample()
+    for paid in (1, 2):
+        batch.team_rewards = np.full_like(batch.team_rewards, paid)
+        rounds = list(learner.recall(batch))
+    assert [list(map(len, steps)) for steps in rounds] == [[50, 50]] * 3
+    assert set(rounds[0][0].rewards.ravel()) == ({1, 2} if capacity else {2})
+    assert rounds[0][0].discounts.any()
+
+
+def test_monte_carlo_targets_are_whole_returns(build):
+    algorithm = build(changing.Shifts, critic_targets="monte_carlo", gamma=1.0)
+    batch = algorithm._sample()
+    batch.team_rewards = np.ones_like(batch.team_rewards)
+    steps = next(local_learner(algorithm).recall(batch))[0]
+    assert set(steps.rewards.ravel()) == set(range(1, 1 + changing.Shifts.length))
+    assert not steps.discounts.any()
+
+
+def stage_step(learner, gains, anchor=0.5, progress=0.0):
+    """The first action's target for actors who play evenly, and what the gains were asked about."""
+    for net in learner.anchors:
+        net[-1].bias.data.copy_(torch.tensor([anchor, 1 - anchor]).log())
+    learner.steps, asked = progress * learner.config.schedule_steps, []
+    crowds = [
+        SimpleNamespace(seen=np.ones((2, w)), agents=np.array([[3], [1]]))
+        for w in learner.info.widths
+    ]
+    games = SimpleNamespace(crowds=crowds, choices=[np.ones((2, 2), bool)] * len(crowds))
+    games.gains = lambda play: asked.append(play) or [np.outer(gains, [1, -1])] * len(crowds)
+    targets = learner.equilibria(games, None)[0]
+    assert targets.sum(axis=1) == pytest.approx(1)
+    return targets[:, 0], asked[0][0][0, 0]
+
+
+def test_a_stage_step_follows_the_gains_in_their_own_unit(build):
+    learner, _ = fresh(build, stage_step=0.1)
+    # The root mean square of 1 for three agents and -3 for one is the root of 3.
+    step = 0.1 * np.array([1, -3]) / 3**0.5
+    assert stage_step(learner, [100, -300])[0] == pytest.approx(0.5 + step, abs=1e-4)
+    # That unit falls slowly, and rises a tenth of the way.
+    assert stage_step(learner, [10, -30])[0] == pytest.approx(0.5 + step / 10, abs=1e-4)
+    assert stage_step(learner, [200, -600])[0] == pytest.approx(0.5 + step * 2 / 1.1, abs=1e-3)
+    late = stage_step(learner, [110, -330], progress=1)[0]
+    assert late == pytest.approx(0.5 + 0.3 * step, abs=1e-3)
+    assert stage_step(learner, [1e9, -1e9 / 3])[0][0] < 1
+    learner.gain_scales[:] = 1e-9
+    assert 0 < stage_step(learner, [0, -1])[0][1] < 1e-3
+
+
+def test_a_stage_step_is_pulled_to_the_anchor_and_answers_where_play_is_heading(build):
+    learner, _ = fresh(build, stage_step=0.1)
+    targets, ahead = stage_step(learner, [0, 0], anchor=0.4)
+    assert targets == pytest.approx(0.49, abs=1e-4) and ahead == pytest.approx(0.8)
+    alone = local_learner(build(changing.Shifts))
+    assert stage_step(alone, [0, 0], anchor=0.4)[1] == pytest.approx(0.5)
+
+
+def test_where_resets_are_rare_play_is_at_first_pulled_toward_uniform(build):
+    learner = local_learner(
+        build(changing.Marathon, critic="pooled", initial_strategies=[[0.9, 0.1]])
+    )
+    found = [stage_step(learner, [0, 0], 0.9, progress)[0][0] for progress in (0, 0.25, 0.75)]
+    assert found == pytest.approx([0.86, 0.9 - 0.0775 * 0.2, 0.9], abs=2e-4)
+
+
+def test_actors_are_fitted_by_agent_and_their_anchors_trail(build):
+    learner, batch = fresh(build)
+    games = learner.critic_games(next(learner.recall(batch)))
+    scramble(learner.team_modules[0].net)
+    chances = learner._play(games, [module.net for module in learner.team_modules])[0]
+    wanted = [np.tile([0.8, 0.2], (len(crowd.seen), 1)) for crowd in games.crowds]
+    learner.fit_actors(games, wanted, None)
+    each, agents = (wanted[0] * np.log(wanted[0] / chances)).sum(axis=1), games.crowds[0].agents
+    found = learner.metrics.latest[learner.info.module_ids[0], "actor_kl"]
+    assert found == pytest.approx(np.average(each, weights=agents[:, 0]), rel=1e-4)
+    actor = learner.team_modules[0].net[-1].bias
+    assert torch.allclose(learner.anchors[0][-1].bias, 0.05 * actor)
+
+
+@pytest.mark.parametrize(("progress", "played"), [(0.5, 32), (0.7, 128)])
+def test_late_rounds_of_a_short_game_play_all_their_steps(progress, played, build):
+    learner, batch = fresh(build)
+    learner.steps = progress * learner.config.schedule_steps
+    assert len(learner.critic_games(next(learner.recall(batch))).crowds[0].index) == played

@@ -1,0 +1,148 @@
+"""The parts of the sampled solver, against tables and closed forms."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+from scipy.stats import t as student
+
+import team_symmetric_envs as tse
+from team_symmetric_envs.equilibria.lone_player import LonePlayer
+from team_symmetric_envs.equilibria.sampled import estimates, newton, problems, solver, together
+from team_symmetric_envs.equilibria.sampled.extragradient import extragradient, extragradient_step
+from team_symmetric_envs.equilibria.sampled.field import Field
+from tests.equilibria.test_sampled import Crowding, Ring
+from tests.own_scenarios import Duel, random_profile, without_table
+
+
+def field_of(game, **options):
+    return Field(game._rules, np.random.default_rng(0), **options)
+
+
+def test_the_fields_values_and_gains_are_the_tables():
+    game = Duel(team_sizes=(3, 2))
+    x, field = random_profile(game, 0), field_of(game, unit=np.repeat([2.0, 0.5], 3))
+    profile = np.hstack(x)
+    sample = field.sample(profile, 4096, 0)
+    values = field.values(sample, profile)
+    assert values == pytest.approx(tse.values(game, x), abs=0.02)
+    assert field.backed_up(sample, profile, values) == pytest.approx(values)
+    gains, table = field.gains(sample, values), game.exact_game()
+    assert gains @ field.same_team == pytest.approx(0 * gains, abs=1e-9)
+    q = table.rewards[7] + game.discount * np.moveaxis(table.transitions[7] @ values, -1, 0)
+    regrets = tse.regret(tse.TeamGame((3, 2), (3, 3), q), [team[7] for team in x])
+    assert field.gaps(profile, gains)[7] == pytest.approx(regrets @ [0.5, 2], rel=0.02)
+
+
+def test_gains_have_about_unit_size_whatever_the_teams_size():
+    for players in (10, 10**5):
+        field = field_of(Crowding(team_sizes=(players,)))
+        assert 0.2 < field.unit[0] * players < 2
+
+
+def test_chunks_of_states_give_the_same_problem(monkeypatch):
+    game, states = Duel(team_sizes=(3, 2)), np.array([9, 2, 4])
+    pure = np.eye(3)[np.random.default_rng(0).integers(3, size=(3, 2))].reshape(3, 6)
+    whole = field_of(game).sample(pure, 4, 0, states=states)
+    monkeypatch.setattr(problems, "GAMES_AT_ONCE", 2 * 6 * 4)
+    parts = field_of(game).sample(pure, 4, 0, states=states)
+    assert np.array_equal(whole.rewards, parts.rewards) and (whole.moves != parts.moves).nnz == 0
+    monkeypatch.setattr(problems, "MAX_MOVES", whole.moves.nnz - 1)
+    with pytest.raises(tse.GameError, match="size limit"):
+        field_of(game, unit=np.ones(6)).sample(pure, 4, 0, states=states)
+
+
+@pytest.mark.parametrize(
+    ("stiffness", "moved", "step"), [(0, 0.01, 0.15), (6, 0.004, 0.1 / 1.2), (20, 0, 0.1 / 3)]
+)
+def test_an_extragradient_step_adapts_to_the_games_stiffness(stiffness, moved, step):
+    field, start, gains = field_of(Crowding()), np.full((1, 2), 0.5), np.array([[0.1, -0.1]])
+    profile, steps = extragradient_step(
+        field, start, np.array([[0.1]]), gains, lambda x: gains - stiffness * (x - start)
+    )
+    assert profile[0] == pytest.approx([0.5 + moved, 0.5 - moved]) and steps == pytest.approx(step)
+
+
+@pytest.mark.parametrize("blurred", [True, False])
+def test_extragradient_alone_solves_a_congestion_game_with_ever_sharper_draws(blurred):
+    field, asked = field_of(Crowding(team_sizes=(800,))), []
+    sample = field.sample
+    field.sample = lambda x, *draws: asked.append(draws) or sample(x, *draws)
+    found = extragradient(field, np.tile([0.9, 0.1], (2, 1)), 80, 32, blurred)
+    assert found == pytest.approx(np.tile([0.3, 0.7], (2, 1)), abs=0.003)
+    assert asked[1::2] == asked[2::2]  # Both halves of a step meet the same draws.
+    draws, _, blocs = zip(*asked[1::2])
+    assert draws == (16,) * 52 + (32,) * 28 and blocs[44:] == (np.inf,) * 36
+    assert (blocs[0], blocs[22]) == pytest.approx((8, 80) if blurred else (np.inf, np.inf))
+
+
+def test_slopes_of_a_linear_game():
+    field, profile = field_of(Ring(), unit=np.full(6, 1e-3)), np.tile([0.3, 0.7], (1, 3))
+    (slopes,) = newton._slopes(field, profile, np.zeros((1, 3)), 256, 0)
+    # Going left pays 1/1000 of minus the next team's share on the left, and gains are centred.
+    wanted = np.kron(np.roll(np.eye(3), 1, axis=1), np.outer([-0.5, 0.5], [0.7, -0.3]))
+    assert slopes == pytest.approx(wanted, abs=0.02)
+
+
+@given(st.integers(0, 999))
+def test_an_implicit_step_is_a_fixed_point(seed):
+    rng, field = np.random.default_rng(seed), field_of(Duel(), unit=np.ones(6))
+    profile, gains = field.project(rng.random((4, 6))), rng.normal(0, 0.4, (4, 6))
+    slopes = rng.normal(0, 0.1, (4, 6, 6))
+    y = newton.implicit_step(field, profile, gains, slopes)
+    assert y == pytest.approx(field.project(profile + gains + np.matvec(slopes, y - profile)))
+
+
+def test_newton_alone_reaches_an_equilibrium_that_repels():
+    found = newton.newton(field_of(Ring()), np.full((1, 6), 0.5), 6, 256)
+    assert found[0, ::2] == pytest.approx([0.45, 0.3, 0.6], abs=0.002)
+
+
+def test_the_worst_teams_interval_covers_every_teams():
+    def worst(regret, error):
+        return estimates.Estimate(np.array(regret), np.array(error), None).worst()
+
+    assert worst([5, 4], [1, 3]) == (5, 2) and worst([5, 2], [1, 0]) == (5, 1)
+
+
+@pytest.mark.parametrize("edge", [10.0, 0.05])
+def test_an_interval_covers_the_pooled_gain_and_the_held_out_one(edge):
+    """One state, in which the player always takes the first of two actions."""
+    gains = edge + np.linspace(-1, 1, 8)
+    stays, policy = sparse.csr_array(np.ones((2, 1))), np.array([[1.0, 0]])
+    replicates = [LonePlayer(policy, np.array([[0, gain]]), stays, 0.0) for gain in gains]
+    regret, error, _ = estimates._regret(replicates, 0.01)
+    reach = student.ppf(0.975, 7) * gains.std(ddof=1) / 8**0.5
+    assert (regret, error) == pytest.approx((edge, reach + 0.01 * edge))
+
+
+def test_draws_shrink_to_what_a_pass_affords():
+    rules = Duel()._rules  # 15 states and 6 actions.
+    found = [
+        estimates.affordable_draws(rules, 256, games) for games in (10**6, 90 * 127, 90 * 128, 1)
+    ]
+    assert found == [256, 64, 128, 16]
+
+
+def test_a_larger_team_is_allowed_more_regret():
+    shares = [solver.allowed_share(Crowding(team_sizes=(n,))._rules) for n in (5, 1000, 16_000)]
+    assert shares == pytest.approx([0.005, 0.005, 0.01])
+
+
+def test_the_solver_keeps_its_best_answer_and_stops_at_the_first_good_one(monkeypatch):
+    def method(share):
+        return str(share), lambda x: starts.append(x[0, 0]) or np.tile([share, 1 - share], (2, 1))
+
+    starts, game = [], without_table(Crowding())
+    monkeypatch.setattr(solver, "_methods", lambda *_: map(method, (0.35, 0.9, 0.3, 0.1)))
+    assert tse.solve(game).method == "0.3" and starts == [0.5, 0.35, 0.35]
+    assert tse.solve(game, near=[[[0.3, 0.7]] * 2]).method == "near"
+
+
+def test_a_whole_teams_best_counts_are_found_between_the_lattices_points():
+    game, rng = Crowding(team_sizes=(1003,)), np.random.default_rng(0)
+    plans = together._Plans(game._rules, [np.full((2, 2), 0.5)], 0, 4, rng)
+    assert plans.improved(None, np.zeros(2)).tolist() == [[301, 702]] * 2
+    gain = together.joint_gains(game._rules, [np.tile([0.0, 1], (2, 1))], rng)
+    assert gain == pytest.approx(0.09 / (1 - 0.9), rel=1e-4)
