@@ -1,10 +1,11 @@
 """DelAC without each thing that we added to the paper, on seeds that chose no default.
 
 A cell is regret over that with all five, on the same game and seed: the geometric mean, with its
-95% interval by Student's t. Above 1, the addition helps.
+95% interval by Student's t. Above 1, the addition helps. The last parts look again at the two
+that show no gain, each against DelAC's defaults.
 """
 
-from functools import partialmethod
+from functools import partial, partialmethod
 from unittest.mock import patch
 
 import numpy as np
@@ -31,31 +32,54 @@ WITHOUT = {
 }
 
 
-def by_stakes(learner, games, steps):
+def by_stakes(learner, steps):
     """States weigh by the actors' regret in them. DelAC itself does without this."""
-    weights = EVEN_WEIGHTS(learner, games, steps)
+    weights = EVEN_WEIGHTS(learner, steps)
     if not steps.merged or len(weights) == 1:
         return weights
+    games = learner.stage_games(steps.situations)
     regrets = learner.stage_regrets(games, steps.situations) / learner.critic.scale.numbers()[1]
     stakes = regrets.max(axis=1).clip(min=0) + 1e-12
     return weights * (stakes + STAKE_FLOOR * stakes.mean())
 
 
-def measure(source_of, steps, **params):
-    def logs(changes, settings, runs):
-        with patch.multiple(LEARNER, **{"state_weights": by_stakes} | changes):
-            results = [
-                train(source_of(seed), steps=steps, seed=seed, env_config=params, settings=settings)
-                for seed in SEEDS[:runs]
-            ]
-        shares = [r.regret / (r.history[0]["regret"] or np.nan) for r in results]
-        return np.log(np.maximum(shares, FLOOR))
+def log_shares(source_of, steps, seeds, changes, settings, **params):
+    with patch.multiple(LEARNER, **{"state_weights": by_stakes} | changes):
+        results = [
+            train(source_of(seed), steps=steps, seed=seed, env_config=params, settings=settings)
+            for seed in seeds
+        ]
+    return np.log(
+        np.maximum([r.regret / (r.history[0]["regret"] or np.nan) for r in results], FLOOR)
+    )
 
-    full = logs({}, {}, len(SEEDS))
-    for name, variant in WITHOUT.items():
-        ratios = logs(*variant) - full[: variant[-1]]
-        mean, error = mean_and_error(ratios[~np.isnan(ratios)])
-        row(name, "{:.2g} ({:.2g} to {:.2g})".format(*np.exp([mean, mean - error, mean + error])))
+
+def report(name, ratios):
+    mean, error = mean_and_error(ratios[~np.isnan(ratios)])
+    row(name, "{:.2g} ({:.2g} to {:.2g})".format(*np.exp([mean, mean - error, mean + error])))
+
+
+def measure(source_of, steps, **params):
+    full = log_shares(source_of, steps, SEEDS, {}, {}, **params)
+    for name, (changes, settings, runs) in WITHOUT.items():
+        logs = log_shares(source_of, steps, SEEDS[:runs], changes, settings, **params)
+        report(name, logs - full[:runs])
+
+
+def look_again(source_of, steps, seeds, stakes=False):
+    logs, even = partial(log_shares, source_of, steps, seeds), {"state_weights": EVEN_WEIGHTS}
+    default = logs(even, {})
+    report("pooled targets", logs(even, {"pool_targets": False}) - default)
+    if stakes:
+        report("stakes", default - logs({}, {}))
+
+
+def five_states(seed):
+    return tse.random_stochastic(game_seed=seed)
+
+
+def in_turn(seed):
+    return tse.list_envs()[4 + seed % 5]
 
 
 def noisy():
@@ -65,7 +89,7 @@ def noisy():
 
 def stochastic():
     """random five-state 2v2 games, for 100,000 steps"""
-    measure(lambda seed: tse.random_stochastic(game_seed=seed), 100_000)
+    measure(five_states, 100_000)
 
 
 def large_teams():
@@ -75,9 +99,28 @@ def large_teams():
 
 def scenarios():
     """the five scenarios in turn, at their default sizes, for 100,000 steps"""
-    measure(lambda seed: tse.list_envs()[4 + seed % 5], 100_000)
+    measure(in_turn, 100_000)
+
+
+def more_stochastic():
+    """60 more five-state games, for 100,000 steps"""
+    look_again(five_states, 100_000, range(600, 660))
+
+
+def more_scenarios():
+    """60 more runs of 100,000 steps, without smart_grid, whose tally is too large to pool"""
+    look_again(
+        in_turn, 100_000, [seed for seed in range(600, 675) if in_turn(seed) != "smart_grid"]
+    )
+
+
+def long_scenarios():
+    """20 runs of 500,000 steps on the five scenarios"""
+    look_again(in_turn, 500_000, range(560, 580), stakes=True)
 
 
 if __name__ == "__main__":
     print(__doc__)
-    run_parts(noisy, stochastic, large_teams, scenarios)
+    run_parts(
+        noisy, stochastic, large_teams, scenarios, more_stochastic, more_scenarios, long_scenarios
+    )
