@@ -1,8 +1,9 @@
-"""The report's figures. An algorithm keeps one colour, and its variants differ by dashes."""
+"""The report's figures. An algorithm keeps one colour, and its variants differ by style."""
 
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from itertools import cycle
 from typing import Any, NamedTuple
@@ -15,14 +16,15 @@ from matplotlib.ticker import EngFormatter, FuncFormatter
 from rllib_delac.algorithms.names import CONFIGS
 from rllib_delac.study.columns import RETURN, SHARE
 from rllib_delac.study.ranking import ranked
-from rllib_delac.study.statistics import UNTRAINED, Cells, interquartile_mean
+from rllib_delac.study.statistics import UNTRAINED, Cell, Cells, interquartile_mean
 
 FLOOR = 1e-10
 _PALETTE = ["#000000", *(colormaps["tab10"](k) for k in (0, 1, 2, 3, 4, 5, 6, 8, 9))]
 COLOURS = dict(zip(CONFIGS, cycle(_PALETTE)))
 _DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)))
 _UNTRAINED_STYLE: dict[str, Any] = {"color": "#888888", "linestyle": ":", "linewidth": 2.2}
-_SIZE = 6.6, 3.9
+_MARKERS = "o", "s", "^", "x"
+_SIZE, _TALLEST = (6.6, 3.9), 60
 _TITLES = {
     "mse": "mean squared payoff error",
     "regret": "mean regret",
@@ -38,6 +40,10 @@ class Picture(NamedTuple):
 
 
 def make_figures(study: Mapping[str, Any], cells: Cells) -> Iterator[Picture]:
+    shared = [g["label"] for g in study["games"] if cells[g["label"], UNTRAINED].finals[SHARE]]
+    if len(shared) > 1:
+        title = "Final regret on each group of games"
+        yield Picture("overview", "Overview", title, _overview(study, cells, shared))
     for kind, section in (
         ("regret", "Regret"),
         ("time", "Regret against time"),
@@ -72,6 +78,45 @@ def make_figures(study: Mapping[str, Any], cells: Cells) -> Iterator[Picture]:
                 yield Picture(f"return_{index}_{number}", "Returns", f"Returns: {title}", figure)
 
 
+def _overview(study: Mapping[str, Any], cells: Cells, groups: list[str]) -> Figure:
+    """A row for each group of games, with each algorithm's mean share and its interval."""
+    entries = [e for e in study["algorithms"] if any(cells[g, e["label"]].fits for g in groups)]
+    height = max(_SIZE[1], 0.8 + len(groups) * (0.1 + 0.035 * len(entries)))
+    figure = Figure(figsize=(_SIZE[0] + 1, min(height, _TALLEST)), layout="constrained")
+    axes, lines, names, bars = figure.subplots(), [], [], []
+    for place, (entry, variant) in enumerate(zip(entries, _variants(entries))):
+        own = [cells[games, entry["label"]] for games in groups]
+        means, *ends = np.maximum([cell.estimate(SHARE) or [np.nan] * 3 for cell in own], FLOOR).T
+        shortfall = Cell(sum((cell.statuses for cell in own), Counter())).shortfall
+        names.append(_text(entry["label"]) + (f" ({shortfall})" if shortfall else ""))
+        rows = np.arange(len(groups)) + 0.8 * ((place + 0.5) / len(entries) - 0.5)
+        marker, colour = _MARKERS[variant % len(_MARKERS)], COLOURS[entry["algo"]]
+        lines += axes.plot(means, rows, marker, color=colour, markersize=4)
+        bars.append((rows, ends, colour))
+    axes.axvline(1, **_UNTRAINED_STYLE)
+    axes.set(xscale="log", xlabel=_TITLES[SHARE], ylim=(len(groups) - 0.5, -0.5))
+    axes.set_xlim(left=axes.get_xlim()[0] / 1.5)  # An interval down to zero would squeeze all.
+    for rows, ends, colour in bars:
+        axes.hlines(rows, *ends, color=colour, linewidth=1)
+    for row in range(0, len(groups), 2):
+        axes.axhspan(row - 0.5, row + 0.5, color="#f2f2f2", zorder=0)
+    axes.set_yticks(range(len(groups)), list(map(_text, groups)), fontsize=8)
+    axes.xaxis.set_major_formatter(FuncFormatter(_percent))
+    axes.grid(axis="x", alpha=0.25)
+    figure.legend(lines, names, loc="outside right center", frameon=False, fontsize=8)
+    return figure
+
+
+def _variants(entries: list[Mapping[str, Any]]) -> list[int]:
+    """How many earlier entries have each one's algorithm."""
+    algos = [entry["algo"] for entry in entries]
+    return [algos[:k].count(algo) for k, algo in enumerate(algos)]
+
+
+def _percent(share: float, _: object) -> str:
+    return f"{100 * share:g}%"
+
+
 def _is_timed(study: Mapping[str, Any], cells: Cells, games: str) -> bool:
     """Trials that an earlier release ran have no times."""
     own = [cells[games, entry["label"]] for entry in study["algorithms"]]
@@ -97,11 +142,9 @@ def _curves(
     timed: bool = False,
 ) -> None:
     axes, lines, names, bands = figure.subplots(), [], [], []
-    used: list[str] = []
     floor, scale = (FLOOR, "log") if metric in _TITLES else (-np.inf, "linear")
-    for entry in study["algorithms"]:
-        dashes = _DASHES[used.count(entry["algo"]) % len(_DASHES)]
-        used.append(entry["algo"])
+    for entry, variant in zip(study["algorithms"], _variants(study["algorithms"])):
+        dashes = _DASHES[variant % len(_DASHES)]
         cell = cells[games, entry["label"]]
         steps, *curves = cell.mean_curve(metric) if cell.curves[metric] else np.empty((4, 0))
         x = cell.seconds_at(steps) if timed and len(steps) else steps
@@ -127,7 +170,7 @@ def _curves(
     if not timed:
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     if metric == SHARE:
-        axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
+        axes.yaxis.set_major_formatter(FuncFormatter(_percent))
     figure.legend(
         lines, [*names, "untrained"], loc="outside right center", frameon=False, fontsize=8
     )

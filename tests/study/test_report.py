@@ -83,3 +83,14 @@ def test_curves_have_bands_and_a_clock_where_trials_kept_one():
     assert axes.lines[0].get_xydata() == pytest.approx(np.array([[0, 1], [7, 0.55]]))
     x, y = axes.collections[0].get_paths()[0].vertices.T
     assert [y[x == 7].min(), y[x == 7].max()] == pytest.approx([0.5, 0.6])
+
+
+def test_the_overview_has_each_algorithms_mean_share_on_each_group():
+    others = list(records(uniform=(4, 4, 4), games="h"))
+    others[3:6] = [record | {"status": "failed"} for record in others[3:6]]
+    study = STUDY | {"games": [{"label": "g"}, {"label": "h"}]}
+    picture = next(make_figures(study, collect([*records(), *others])))
+    shares = [line.get_xdata() for line in picture.figure.axes[0].lines[:3]]
+    assert np.allclose(shares, [[0.55, 0.275], [0.15, np.nan], [0.1, 0.05]], equal_nan=True)
+    assert picture.figure.legends[0].texts[1].get_text() == "close (3 failed)"
+    assert next(make_figures(STUDY, collect(records()))).name != picture.name == "overview"
