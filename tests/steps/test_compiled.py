@@ -97,7 +97,7 @@ def moments(learner):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_an_update_is_the_same_on_both_paths(case, local_ray):
+def test_an_update_is_the_same_on_both_paths(case, local_ray, monkeypatch):
     source, algo, settings = CASES[case]
     config = make_config(source, algo, 128, 0).training(**SMALL | settings)
     fast, plain = (config.training(compiled=wanted).build_algo() for wanted in (True, False))
@@ -111,7 +111,9 @@ def test_an_update_is_the_same_on_both_paths(case, local_ray):
     learners[1].set_state(learners[0].get_state())
     before, given = moments(learners[0]), batch.to_batch(fast.config.learner_info.module_ids)
     timesteps = {"num_env_steps_sampled_lifetime": 50}
-    ours, theirs = (learner.update(given, timesteps=timesteps)["metrics"] for learner in learners)
+    theirs = learners[1].update(given, timesteps=timesteps)["metrics"]
+    monkeypatch.delattr(torch.autograd, "grad")
+    ours = learners[0].update(given, timesteps=timesteps)["metrics"]
     for metrics in (ours, theirs):
         metrics.pop(("critic", "solver_seconds"), None)
     assert ours == pytest.approx(theirs, rel=2e-3, abs=1e-5)

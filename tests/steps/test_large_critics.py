@@ -1,17 +1,25 @@
 """The steps of the factored critic and the flow critic."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import brentq
 
 import team_symmetric_envs as tse
 from rllib_delac.algorithms.delac import by_shares
+from rllib_delac.algorithms.factored.critic import log_loss, move_loss
+from rllib_delac.algorithms.factored.learner import Steps
 from rllib_delac.algorithms.flows.network import sparsemax
 from rllib_delac.runtime.private_api import local_learner
 from tests.own_scenarios import Duel
 from tests.own_state_games import Workshop
 from tests.steps.test_learners import scramble
 
+COUNTED = "equilibrium_switches", "unsolved_stage_games"
 SMALL = {"hidden_layers": (8, 8)}
 
 
@@ -126,8 +134,8 @@ def test_the_flow_critics_slope_is_the_miss_in_each_chance(build):
     learner, _ = untrained(build, Workshop)
     scores = torch.tensor([[[0.5], [0.0]]] * 2, requires_grad=True)
     flows, rewards = torch.tensor([[[0.02], [0.02]]] * 2), torch.tensor([[3.0, 0], [-3, 0]])
-    loss = learner.compute_loss_for_module(batch=(0 * rewards, flows), fwd_out=(rewards, scores))
-    assert loss.item() == pytest.approx(3 + 0.02, abs=1e-4)
+    loss = learner.compute_loss_for_module(batch=(rewards / 3, flows), fwd_out=(rewards, scores))
+    assert loss.item() == pytest.approx(2 + 0.02, abs=2e-4)
     miss = sparsemax(scores.detach()) - 0.5
     assert torch.allclose(torch.autograd.grad(loss, scores)[0], miss * 0.04**0.5 / 2)
 
@@ -139,6 +147,91 @@ def test_flow_actors_learn_a_strategy_for_each_time_and_state_alone(build):
     scramble(learner.team_modules[0])
     first = np.linspace(0.2, 0.8, 8)
     learner.fit_actors(None, [np.column_stack([first, 1 - first])] * 2, None)
+    entropy = -np.mean(first * np.log(first)) * 2
+    assert learner.metrics.latest["north", "total_loss"] == pytest.approx(entropy, abs=0.01)
     found = learner.team_modules[0].network().strategies(batch.obs[0].reshape(-1, 10))
     wanted = first.reshape(4, 2)[batch.state[:, :4].argmax(axis=1)]
     assert found[:, 0] == pytest.approx(wanted.ravel(), abs=0.02)
+
+
+@given(st.lists(st.floats(-2, 2), min_size=1, max_size=7))
+def test_sparsemax_is_the_nearest_point_of_the_simplex(scores):
+    level = brentq(lambda x: np.maximum(np.array(scores) - x, 0).sum() - 1, -4, 2)
+    chances = sparsemax(torch.tensor(scores).view(1, -1, 1)).ravel()
+    assert chances.tolist() == pytest.approx(np.maximum(np.array(scores) - level, 0), abs=1e-5)
+
+
+@given(st.integers(0, 999))
+def test_the_move_loss_is_the_ranked_probability_score(seed):
+    rng = np.random.default_rng(seed)
+    chances, levels, reached = rng.dirichlet(np.ones(3)), 4 * rng.random(3), rng.integers(5)
+    below = np.cumsum(chances @ np.maximum(1 - np.abs(levels[:, None] - np.arange(5)), 0))
+    expected = np.square(below - (np.arange(5) >= reached)).sum()
+    branches = (torch.tensor(x)[None, :, None] for x in (chances, levels))
+    assert move_loss(*branches, torch.tensor([[reached]]))[0].item() == pytest.approx(expected)
+
+
+@given(st.integers(0, 999))
+def test_the_true_chances_are_where_the_log_loss_is_least(seed):
+    rng = np.random.default_rng(seed)
+    chances, levels = rng.dirichlet(np.ones(3)), 4 * rng.random(3)
+    true = torch.tensor(chances @ np.maximum(1 - np.abs(levels[:, None] - np.arange(5)), 0))
+
+    def expected(*branches):
+        each = (torch.tensor(x)[None, :, None].expand(1, 3, 5) for x in branches)
+        return log_loss(*each, torch.arange(5)[None])[0] @ true
+
+    for nudge in rng.normal(0, 0.01, (8, 3)):
+        assert expected(chances, (levels + nudge).clip(0, 4)) >= expected(chances, levels) - 1e-9
+
+
+def test_exact_predictions_leave_the_factored_loss_at_its_floor(build):
+    learner, _ = untrained(build, Duel)
+    rewards, levels = torch.ones(2, 1), torch.ones(2, 3, 1)
+    predicted = rewards, torch.full((2, 3, 1), 1 / 3), levels
+    loss = learner.compute_loss_for_module(batch=Steps(rewards, levels[:, 0]), fwd_out=predicted)
+    assert loss.item() == pytest.approx(0.7 * 2 * 0.02)
+
+
+def test_the_unit_of_gains_is_found_anew_after_each_doubling_of_updates(build):
+    (learner, _), anew = untrained(build, Duel), []
+    for learner.updates in range(1, 10):
+        before = learner.stages.unit
+        anew += [learner.updates] * (learner.stage_games().unit is not before)
+    assert anew == [1, 2, 4, 8]
+
+
+def test_factored_nashq_plays_its_stage_answers_and_counts_their_jumps(build):
+    algorithm = build(Duel, "nashq", **SMALL)
+    learner = local_learner(algorithm)
+    learner.stages.strategies[:4, :3] = 1, 0, 0
+    algorithm.training_step()
+    assert np.allclose(learner.policy(), learner.stages.strategies)
+    counted = [learner.metrics.latest["critic", x] for x in COUNTED]
+    assert counted == [4, 0]
+
+
+def test_the_flow_critic_keeps_old_steps_when_it_finds_new_moves(build):
+    learner, batch = untrained(build, Workshop, replay_capacity=1000)
+    stay = np.eye(2, dtype=int)[:, None]
+    still = replace(batch, flows=[counts[..., None] * stay for counts in batch.counts])
+    for steps in (still, batch):
+        learner.remember(steps)
+    kept = learner.replay.oldest_first()
+    arrivals = learner.critic.arrivals(torch.tensor(kept.flows)).numpy()
+    assert arrivals == pytest.approx(np.vstack([batch.state, batch.new_state])[:, 4:], abs=1e-6)
+    assert learner.starts.sum(axis=1) == pytest.approx(2)
+
+
+def test_the_flow_critic_learns_the_rewards_and_where_agents_go(build):
+    algorithm = build(
+        Workshop, steps=10**6, params={"team_sizes": (60, 50)}, num_epochs=20, **SMALL
+    )
+    learner = local_learner(algorithm)
+    for _ in range(4):
+        algorithm.training_step()
+    steps = learner.replay.sample(200, learner.rng)
+    flows, critic = torch.tensor(steps.flows), learner.critic
+    _, scores = critic.predict(torch.tensor(steps.state), flows.sum(dim=1), critic.mean_net)
+    assert (flows.sum(dim=1, keepdim=True) * sparsemax(scores) - flows).abs().mean() < 0.02
+    assert learner.metrics.latest["critic", "held_out_error"] < 0.5 * steps.rewards.std()

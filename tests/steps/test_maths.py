@@ -13,7 +13,8 @@ from rllib_delac.algorithms.stage.backups import cell_targets, pooled
 from rllib_delac.algorithms.stage.critics import SmoothCritic
 from rllib_delac.evaluation.metrics import NearestEquilibrium, kl_divergence, payoff_mse
 from rllib_delac.sampling.experience import Experience
-from rllib_delac.targets import lambda_returns
+from rllib_delac.targets import flow_returns, lambda_returns
+from team_symmetric_envs.games.roster import Roster
 from tests.samples import edge_game
 
 
@@ -103,3 +104,37 @@ def test_kl_and_mse():
         [np.array([0.02, 0.98]), np.array([0.45, 0.55])]
     )
     assert np.concatenate(nearest.strategies) == pytest.approx([0, 1, 0.5, 0.5])
+
+
+@given(st.integers(0, 99), st.floats(0, 1))
+def test_returns_by_flows_are_the_means_of_the_agents_own(seed, lambda_):
+    """With one agent, each row's mean is that agent's. With many, each step's mean is theirs."""
+    rng = np.random.default_rng(seed)
+    r_t, v_t, last = rng.random(8), rng.random((8, 3)), np.append(rng.random(7) < 0.3, True)
+    discount_t, steps = 0.9 * (rng.random(8) < 0.8), np.arange(8)[:, None]
+    for agents in (1, 6):
+        path, played = rng.integers(3, size=(9, agents)), rng.integers(2, size=(8, agents))
+        flows = np.zeros((8, 3, 2, 3), int)
+        np.add.at(flows, (steps, path[:-1], played, path[1:]), 1)
+        each = lambda_returns(r_t[:, None], discount_t, v_t[steps, path[1:]], last, lambda_)
+        found = flow_returns(r_t, discount_t, v_t, flows, last, lambda_)[steps, path[:-1], played]
+        assert found.mean(axis=1) == pytest.approx(each.mean(axis=1))
+
+
+@given(st.integers(0, 999))
+def test_pooled_targets_are_the_random_effects_estimate(seed):
+    """One situation, whose steps each reach one of four others. The last cell is never visited."""
+    rng, roster = np.random.default_rng(seed), Roster((9,), (2,))
+    cell = np.repeat(np.arange(9), rng.integers(1, 4, 9))
+    successor, visits = rng.integers(1, 5, len(cell)), rng.integers(1, 4, len(cell))
+    v_t = rng.normal(size=(5, 1))
+    steps = Experience(None, 0 * cell, cell, successor, 1.0 * visits, np.zeros((len(cell), 1)))
+    found = cell_targets(steps, v_t, np.ones(5, bool), 0.5, roster).targets[:, 0]
+    each = [np.repeat(0.5 * v_t[successor, 0], visits * (cell == c)) for c in range(9)]
+    n, means = np.array([(len(x), x.mean()) for x in each]).T
+    design = np.vander(np.arange(9), 3) * n[:, None] ** 0.5
+    hat = design @ np.linalg.pinv(design)
+    residuals = means - hat @ (means * n**0.5) / n**0.5
+    noise = sum(len(x) * x.var() for x in each) / max(n.sum() - 9, 1)
+    real = max(n @ residuals**2 - noise * (9 - 3), 0) / (n @ (1 - np.diag(hat)))
+    assert found == pytest.approx(means - residuals * noise / (noise + n * real), abs=1e-4)

@@ -97,3 +97,10 @@ def test_ca2c_bootstraps_from_the_next_state_and_the_policys_shares(build):
     learner, batch = local_learner(algorithm), algorithm._sample()
     wanted = np.hstack([batch.new_state, np.tile(np.ravel(starts), (len(batch), 1))])
     assert torch.equal(*map(learner.tensor, (learner.next_critic_input(0, batch)[:, 0], wanted)))
+
+
+def test_ca2c_sees_each_agents_action_where_teammates_differ(build):
+    algorithm = build(changing.Shifts, "ca2c")
+    batch = algorithm._sample()
+    joint = local_learner(algorithm).critic_input(0, batch)[:, 0, batch.state.shape[1] :]
+    assert np.array_equal(joint, batch.counts[0].reshape(len(batch), -1))

@@ -148,3 +148,11 @@ def test_late_rounds_of_a_short_game_play_all_their_steps(progress, played, buil
     learner, batch = fresh(build)
     learner.steps = progress * learner.config.schedule_steps
     assert len(learner.critic_games(next(learner.recall(batch))).crowds[0].index) == played
+
+
+@pytest.mark.parametrize(("players", "drawn"), [(8, True), (9, False)])
+def test_only_a_small_teams_next_actions_are_drawn(players, drawn, build):
+    learner, batch = fresh(build, players)
+    scramble(learner.critic.target)
+    steps = going_on(batch)
+    assert np.array_equal(learner.next_values(steps), learner.next_values(steps)) != drawn

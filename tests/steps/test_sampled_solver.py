@@ -146,3 +146,29 @@ def test_a_whole_teams_best_counts_are_found_between_the_lattices_points():
     assert plans.improved(None, np.zeros(2)).tolist() == [[301, 702]] * 2
     gain = together.joint_gains(game._rules, [np.tile([0.0, 1], (2, 1))], rng)
     assert gain == pytest.approx(0.09 / (1 - 0.9), rel=1e-4)
+
+
+def test_newton_shortens_the_steps_that_fail_and_lengthens_the_others(monkeypatch):
+    def step(field, profile, gains, slopes):
+        pulls.append(abs(slopes[0, 0, 0]))
+        return np.tile([1.0, 0], (2, 1)) if len(pulls) == 1 else profile - [0.01, -0.01]
+
+    pulls = []
+    monkeypatch.setattr(newton, "implicit_step", step)
+    found = newton.newton(field_of(Crowding()), np.full((2, 2), 0.5), 3, 16)
+    assert found[:, 0] == pytest.approx(0.48) and pulls[0] / np.array(pulls) == pytest.approx(
+        [1, 4, 1]
+    )
+
+
+def test_every_fallback_runs_on_a_power_of_two_of_draws(monkeypatch):
+    def method(field, profile, iterations, draws, blurred=None):
+        calls.append((draws.bit_count(), blurred))
+        return profile
+
+    calls = []
+    monkeypatch.setattr(solver, "extragradient", method)
+    monkeypatch.setattr(solver, "newton", method)
+    with pytest.raises(tse.SolveError):
+        tse.solve(Ring())
+    assert calls == [(1, x) for blurred in (True, False, True, True) for x in (blurred, None)]

@@ -14,7 +14,6 @@ from hypothesis import strategies as st
 
 import team_symmetric_envs as tse
 from rllib_delac import SetupError, evaluate, train
-from rllib_delac.algorithms.factored.critic import log_loss, move_loss
 from rllib_delac.algorithms.factored.learner import LEAK, Steps
 from rllib_delac.algorithms.factored.replay import StateReplay
 from rllib_delac.algorithms.factored.stages import StageEquilibria
@@ -165,30 +164,6 @@ def test_learning_from_counts_has_the_gradient_of_learning_by_agent(algo, build)
             gradients.append(torch.cat([g.ravel() for g in torch.autograd.grad(loss, weights)]))
         assert gradients[0].abs().max() > 1e-3
         assert torch.allclose(*gradients, atol=1e-5)
-
-
-@given(st.integers(0, 999))
-def test_the_move_loss_is_the_ranked_probability_score(seed):
-    rng = np.random.default_rng(seed)
-    chances, levels, reached = rng.dirichlet(np.ones(3)), 4 * rng.random(3), rng.integers(5)
-    below = np.cumsum(chances @ np.maximum(1 - np.abs(levels[:, None] - np.arange(5)), 0))
-    expected = np.square(below - (np.arange(5) >= reached)).sum()
-    branches = (torch.tensor(x)[None, :, None] for x in (chances, levels))
-    assert move_loss(*branches, torch.tensor([[reached]]))[0].item() == pytest.approx(expected)
-
-
-@given(st.integers(0, 999))
-def test_the_true_chances_are_where_the_log_loss_is_least(seed):
-    rng = np.random.default_rng(seed)
-    chances, levels = rng.dirichlet(np.ones(3)), 4 * rng.random(3)
-    true = torch.tensor(chances @ np.maximum(1 - np.abs(levels[:, None] - np.arange(5)), 0))
-
-    def expected(*branches):
-        each = (torch.tensor(x)[None, :, None].expand(1, 3, 5) for x in branches)
-        return log_loss(*each, torch.arange(5)[None])[0] @ true
-
-    for nudge in rng.normal(0, 0.01, (8, 3)):
-        assert expected(chances, (levels + nudge).clip(0, 4)) >= expected(chances, levels) - 1e-9
 
 
 def test_an_action_that_pays_only_once_a_few_play_it_is_tried_again():

@@ -5,29 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
-import torch
-from hypothesis import given
-from hypothesis import strategies as st
-from scipy.optimize import brentq
 
 import team_symmetric_envs as tse
 from rllib_delac import SetupError, evaluate, train
-from rllib_delac.algorithms.flows.network import sparsemax
 from rllib_delac.sampling.exploration import Exploration
-from rllib_delac.targets import flow_returns, lambda_returns
 from tests.own_state_games import Workshop
 from tests.training.test_runs import interrupt_at, same_weights
 
 pytestmark = pytest.mark.usefixtures("local_ray")
 THOUSANDS = {"team_sizes": (1000, 1000)}
 SMALL = {"hidden_layers": [16], "num_epochs": 2}
-
-
-@given(st.lists(st.floats(-2, 2), min_size=1, max_size=7))
-def test_sparsemax_is_the_nearest_point_of_the_simplex(scores):
-    level = brentq(lambda x: np.maximum(np.array(scores) - x, 0).sum() - 1, -4, 2)
-    chances = sparsemax(torch.tensor(scores).view(1, -1, 1)).ravel()
-    assert chances.tolist() == pytest.approx(np.maximum(np.array(scores) - level, 0), abs=1e-5)
 
 
 def test_delac_finds_an_equilibrium_of_constrained_rps():
@@ -76,21 +63,6 @@ def test_the_sampler_shows_what_the_env_shows(build):
     assert np.array_equal(batch.state[0], (env.reset(), env.state())[1])
     # Every time is in a later batch, though all games began together.
     assert algorithm.env_runner.transitions(256, Exploration(), 1).state[:, :4].any(axis=0).all()
-
-
-@given(st.integers(0, 99), st.floats(0, 1))
-def test_returns_by_flows_are_the_means_of_the_agents_own(seed, lambda_):
-    """With one agent, each row's mean is that agent's. With many, each step's mean is theirs."""
-    rng = np.random.default_rng(seed)
-    r_t, v_t, last = rng.random(8), rng.random((8, 3)), np.append(rng.random(7) < 0.3, True)
-    discount_t, steps = 0.9 * (rng.random(8) < 0.8), np.arange(8)[:, None]
-    for agents in (1, 6):
-        path, played = rng.integers(3, size=(9, agents)), rng.integers(2, size=(8, agents))
-        flows = np.zeros((8, 3, 2, 3), int)
-        np.add.at(flows, (steps, path[:-1], played, path[1:]), 1)
-        each = lambda_returns(r_t[:, None], discount_t, v_t[steps, path[1:]], last, lambda_)
-        found = flow_returns(r_t, discount_t, v_t, flows, last, lambda_)[steps, path[:-1], played]
-        assert found.mean(axis=1) == pytest.approx(each.mean(axis=1))
 
 
 def test_play_never_answers_the_learners_what_if():

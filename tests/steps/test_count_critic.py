@@ -1,0 +1,116 @@
+"""The targets and stage games of the critics over counts."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import team_symmetric_envs as tse
+from rllib_delac.runtime.private_api import local_learner
+from rllib_delac.sampling.experience import merge
+from tests import changing_envs as changing
+from tests.steps.test_learners import RAW, as_stage_game, scramble, started
+
+
+def untrained(build, *arguments, **settings):
+    algorithm = build(*arguments, **settings)
+    return local_learner(algorithm), algorithm._sample()
+
+
+@pytest.mark.parametrize("merged", [True, False])
+def test_a_tallys_visits_saturate_and_its_statistics_replace_the_old(merged, build):
+    learner, batch = untrained(build, "gmp")
+    steps, learner.updates = replace(merge(batch, learner.info.roster), merged=merged), 4
+    found = learner.critic_batch(steps)
+    weights = steps.visits / (steps.visits + 50) if merged else steps.visits
+    assert found.weights == pytest.approx(weights / weights.sum())
+    mean = np.average(steps.rewards / steps.visits[:, None], axis=0, weights=weights)
+    assert learner.critic.scale.numbers()[0] == pytest.approx(mean if merged else mean / 4)
+
+
+def test_too_many_cells_are_thinned_in_proportion_to_their_weights(build):
+    learner, batch = untrained(build, "gmp", **RAW)
+    steps = merge(batch, learner.info.roster)
+    whole = learner.critic_batch(steps)
+    learner.critic.MAX_ROWS = 8
+    thinned = [learner.critic_batch(steps) for _ in range(200)]
+    shares = sum(np.bincount(part.inputs[1], part.weights, 9) for part in thinned) / 200
+    assert shares == pytest.approx(whole.weights, abs=0.015)
+
+
+@pytest.mark.parametrize("gamma", [0.0, 0.5])
+def test_a_game_of_one_state_bootstraps_from_that_state(gamma, build):
+    game = tse.random_stochastic(num_states=1)
+    learner, batch = untrained(build, game, gamma=gamma, **RAW)
+    learner.critic.net[-1].bias.data += 8
+    steps = merge(batch, game)
+    wanted = steps.rewards / steps.visits[:, None] + gamma * 8
+    assert learner.critic_batch(steps).targets == pytest.approx(wanted, abs=1e-4)
+
+
+def test_monte_carlo_targets_are_discounted_returns(build):
+    options = {"critic_targets": "monte_carlo", "gamma": 0.5, "params": {"max_cycles": 3}}
+    learner, batch = untrained(build, "random_stochastic", **options)
+    batch.team_rewards[:] = 1
+    (steps,) = learner.recall(batch)
+    assert steps.rewards.sum() / steps.visits.sum() == pytest.approx(2 * (1.75 + 1.5 + 1) / 3)
+    assert (steps.successor == -1).all()
+
+
+def test_empty_seats_get_actions_and_the_others_keep_theirs(build):
+    learner, batch = untrained(build, changing.Shifts, critic="table", check_symmetry=False)
+    full, present = learner.with_full_teams(batch), batch.present(0)
+    assert full.present(0).all() and not present.all()
+    assert np.array_equal(full.counts[0][present], batch.counts[0][present])
+
+
+@pytest.mark.parametrize("source", [changing.Sorters, changing.Blindfold, changing.Lamp])
+def test_agents_who_see_less_than_the_critic_draw_one_warning(source, build, caplog):
+    options = {"critic": "table", "check_symmetry": False, "encode_images": False}
+    learner, batch = untrained(build, source, train_batch_size=32, **options)
+    with caplog.at_level(logging.WARNING):
+        learner.with_full_teams(batch)
+        learner.with_full_teams(batch)
+    assert caplog.text.count("see less than the critic") == (source is not changing.Lamp)
+
+
+def test_unsolved_games_are_counted_said_once_and_kept_from_the_actors(build, monkeypatch, caplog):
+    (learner, batch), given = started(build, "random_stochastic"), []
+    solve, solved = learner.CONCEPT, np.arange(5) > 1
+    assert not caplog.messages
+    learner.CONCEPT = lambda *game: solve(*game)._replace(solved=solved)
+    monkeypatch.setattr(learner, "imitate", lambda *arguments: given.append(arguments[2]))
+    learner.metrics.latest.clear()
+    learner.learn(batch)
+    assert (
+        learner.metrics.latest["critic", "unsolved_stage_games"] == 2 * 2
+    )  # Targets, then actors.
+    assert given[0][0][:, 0] == pytest.approx(solved / 3) and len(caplog.messages) == 1
+
+
+def test_only_the_online_critics_jumps_count_as_switches(build):
+    learner, batch = untrained(build, "gmp")
+    situations, switches = merge(batch, learner.info.roster).situations, []
+    share = np.outer([2.0, 1, 0], np.ones(3))
+    for sign, target in ((1, False), (-1, True), (1, False), (-1, False)):
+        game = tse.TeamGame((2, 2), (2, 2), [sign * share, share.T])
+        learner.solve(as_stage_game(game), situations, target)
+        switches.append(learner.metrics.latest["critic", "equilibrium_switches"])
+    assert switches == [0, 0, 0, 1]
+
+
+def test_the_critics_regret_is_the_worst_teams_mean_over_states(build):
+    learner, batch = untrained(build, "random_stochastic")
+    scramble(learner.critic.net)
+    situations = merge(batch, learner.info.roster).situations
+    games = learner.stage_games(situations)
+    each = [tse.regret(tse.TeamGame((2, 2), (2, 2), x), [[0.5, 0.5]] * 2) for x in games.tables]
+    assert learner.mean_regret(games, situations) == pytest.approx(np.mean(each, axis=0).max())
+
+
+def test_an_actors_loss_is_the_weighted_mean_over_states_and_teammates(build):
+    learner, _ = untrained(build, "gmp")
+    obs, targets = np.ones((2, 3, 1), np.float32), np.array([[1.0, 0], [0.5, 0.5]])
+    learner.imitate([obs] * 2, [targets] * 2, [np.array([[0.25], [0.75]])] * 2)
+    assert learner.metrics.latest["red", "actor_kl"] == pytest.approx(0.25 * np.log(2))
