@@ -45,10 +45,12 @@ def test_value_targets_are_standardised_over_those_who_acted(algo, build):
 def test_the_return_of_an_agent_who_steps_out_ends_in_its_value(build):
     learner, batch = started(build, changing.Shifts, "ippo", lambda_=1.0, gamma=0.5)
     scramble(learner.team_modules[0])
-    left = batch.present(0) & (batch.new_crowd[0] == 0) & ~batch.last[:, None]
-    ahead = 0.5 * learner.values(0, batch.new_obs[0]) * ~batch.ended[0]
-    assert left.any()
-    assert learner.returns(0, batch)[0][left] == pytest.approx((batch.rewards[0] + ahead)[left])
+    batch.ended[0][:] = False  # As if they were truncated.
+    left, returns = batch.new_crowd[0] == 0, learner.returns(0, batch)[0]
+    ahead = np.where(left, learner.values(0, batch.new_obs[0]), np.roll(returns, -1, axis=0))
+    going = batch.present(0) & ~batch.last[:, None]
+    assert 0 < left[going].mean() < 1
+    assert returns[going] == pytest.approx((batch.rewards[0] + 0.5 * ahead)[going], abs=1e-5)
 
 
 def test_with_own_states_an_actions_return_follows_its_agents(build):
@@ -69,6 +71,9 @@ def test_mappo_fits_the_steps_where_its_whole_team_is_away(build):
     assert away.any()
     assert samples.vacant.targets == pytest.approx(learner.returns(0, batch)[0][away, 0])
     assert np.array_equal(samples.vacant.seen.each(np.array), batch.state[away])
+    errors = np.square(learner.values(0, batch.state) - learner.returns(0, batch)[0][:, 0])
+    found = learner.value_error(learner.info.module_ids[0], samples)
+    assert found == pytest.approx(errors.mean() + errors[away].mean(), rel=1e-4)
 
 
 @pytest.mark.parametrize("source", ["smart_grid", changing.Sorters])

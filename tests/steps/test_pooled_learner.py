@@ -61,6 +61,16 @@ def test_the_scale_is_that_of_the_targets_so_far_and_the_target_network_trails(b
     assert (online - target).numpy(force=True) == pytest.approx(0.9, abs=1e-4)
 
 
+def test_only_the_first_fit_moves_the_values_with_the_scale(build):
+    learner, batch = fresh(build)
+    steps = PooledSteps.of(batch, 0.9, 1, keeps_state=False)
+    first, step = steps.rewards, ([obs[0] for obs in batch.obs], [[0, 0]] * 2)
+    for more in (0, 4):
+        steps.rewards = first + more
+        learner.fit_values(steps)
+        assert agent_by_agent(learner, *step) == pytest.approx(first.mean(axis=0), abs=1e-5)
+
+
 @pytest.mark.parametrize("capacity", [1000, 0])
 def test_rounds_draw_on_old_steps_only_with_replay(capacity, build):
     algorithm = build(changing.Shifts, num_epochs=3, minibatch_size=50, replay_capacity=capacity)

@@ -12,7 +12,6 @@ import team_symmetric_envs as tse
 from rllib_delac.algorithms.stage.ffq import maximin
 from rllib_delac.runtime.private_api import local_learner
 from tests import changing_envs as changing
-from tests.own_state_games import Workshop
 from tests.steps.test_learners import RAW, scramble, started
 
 
@@ -59,16 +58,23 @@ def test_iqls_loss_is_the_mean_td_error_over_agents(double_q, build):
 
 
 def test_iql_bootstraps_from_a_state_that_the_rows_agents_reached(build, monkeypatch):
-    learner, batch = started(build, Workshop, "iql", params={"team_sizes": (60, 60), "wear": 1})
-    given, rows = [], np.arange(2.0 * len(batch))[:, None]
+    learner, batch = started(build, "constrained_rps", "iql", params={"team_sizes": (60, 60)})
+    given, rows = [], np.arange(3.0 * len(batch))[:, None]
     monkeypatch.setattr(learner, "next_scores", lambda *_: [rows, rows])
     monkeypatch.setattr(learner, "loss", lambda *arguments: given.append(arguments))
     learner.losses(batch)
     steps, states, actions = np.nonzero(batch.counts[0])
-    _, _, columns, (reached, _) = given[0]
-    assert (batch.flows[0][steps, states, actions, reached[:, 0].astype(int) - 2 * steps] > 0).all()
+    _, obs, columns, (reached, _) = given[0]
+    assert np.array_equal(obs.each(np.array), batch.obs[0][steps, states])
+    assert (batch.flows[0][steps, states, actions, reached[:, 0].astype(int) - 3 * steps] > 0).all()
     crowd = batch.counts[0][steps, states, actions]
     assert columns["weights"] == pytest.approx(crowd / crowd.mean())
+
+
+def test_a_team_that_is_away_keeps_no_other_from_learning(build):
+    learner, batch = started(build, "gmp", "iql")
+    batch.counts[0][:] = 0
+    assert list(learner.losses(batch)) == ["blue"]
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """The parts of the sampled solver, against tables and closed forms."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -39,6 +41,17 @@ def test_gains_have_about_unit_size_whatever_the_teams_size():
     for players in (10, 10**5):
         field = field_of(Crowding(team_sizes=(players,)))
         assert 0.2 < field.unit[0] * players < 2
+    assert len({field.seed() for _ in range(100)}) == 100
+
+
+def test_gains_of_tiny_payoffs_are_not_taken_for_rounding():
+    @dataclass(kw_only=True)
+    class Tiny(Crowding):
+        def play(self, state, counts):
+            (paid,), following = super().play(state, counts)
+            return [1e-9 * paid], following
+
+    assert field_of(Tiny()).unit == pytest.approx(1e-9 * field_of(Crowding()).unit, rel=1e-3, abs=0)
 
 
 def test_chunks_of_states_give_the_same_problem(monkeypatch):

@@ -29,8 +29,7 @@ class Estimate(NamedTuple):
     def worst(self) -> tuple[float, float]:
         """The largest team's regret, and an error that covers every team's interval."""
         regret = self.regret.max()
-        ends = (self.regret + self.error).max(), (self.regret - self.error).max()
-        return float(regret), float(max(ends[0] - regret, regret - ends[1]))
+        return float(regret), float((self.regret + self.error).max() - regret)
 
 
 def affordable_draws(rules: Rules, wanted: int, games: int = _MOST_GAMES) -> int:
