@@ -75,7 +75,7 @@ def test_a_study_runs_resumes_grows_and_is_reported(tmp_path, local_ray, capsys,
     assert (
         len(list((out / "figures").glob("*.pdf")))
         == len(list((out / "figures").glob("*.png")))
-        == 8
+        == 9
     )
 
     with pytest.raises(SetupError, match="may only add trials"):
