@@ -1,5 +1,5 @@
 # Every algorithm that fits, where no exact solver reaches. Run it from the project's root.
-# In each family of games, every algorithm starts from its defaults and gets five learning rates.
+# In each family of games, every algorithm starts from its defaults and gets six learning rates.
 # The search plays other sizes or payoffs than those scored, and other seeds.
 version: 1
 name: Beyond exact solvers
@@ -39,13 +39,13 @@ games:
   - {source: delivery_fleets, label: delivery_fleets 1000, params: {team_sizes: [1000, 1000]}, family: own states}
 
 algorithms:
-  - {algo: delac, grid: {lr: [6e-4, 2e-3, 6e-3, 2e-2, 6e-2]}}
-  - {algo: nashq, grid: &no_actor {critic_lr: [5e-4, 1.5e-3, 5e-3, 1.5e-2, 5e-2]}}
+  - {algo: delac, grid: {lr: [6e-4, 2e-3, 6e-3, 2e-2, 6e-2, 2e-1]}}
+  - {algo: nashq, grid: &no_actor {critic_lr: [1.5e-4, 5e-4, 1.5e-3, 5e-3, 1.5e-2, 5e-2]}}
   - {algo: ffq, grid: *no_actor}
-  - {algo: iql, grid: &replay {lr: [1e-4, 3e-4, 1e-3, 3e-3, 1e-2]}}
-  - {algo: qmix, grid: *replay}
-  - {algo: nwqmix, grid: *replay}
-  - {algo: ia2c, grid: &on_policy {lr: [3e-4, 1e-3, 3e-3, 1e-2, 3e-2]}}
-  - {algo: ippo, grid: *on_policy}
-  - {algo: ca2c, grid: *on_policy}
-  - {algo: mappo, grid: *on_policy}
+  - {algo: iql, grid: &rates {lr: [1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2]}}
+  - {algo: qmix, grid: *rates}
+  - {algo: nwqmix, grid: *rates}
+  - {algo: ia2c, grid: *rates}
+  - {algo: ippo, grid: *rates}
+  - {algo: ca2c, grid: *rates}
+  - {algo: mappo, grid: *rates}
