@@ -8,6 +8,7 @@ import pytest
 import team_symmetric_envs as tse
 from rllib_delac import SetupError, train
 from rllib_delac.cli.main import main
+from tests.own_scenarios import Pasture
 from tests.own_state_games import Workshop
 
 pytestmark = pytest.mark.usefixtures("local_ray")
@@ -55,6 +56,12 @@ def test_a_run_folder_causes_no_import(tmp_path, monkeypatch, capsys):
 def test_a_bad_source_is_named(source, params, cause):
     with pytest.raises(SetupError, match=cause):
         train(source, env_config=params)
+
+
+@pytest.mark.parametrize("scenario", [Pasture, Workshop])
+def test_a_function_that_makes_a_scenario_is_told_what_to_pass(scenario):
+    with pytest.raises(tse.GameError, match="Pass the scenario itself"):
+        train(lambda: scenario())
 
 
 def test_a_game_has_no_rewards_to_pool():

@@ -6,6 +6,8 @@ from typing import Any
 
 from pettingzoo.utils.conversions import aec_to_parallel, parallel_to_aec_wrapper
 
+from team_symmetric_envs.envs.dynamics import Dynamics
+from team_symmetric_envs.envs.own_states.scenario import OwnStateScenario
 from team_symmetric_envs.errors import GameError
 
 _CARRIED = ("teams", "game", "state_observations")
@@ -14,6 +16,11 @@ _CARRIED = ("teams", "game", "state_observations")
 def as_parallel(env: Any) -> Any:
     """`env` as a ParallelEnv. An AEC env is converted where PettingZoo can convert it."""
     name = type(getattr(env, "unwrapped", env)).__name__
+    if isinstance(env, Dynamics | OwnStateScenario):
+        raise GameError(
+            f"{name} is a scenario, not an env. Pass the scenario itself as the source, or make "
+            "its env with team_symmetric_envs.parallel_env."
+        )
     if not (hasattr(env, "step") and hasattr(env, "reset")):
         raise GameError(f"Expected a PettingZoo env, not {name}.")
     if not hasattr(env, "possible_agents"):
