@@ -114,3 +114,13 @@ def test_an_actors_loss_is_the_weighted_mean_over_states_and_teammates(build):
     obs, targets = np.ones((2, 3, 1), np.float32), np.array([[1.0, 0], [0.5, 0.5]])
     learner.imitate([obs] * 2, [targets] * 2, [np.array([[0.25], [0.75]])] * 2)
     assert learner.metrics.latest["red", "actor_kl"] == pytest.approx(0.25 * np.log(2))
+
+
+@pytest.mark.parametrize("critic", ["table", "counts"])
+def test_the_critic_normalises_the_state_and_leaves_the_counts(critic, build):
+    learner, batch = untrained(
+        build, "random_stochastic", critic=critic, normalise_observations=True
+    )
+    learner.track_inputs(batch)
+    shift, width = learner.critic.net[0].shift.numpy(), batch.state.shape[1]
+    assert shift[:width] == pytest.approx(batch.state.mean(axis=0)) and not shift[width:].any()

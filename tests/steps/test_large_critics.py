@@ -115,6 +115,7 @@ def test_the_actors_rate_falls_after_the_critics(build):
 
 def test_the_flow_critic_remembers_shares_that_arrive_where_the_agents_did(build):
     learner, batch = untrained(build, Workshop)
+    assert len(learner.starts) == 0
     learner.remember(batch)
     steps = learner.replay.oldest_first()
     assert np.array_equal(steps.state, batch.state[:, :4])
@@ -125,9 +126,10 @@ def test_the_flow_critic_remembers_shares_that_arrive_where_the_agents_did(build
     assert np.allclose(learner.critic.scale.numbers(), [rewards.mean(axis=0), rewards.std(axis=0)])
     error = learner.metrics.latest["critic", "held_out_error"]
     assert error == pytest.approx(rewards.std(axis=0).max(), rel=1e-4)
-    learner.steps, batch.team_rewards = 10**4, rewards + 4
-    learner.remember(batch)
-    assert learner.critic.scale.numbers()[0] == pytest.approx(rewards.mean(axis=0))
+    learner.updates, batch.team_rewards = 2, rewards + 4
+    for learner.steps in (0, 10**4):  # Only the first is within the warm-up.
+        learner.remember(batch)
+        assert learner.critic.scale.numbers()[0] == pytest.approx(rewards.mean(axis=0) + 2)
 
 
 def test_the_flow_critics_slope_is_the_miss_in_each_chance(build):
@@ -208,7 +210,7 @@ def test_factored_nashq_plays_its_stage_answers_and_counts_their_jumps(build):
     algorithm.training_step()
     assert np.allclose(learner.policy(), learner.stages.strategies)
     counted = [learner.metrics.latest["critic", x] for x in COUNTED]
-    assert counted == [4, 0]
+    assert counted == [4, 0] and learner.metrics.latest["critic", "critic_regret"] >= 0
 
 
 def test_the_flow_critic_keeps_old_steps_when_it_finds_new_moves(build):

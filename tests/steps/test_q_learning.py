@@ -1,5 +1,7 @@
 """The targets, losses and replay of IQL, QMIX, NWQMIX, NashQ and FFQ."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -9,9 +11,13 @@ from scipy.optimize import linprog
 from torch import nn
 
 import team_symmetric_envs as tse
-from rllib_delac.algorithms.stage.ffq import maximin
+from rllib_delac.algorithms.stage import ffq
+from rllib_delac.algorithms.stage.nashq import NashQConfig
 from rllib_delac.runtime.private_api import local_learner
+from rllib_delac.sampling.env_info import describe
+from rllib_delac.sampling.source import EnvSource
 from tests import changing_envs as changing
+from tests.signal_games import signal_env
 from tests.steps.test_learners import RAW, scramble, started
 
 
@@ -129,7 +135,7 @@ def test_nashq_plays_an_equilibrium_of_its_critic_in_each_state(build):
 @given(st.integers(0, 999))
 def test_maximin_matches_a_linear_program_for_each_game(seed):
     tables = np.random.default_rng(seed).integers(-4, 5, size=(3, 2, 3, 4)) / 2
-    found = maximin((2, 3), (2, 2), tables)
+    found = ffq.maximin((2, 3), (2, 2), tables)
     for game, team in np.ndindex(3, 2):
         matrix = np.moveaxis(tables[game, team], team, 0)
         own, other = matrix.shape
@@ -138,3 +144,20 @@ def test_maximin_matches_a_linear_program_for_each_game(seed):
         best = linprog([0] * own + [-1], floors, np.zeros(other), [[1] * own + [0]], [1], bounds)
         assert found.values[game, team] == pytest.approx(best.x[-1], abs=1e-6)
     assert found.solved.all() and np.hstack(found.strategies).sum(axis=1) == pytest.approx(2)
+
+
+def test_a_failed_linear_program_leaves_only_the_mixed_games_unsolved(monkeypatch):
+    monkeypatch.setattr(ffq, "_linear_program", lambda _: None)
+    first = np.array([np.eye(2), [[3, 2], [1, 0]]])
+    found = ffq.maximin((1, 1), (2, 2), np.stack([first, -first], axis=1))
+    assert found.solved.tolist() == [False, True] and found.values[1].tolist() == [2, -2]
+
+
+def test_nashq_and_ffq_say_which_envs_they_do_not_fit(monkeypatch):
+    small, private = (describe(EnvSource.of(source), {}) for source in ("gmp", signal_env))
+    for config in (NashQConfig, ffq.FFQConfig):
+        assert config.misfit(small) is None and "symmetry check" in config.misfit(private)
+        assert "all see the state" in config.misfit(replace(small, shared_sight=False))
+    for limit in (17, 18):  # Two payoffs in each of nine cells.
+        monkeypatch.setattr(ffq, "MAX_TABLE_OUTPUTS", limit)
+        assert bool(ffq.FFQConfig.misfit(small)) == (limit == 17)

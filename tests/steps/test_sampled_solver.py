@@ -161,6 +161,24 @@ def test_a_whole_teams_best_counts_are_found_between_the_lattices_points():
     assert gain == pytest.approx(0.09 / (1 - 0.9), rel=1e-4)
 
 
+def test_a_whole_team_finds_a_prize_that_is_many_costly_steps_away():
+    @dataclass(kw_only=True)
+    class Ladder(tse.Scenario):
+        teams, levels = {"crew": ("climb", "rest")}, {"rung": 6}
+        team_sizes: tuple[int] = (4,)
+
+        def play(self, state, counts):
+            ((climbing, _),), rung = self.shares(counts), state["rung"]
+            paid = np.where(rung == 5, 1.0 * climbing, -0.01 * climbing)
+            return [paid + 100], {"rung": np.where(rung == 5, 0, rung + climbing)}
+
+    gain = together.joint_gains(
+        Ladder()._rules, [np.tile([0.0, 1], (6, 1))], np.random.default_rng(0)
+    )
+    lap = 1 - 0.01 * sum(0.9**k for k in range(1, 6))  # From the top rung, and back to it.
+    assert gain == pytest.approx(lap / (1 - 0.9**6))
+
+
 def test_newton_shortens_the_steps_that_fail_and_lengthens_the_others(monkeypatch):
     def step(field, profile, gains, slopes):
         pulls.append(abs(slopes[0, 0, 0]))
