@@ -1,14 +1,17 @@
 """The targets and stage games of the critics over counts."""
 
 import logging
+import time
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import team_symmetric_envs as tse
+from rllib_delac.algorithms.stage import backups
 from rllib_delac.runtime.private_api import local_learner
 from rllib_delac.sampling.experience import merge
+from team_symmetric_envs.games.roster import Roster
 from tests import changing_envs as changing
 from tests.steps.test_learners import RAW, as_stage_game, scramble, started
 
@@ -93,9 +96,9 @@ def test_only_the_online_critics_jumps_count_as_switches(build):
     learner, batch = untrained(build, "gmp")
     situations, switches = merge(batch, learner.info.roster).situations, []
     share = np.outer([2.0, 1, 0], np.ones(3))
-    for sign, target in ((1, False), (-1, True), (1, False), (-1, False)):
+    for sign, target in ((1, {}), (-1, {"target": True}), (1, {}), (-1, {})):
         game = tse.TeamGame((2, 2), (2, 2), [sign * share, share.T])
-        learner.solve(as_stage_game(game), situations, target)
+        learner.solve(as_stage_game(game), situations, **target)
         switches.append(learner.metrics.latest["critic", "equilibrium_switches"])
     assert switches == [0, 0, 0, 1]
 
@@ -124,3 +127,23 @@ def test_the_critic_normalises_the_state_and_leaves_the_counts(critic, build):
     learner.track_inputs(batch)
     shift, width = learner.critic.net[0].shift.numpy(), batch.state.shape[1]
     assert shift[:width] == pytest.approx(batch.state.mean(axis=0)) and not shift[width:].any()
+
+
+def test_a_state_seen_once_counts_for_the_actors_and_one_never_left_does_not(build):
+    learner, batch = untrained(build, "random_stochastic")
+    steps = replace(merge(batch, learner.info.roster), merged=True)
+    steps = replace(steps, origin=np.array([0, 1, 1]), visits=np.array([1.0, 3, 4]))
+    assert learner.state_weights(steps).tolist() == [1, 1, 0, 0, 0]
+
+
+def test_pooling_stops_at_either_size_limit():
+    assert [backups._poolable(Roster((9, 9), (2, 2)), states) for states in (1000, 1001)] == [1, 0]
+    assert [backups._poolable(Roster((1, 1), (5, actions)), 1) for actions in (5, 6)] == [1, 0]
+
+
+@pytest.mark.parametrize("params", [{}, {"team_sizes": (99, 99)}])
+def test_the_solvers_time_is_part_of_the_updates(params, build):
+    learner, batch = untrained(build, "network_slicing", params=params, hidden_layers=(8, 8))
+    learner.updates, began = 1, time.perf_counter()
+    learner.learn(batch)
+    assert 0 < learner.metrics.latest["critic", "solver_seconds"] < time.perf_counter() - began

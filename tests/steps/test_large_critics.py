@@ -72,6 +72,16 @@ def test_a_factored_fit_lowers_the_loss_and_its_running_mean_follows(build):
     assert gap.numpy(force=True) == pytest.approx(0.75)
 
 
+def test_the_factored_critic_decays_for_each_step_of_a_fit(build, monkeypatch):
+    learner, batch = untrained(build, Duel, num_epochs=4, critic_lr=0.01)
+    monkeypatch.setattr(learner, "descend", lambda losses: None)
+    learner.remember(batch)
+    learner.critic.net.curved.data.fill_(1)
+    learner.fit_outcomes()
+    shared, offset = learner.critic.net.curved[:2, 0].tolist()
+    assert np.log([shared, offset]) == pytest.approx([-3 * 0.04, -5 * 0.04], rel=1e-4)
+
+
 def test_the_factored_critics_regret_is_the_worst_teams_mean_in_payoffs(build):
     learner, _ = untrained(build, Duel)
     games = learner.stage_games()
