@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 import team_symmetric_envs as tse
+from rllib_delac import DelACConfig
 from rllib_delac.algorithms.stage import backups
+from rllib_delac.algorithms.stage.solutions import best_response, nash
 from rllib_delac.runtime.private_api import local_learner
 from rllib_delac.sampling.experience import merge
 from team_symmetric_envs.games.roster import Roster
@@ -147,3 +149,12 @@ def test_the_solvers_time_is_part_of_the_updates(params, build):
     learner.updates, began = 1, time.perf_counter()
     learner.learn(batch)
     assert 0 < learner.metrics.latest["critic", "solver_seconds"] < time.perf_counter() - began
+
+
+@pytest.mark.parametrize(("teams", "fixed"), [(2, 1), (3, 1), (1, 0)])
+def test_only_a_lone_team_against_fixed_play_seeks_a_best_response(teams, fixed, local_ray):
+    game = tse.TeamGame((2,) * teams, (2,) * teams, np.zeros((teams, *[3] * teams)))
+    opponents = dict.fromkeys(game.team_names[:fixed], lambda observation, agent: [0.5, 0.5])
+    algorithm = DelACConfig().environment(game).multi_agent(opponents=opponents).build_algo()
+    assert local_learner(algorithm).CONCEPT is (best_response if teams == 2 else nash)
+    algorithm.stop()

@@ -72,6 +72,12 @@ def test_a_factored_fit_lowers_the_loss_and_its_running_mean_follows(build):
     assert gap.numpy(force=True) == pytest.approx(0.75)
 
 
+@pytest.mark.parametrize(("capacity", "held"), [(3000, 3000), (0, 256)])
+def test_the_factored_critics_replay_holds_its_capacity_or_else_a_batch(capacity, held, build):
+    learner, _ = untrained(build, Duel, replay_capacity=capacity)
+    assert learner.replay._rows.shape[:2] == (15, held // 15)
+
+
 def test_the_factored_critic_decays_for_each_step_of_a_fit(build, monkeypatch):
     learner, batch = untrained(build, Duel, num_epochs=4, critic_lr=0.01)
     monkeypatch.setattr(learner, "descend", lambda losses: None)

@@ -1,9 +1,12 @@
 """The samples and minibatches of IPPO, IA2C, MAPPO and CA2C."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 
+from rllib_delac import SetupError
 from rllib_delac.runtime.private_api import local_learner
 from rllib_delac.targets import flow_returns
 from tests import changing_envs as changing
@@ -11,7 +14,7 @@ from tests.own_state_games import Workshop
 from tests.steps.test_learners import RAW, scramble, started
 
 
-@pytest.mark.parametrize(("size", "parts"), [(None, 1), (100, 3)])
+@pytest.mark.parametrize(("size", "parts"), [(None, 1), (128, 2), (100, 3)])
 def test_each_epoch_deals_every_sample_out_once(size, parts, build):
     learner, batch = started(build, "gmp", "ippo", minibatch_size=size)
     batch = batch.by_action()
@@ -109,3 +112,29 @@ def test_ca2c_sees_each_agents_action_where_teammates_differ(build):
     batch = algorithm._sample()
     joint = local_learner(algorithm).critic_input(0, batch)[:, 0, batch.state.shape[1] :]
     assert np.array_equal(joint, batch.counts[0].reshape(len(batch), -1))
+
+
+def test_a_rows_advantage_counts_once_for_each_of_its_agents(build, monkeypatch):
+    learner, batch = started(build, "random_general_sum", "ippo", params={"team_sizes": (5, 5)})
+    batch = batch.by_action()
+    monkeypatch.setattr(learner, "advantages", lambda *given: np.ones_like(given[-1]))
+    weights, agents = learner.prepare(0, batch).advantages, batch.crowd(0).ravel()
+    assert len(set(agents)) > 3 and weights == pytest.approx(agents / agents[agents > 0].mean())
+
+
+@pytest.mark.parametrize("algo", ["ippo", "mappo"])
+def test_a_critic_is_normalised_by_what_it_reads(algo, build):
+    algorithm = build(Workshop, algo, params={"team_sizes": (3, 2)}, normalise_observations=True)
+    learner, batch = local_learner(algorithm), algorithm._sample()
+    learner.track_inputs(batch)
+    read = batch.obs[0][batch.present(0)] if algo == "ippo" else batch.state
+    shift = learner.team_modules[0].critic_layers[0].shift.numpy()
+    assert shift == pytest.approx(read.mean(axis=0), abs=1e-5)
+
+
+def test_ca2c_takes_a_huge_team_with_own_states_only_as_counts(build):
+    config = build(Workshop, "ca2c", params={"team_sizes": (99, 99)}).config
+    huge = replace(config.env_info.roster, team_sizes=(10**5, 10**5))
+    config.check_fit(replace(config.env_info, roster=huge))
+    with pytest.raises(SetupError, match="size limit"):
+        config.check_fit(replace(config.env_info, roster=huge, counted=False))
