@@ -13,7 +13,7 @@ from rllib_delac.algorithms.stage.backups import cell_targets, pooled
 from rllib_delac.algorithms.stage.critics import SmoothCritic
 from rllib_delac.evaluation.metrics import NearestEquilibrium, kl_divergence, payoff_mse
 from rllib_delac.sampling.experience import Experience
-from rllib_delac.targets import flow_returns, lambda_returns
+from rllib_delac.targets import flow_returns, lambda_returns, log_chances
 from team_symmetric_envs.games.roster import Roster
 from tests.samples import edge_game
 
@@ -138,3 +138,8 @@ def test_pooled_targets_are_the_random_effects_estimate(seed):
     noise = sum(len(x) * x.var() for x in each) / max(n.sum() - 9, 1)
     real = max(n @ residuals**2 - noise * (9 - 3), 0) / (n @ (1 - np.diag(hat)))
     assert found == pytest.approx(means - residuals * noise / (noise + n * real), abs=1e-4)
+
+
+def test_huge_logits_have_finite_log_chances():
+    logits = np.array([[1000, 999], [-1000, -1001]], np.float32)
+    assert log_chances(logits) == pytest.approx(np.tile(-np.log1p(np.exp([-1, 1])), (2, 1)))

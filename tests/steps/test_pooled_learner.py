@@ -1,5 +1,8 @@
 """The rounds of DelAC with the pooled critic."""
 
+import weakref
+from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 
@@ -7,6 +10,9 @@ import numpy as np
 import pytest
 import torch
 
+from rllib_delac import TrainingError
+from rllib_delac.algorithms.delac.by_rows import LEARNING, SETTLING
+from rllib_delac.algorithms.pooled.learner import PooledLearner
 from rllib_delac.algorithms.pooled.steps import PooledSteps
 from rllib_delac.runtime.private_api import local_learner
 from tests import changing_envs as changing
@@ -166,3 +172,51 @@ def test_only_a_small_teams_next_actions_are_drawn(players, drawn, build):
     scramble(learner.critic.target)
     steps = going_on(batch)
     assert np.array_equal(learner.next_values(steps), learner.next_values(steps)) != drawn
+
+
+@pytest.mark.parametrize("checked", [True, False])
+def test_teammates_who_are_paid_apart_stop_the_run_unless_the_check_is_off(checked, build):
+    learner, batch = fresh(build, check_symmetry=checked)
+    batch.rewards[1][5, 0] += 1
+    with pytest.raises(TrainingError, match="'b' got different") if checked else nullcontext():
+        learner.check_common_payoffs(batch)
+
+
+@pytest.mark.parametrize(
+    ("teams", "traits", "pace"),
+    [
+        (2, {}, SETTLING),
+        (2, {"open_ended": True}, LEARNING),
+        (2, {"long_episodes": True}, LEARNING),
+        (1, {"open_ended": False, "long_episodes": False}, LEARNING),
+    ],
+)
+def test_only_several_teams_in_a_short_game_settle(teams, traits, pace, build, monkeypatch):
+    lone = partial(build, changing.Marathon, critic="pooled")
+    learner = fresh(build)[0] if teams == 2 else local_learner(lone())
+    monkeypatch.setattr(learner, "info", replace(learner.info, **traits))
+    monkeypatch.setattr(PooledLearner, "build", lambda self: None)  # It would read the env again.
+    learner.build()
+    assert len(learner.anchors) == teams and learner.pace is pace
+
+
+def test_a_restored_learner_has_its_own_anchors_and_runs_on_them(build):
+    (learner, batch), (other, _) = fresh(build), fresh(build)
+    scramble(other.anchors[0])
+    seen, module, state = batch.seen(0), learner.team_modules[0], other.get_state()
+    learner.scores(module, seen, learner.anchors[0])
+    old = weakref.ref(learner.anchors[0])
+    for restored in (learner, other):
+        restored.set_state(state)
+    wanted = other.anchors[0](torch.tensor(seen)).numpy()
+    scramble(other.anchors[0], seed=1)
+    assert learner.scores(module, seen, learner.anchors[0]) == pytest.approx(wanted, abs=1e-5)
+    assert old() is None
+
+
+def test_with_no_table_the_critics_regret_is_logged(build):
+    learner, batch = fresh(build)
+    learner.updates = 1
+    scramble(learner.critic.net)
+    learner.learn(batch)
+    assert learner.metrics.latest["critic", "critic_regret"] > 0

@@ -37,8 +37,9 @@ def test_standardised_values_are_returns_and_obey_the_bellman_equation(algo, bui
     assert scale.to_values(backed_up) == pytest.approx(r_t + discount_t * scale.to_values(v_t))
 
 
-def test_a_target_network_is_copied_on_schedule_and_not_before(build):
-    algorithm = build("random_stochastic", "iql", target_network_update_freq=512, num_epochs=3)
+@pytest.mark.parametrize("period", [257, 512])
+def test_a_target_network_is_copied_on_schedule_and_not_before(period, build):
+    algorithm = build("random_stochastic", "iql", target_network_update_freq=period, num_epochs=3)
     learner, copied = local_learner(algorithm), []
     online, target = learner.team_modules[0].get_target_network_pairs()[0]
     for _ in range(4):
