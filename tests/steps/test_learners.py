@@ -131,3 +131,21 @@ def test_a_users_dqn_loss_sees_the_next_value_of_every_action(build, monkeypatch
     forward, target = given[0]["fwd_out"], nn.Sequential(*module.target_layers)(seen)
     assert torch.allclose(forward["qf_next_preds"][::2], module.scores(seen), atol=1e-5)
     assert torch.allclose(forward["qf_target_next_preds"][::2], target, atol=1e-5)
+
+
+def test_an_update_hands_back_the_new_weights_only_when_asked(build):
+    learner, steps = started(build, "random_stochastic", "ia2c")
+    modules = learner.info.module_ids
+    assert list(learner.update(steps.to_batch(modules))) == ["metrics"]
+    weights = learner.update(steps.to_batch(modules), return_state=True)["weights"]
+    np.testing.assert_equal(weights, {name: learner.module[name].get_state() for name in modules})
+
+
+def test_a_step_of_the_critic_alone_is_not_logged_as_the_total_loss(build):
+    learner, _ = started(build, "random_stochastic", "ca2c", compiled=False)
+    name = learner.info.module_ids[0]
+    for only in ("critic", None):
+        learner.metrics.latest.clear()
+        loss = sum(weights.sum() for weights in learner.module[name].parameters())
+        learner.descend({name: loss}, only)
+        assert list(learner.metrics.latest) == ([] if only else [(name, "total_loss")])

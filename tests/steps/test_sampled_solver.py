@@ -12,6 +12,7 @@ from scipy.stats import t as student
 import team_symmetric_envs as tse
 from team_symmetric_envs.equilibria.lone_player import LonePlayer
 from team_symmetric_envs.equilibria.sampled import estimates, newton, problems, solver, together
+from team_symmetric_envs.equilibria.sampled.draws import Points
 from team_symmetric_envs.equilibria.sampled.extragradient import extragradient, extragradient_step
 from team_symmetric_envs.equilibria.sampled.field import Field
 from tests.equilibria.test_sampled import Crowding, Ring
@@ -20,6 +21,14 @@ from tests.own_scenarios import Duel, random_profile, without_table
 
 def field_of(game, **options):
     return Field(game._rules, np.random.default_rng(0), **options)
+
+
+def test_one_states_draws_are_stratified_and_each_is_unbiased_across_states():
+    rng, chances = np.random.default_rng(0), np.tile([0.25, 0.75], (4000, 1))
+    (team,) = Points([2], 8, rng).shifted(4000, rng)
+    first = team.counts(1, chances)[..., 0]
+    assert (first.sum(axis=1) == 2).all()
+    assert first.mean(axis=0) == pytest.approx(np.full(8, 0.25), abs=0.03)
 
 
 def test_the_fields_values_and_gains_are_the_tables():
