@@ -105,7 +105,10 @@ def collect(records: Iterable[Mapping[str, Any]]) -> Cells:
             if metric != "steps" and record[metric] is not None:
                 cell.finals[metric].append(record[metric])
                 curve = np.array([record["curve"]["steps"], record["curve"][metric]], dtype=float)
-                if (known := np.isfinite(curve[1])).any():
+                known = np.isfinite(curve[1])
+                if record.get("regret_error"):  # Earlier releases repeated the latest sample.
+                    known[1:-1] &= np.diff(curve[1])[:-1] != 0
+                if known.any():
                     cell.curves[metric].append(curve[:, known])
                 if game not in seen and record[f"untrained_{metric}"] is not None:
                     untrained = cells[record["games"], UNTRAINED]

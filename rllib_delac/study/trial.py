@@ -16,9 +16,10 @@ from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
 from rllib_delac.errors import SetupError
 from rllib_delac.evaluation.estimator import measured_regret
 from rllib_delac.records import package_versions
+from rllib_delac.runs.history import Row
 from rllib_delac.runs.training import iterate, make_config, untrained_row
 from rllib_delac.sampling.players import line_up
-from rllib_delac.study.columns import CONTEXT, METRICS, RETURN
+from rllib_delac.study.columns import CONTEXT, MEASURED, METRICS, RETURN
 from rllib_delac.study.plan import Trial
 from team_symmetric_envs.policies.networks import Network
 
@@ -84,14 +85,25 @@ def run_trial(trial: Trial) -> dict[str, Any]:
             raise SetupError("The scenario is past a size limit on scoring: see the warning above.")
     finally:
         algorithm.stop()
-    kept = np.unique(np.linspace(0, len(rows) - 1, CURVE_POINTS).round().astype(int))
+    points = _curve_points(rows)
     return {
         "steps_sampled": rows[-1]["steps"],
         **outcome,
         **{f"untrained_{metric}": value for metric, value in start.items()},
-        "curve": {key: [rows[k].get(key) for k in kept] for key in ("steps", *start)},
-        "curve_seconds": [round(rows[k]["seconds"], 3) for k in kept],
+        "curve": {key: [row.get(key) for row in points] for key in ("steps", *start)},
+        "curve_seconds": [round(row["seconds"], 3) for row in points],
     }
+
+
+def _curve_points(rows: list[Row]) -> list[Row]:
+    """Rows repeat the latest score or estimate. A curve has each only where it was measured."""
+    rows = [row for row in rows if row.get("scored_at", row["steps"]) == row["steps"]]
+    estimated = {k for k, row in enumerate(rows) if row.get("estimated_at") == row["steps"]}
+    spaced = np.linspace(0, len(rows) - 1, CURVE_POINTS - len(estimated)).round().astype(int)
+    return [
+        {key: x for key, x in rows[k].items() if k in estimated or key not in MEASURED}
+        for k in sorted({*spaced, *estimated})
+    ]
 
 
 def _from_play(algorithm: TeamAlgorithm, networks: list[Network], steps: int) -> dict[str, float]:
