@@ -149,3 +149,20 @@ def test_a_step_of_the_critic_alone_is_not_logged_as_the_total_loss(build):
         loss = sum(weights.sum() for weights in learner.module[name].parameters())
         learner.descend({name: loss}, only)
         assert list(learner.metrics.latest) == ([] if only else [(name, "total_loss")])
+
+
+def test_nashqs_target_network_becomes_a_whole_copy_when_it_is_due(build):
+    learner, batch = started(build, "random_stochastic", "nashq", target_network_update_freq=1)
+    ((online, target),) = learner.critic.get_target_network_pairs()
+    scramble(target)
+    learner.learn(batch)
+    torch.testing.assert_close(list(target.parameters()), list(online.parameters()))
+
+
+def test_iql_pays_each_of_a_crowds_samples_the_reward_of_its_own_step(build, monkeypatch):
+    params, given = {"team_sizes": (100, 100)}, []
+    learner, batch = started(build, "delivery_fleets", "iql", params=params, **RAW)
+    monkeypatch.setattr(learner, "loss", lambda name, obs, columns, _: given.append(columns))
+    learner.losses(batch)
+    steps = np.nonzero(batch.counts[0])[0]
+    assert given[0]["rewards"] == pytest.approx(batch.team_rewards[steps, 0])
