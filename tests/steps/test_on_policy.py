@@ -56,8 +56,9 @@ def test_the_return_of_an_agent_who_steps_out_ends_in_its_value(build):
     assert returns[going] == pytest.approx((batch.rewards[0] + 0.5 * ahead)[going], abs=1e-5)
 
 
-def test_with_own_states_an_actions_return_follows_its_agents(build):
-    learner, batch = started(build, Workshop, "ippo", params={"team_sizes": (9, 4)}, lambda_=0.5)
+@pytest.mark.parametrize("source", [Workshop, "delivery_fleets"])
+def test_with_own_states_an_actions_return_follows_its_agents(source, build):
+    learner, batch = started(build, source, "ippo", params={"team_sizes": (9, 4)}, lambda_=0.5)
     scramble(learner.team_modules[0])
     v_t, counts = learner.values(0, batch.new_obs[0]), batch.counts[0]
     given = batch.team_rewards[:, 0], 1.0 * ~batch.terminated, v_t, batch.flows[0], batch.last
