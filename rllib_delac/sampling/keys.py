@@ -18,19 +18,26 @@ def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rows = np.ascontiguousarray(rows)
     if rows[0].tobytes() == rows[-1].tobytes() and (rows == rows[0]).all():  # As in a matrix game.
         return rows[:1].copy(), np.zeros(len(rows), dtype=np.int64)
-    keys = rows.view(f"V{rows[0].nbytes}").ravel().tolist()
-    numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
-    index = np.array(list(map(numbers.__getitem__, keys)))
-    distinct = np.empty((len(numbers), rows.shape[1]), rows.dtype)
-    distinct[index] = rows
-    return distinct, index
+    # Wider numbers are hashed by their bits, since rounding to 32 would merge some.
+    lead = _first_equal(observation_keys(rows.view(np.float32) if rows.itemsize > 4 else rows))
+    leads = lead == np.arange(len(rows))
+    return rows.compress(leads, axis=0), (leads.cumsum() - 1).take(lead)
 
 
 def leaders(obs: np.ndarray) -> np.ndarray:
     """For each row, the first row of its step that saw the same. Shape (B, R, d) -> (B, R)."""
     keys = observation_keys(obs) + _multipliers(len(obs))[:, None] ** 2
-    _, first, inverse = np.unique(keys.ravel(), return_index=True, return_inverse=True)
-    return first[inverse].reshape(keys.shape) % keys.shape[1]
+    return _first_equal(keys.ravel()).reshape(keys.shape) % keys.shape[1]
+
+
+def _first_equal(keys: np.ndarray) -> np.ndarray:
+    """Where each key (N,) first stands. `np.unique` needs a stable sort, which is slower."""
+    order = keys.argsort()
+    ordered, first = keys.take(order), np.empty_like(order)
+    new = np.ones(len(keys), dtype=bool)
+    new[1:] = ordered[1:] != ordered[:-1]
+    first[order] = np.minimum.reduceat(order, np.flatnonzero(new)).take(new.cumsum() - 1)
+    return first
 
 
 @cache

@@ -13,6 +13,7 @@ from rllib_delac.algorithms.stage.backups import cell_targets, pooled
 from rllib_delac.algorithms.stage.critics import SmoothCritic
 from rllib_delac.evaluation.metrics import NearestEquilibrium, kl_divergence, payoff_mse
 from rllib_delac.sampling.experience import Experience
+from rllib_delac.sampling.keys import distinct_rows, leaders
 from rllib_delac.targets import flow_returns, lambda_returns, log_chances
 from team_symmetric_envs.games.roster import Roster
 from tests.samples import edge_game
@@ -143,3 +144,20 @@ def test_pooled_targets_are_the_random_effects_estimate(seed):
 def test_huge_logits_have_finite_log_chances():
     logits = np.array([[1000, 999], [-1000, -1001]], np.float32)
     assert log_chances(logits) == pytest.approx(np.tile(-np.log1p(np.exp([-1, 1])), (2, 1)))
+
+
+@given(
+    st.integers(1, 60), st.integers(0, 4), st.sampled_from(["f4", "f8", "i1"]), st.integers(0, 999)
+)
+def test_distinct_rows_are_those_that_a_dictionary_finds(count, width, kind, seed):
+    # In 64 bits, 1 + 1e-12 differs from 1.
+    rows = np.random.default_rng(seed).choice([-1, 1, 1 + 1e-12], (count, width)).astype(kind)
+    distinct, which = distinct_rows(rows)
+    assert list(map(tuple, distinct)) == list(dict.fromkeys(map(tuple, rows)))
+    assert np.array_equal(distinct[which], rows)
+
+
+@given(st.integers(1, 6), st.integers(1, 30), st.integers(0, 999))
+def test_a_leader_is_the_first_row_of_its_step_that_saw_the_same(steps, rows, seed):
+    obs = np.random.default_rng(seed).integers(2, size=(steps, rows, 2)).astype(np.float32)
+    assert leaders(obs).tolist() == [[step.index(row) for row in step] for step in obs.tolist()]
