@@ -90,8 +90,12 @@ def flatten(recipe: Mapping[str, Any], observations: Sequence[Any]) -> NDArray[n
             raise GameError(f"An observation has {flat.shape[1]} numbers, not {recipe['numbers']}.")
         return flat
     if "one_hot" in recipe:
-        chosen = np.array(observations).reshape(count, -1) - recipe["start"]
-        parts = [np.arange(size) == k[:, None] for size, k in zip(recipe["one_hot"], chosen.T)]
+        chosen, sizes, starts = np.array(observations), recipe["one_hot"], recipe["start"]
+        if chosen.size == count and len(sizes) == 1:  # A Discrete space, in half the time.
+            values = np.arange(starts[0], starts[0] + sizes[0])
+            return (values == chosen.reshape(count, 1)).astype(np.float32)
+        chosen = chosen.reshape(count, -1) - starts
+        parts = [np.arange(size) == k[:, None] for size, k in zip(sizes, chosen.T)]
     else:
         parts = [flatten(p, [seen[key] for seen in observations]) for key, p in recipe["parts"]]
     return np.concatenate([np.zeros((count, 0)), *parts], axis=1, dtype=np.float32)

@@ -102,6 +102,11 @@ class TeamView:
         self.showed_mask = [False] * len(self.teams)
         self._common, self._known = common, set(env.possible_agents)
         self._members = list(self.teams.values())
+        # Most steps flag nobody or everyone, and these serve them all.
+        self._usual_flags = {
+            count: [np.broadcast_to(count > 0, len(team)) for team in self._members]
+            for count in (0, len(self._known))
+        }
         self._blanks = [
             np.tile(np.arange(width + actions * mask) >= width, (len(team), 1)).astype(np.float32)
             for width, actions, mask, team in zip(
@@ -188,7 +193,8 @@ class TeamView:
         return listed
 
     def _flags(self, agents: set[Any]) -> list[Flags]:
-        return [np.array([agent in agents for agent in team]) for team in self._members]
+        usual = self._usual_flags.get(len(agents))
+        return usual or [np.array([agent in agents for agent in team]) for team in self._members]
 
     def _team_reward(
         self, team: list[Any], own: list[float], acted: set[Any], rewards: Mapping
@@ -201,26 +207,30 @@ class TeamView:
 
     def _sight(self, observations: Mapping, infos: Mapping, seeing: set[Any]) -> Sight:
         seeing, self.infos = seeing & observations.keys(), infos
-        teams = []
-        for i, team in enumerate(self._members):
-            rows = self._blanks[i].copy()
-            if agents := [agent for agent in team if agent in seeing]:
-                at = slice(None) if len(agents) == len(team) else [a in seeing for a in team]
-                seen = [observations[agent] for agent in agents]
-                features = self._features(i, agents, seen)
-                rows[at, : features.shape[1]] = features
-                masks = list(map(find_mask, seen, map(infos.get, agents)))
-                if any(mask is not None for mask in masks):
-                    allowed = self._allowed(i, agents, masks)
-                    rows[at, features.shape[1] :] = allowed if self.masked[i] else 0
-            teams.append(rows)
+        teams = [self._rows(i, observations, infos, seeing) for i in range(len(self._members))]
         return Sight(teams, self._read_state(), self._flags(self._live))
+
+    def _rows(self, team: int, observations: Mapping, infos: Mapping, seeing: set[Any]) -> Features:
+        members, blank = self._members[team], self._blanks[team]
+        if not (agents := [agent for agent in members if agent in seeing]):
+            return blank.copy()
+        seen = [observations[agent] for agent in agents]
+        rows = features = self._features(team, agents, seen)
+        at = slice(None) if len(agents) == len(members) else [a in seeing for a in members]
+        if features.shape != blank.shape:
+            rows = blank.copy()
+            rows[at, : features.shape[1]] = features
+        masks = list(map(find_mask, seen, map(infos.get, agents)))
+        if any(mask is not None for mask in masks):
+            allowed = self._allowed(team, agents, masks)
+            rows[at, features.shape[1] :] = allowed if self.masked[team] else 0
+        return rows
 
     def _features(self, team: int, agents: list[Any], seen: list[Any]) -> Features:
         """The whole team at once. Only if that fails, one by one, to name the agent."""
         try:
             features = flatten(self.recipes[team], seen)
-            if not np.isfinite(features).all():
+            if "one_hot" not in self.recipes[team] and not np.isfinite(features).all():
                 raise GameError("The observation holds a NaN or infinite number.")
         except (ValueError, TypeError, LookupError) as error:
             if len(agents) == 1:
