@@ -1,17 +1,42 @@
 """Policies for scenarios with own states, and their regret by brute force over single agents."""
 
 import runpy
+from dataclasses import dataclass
 from functools import cache
 from itertools import product
 
 import numpy as np
 from scipy.special import softmax
 
+from team_symmetric_envs import OwnStateScenario
 from team_symmetric_envs.policies.own_states import as_play
 from tests.samples import ROOT
 
 OWN_STATES = ("constrained_rps", "battlefield", "delivery_fleets")
 Workshop = runpy.run_path(str(ROOT / "docs" / "examples" / "own_states.py"))["Workshop"]
+
+
+@dataclass(kw_only=True)
+class Lopsided(OwnStateScenario):
+    """No two teams have the same shape, and a cell has from one to three branches."""
+
+    teams = {"a": ("stay", "roam"), "b": ("stay", "roam", "dash"), "c": ("stay", "roam")}
+    team_sizes: tuple[int, ...] = (60, 50, 70)
+    horizon: int = 3
+
+    def states(self):
+        return [list("wxyz"), list("wx"), list("wxy")]
+
+    def start(self):
+        return [np.full(len(own), 1 / len(own)) for own in self.states()]
+
+    def play(self, time, counts):
+        shares, moves = self.shares(counts), []
+        for own in shares:
+            state, action = np.indices(own.shape[1:])
+            chances = own / 2, 0.5 - own / 2, 0.5
+            moves.append([(p, (state + k * action) % len(state)) for k, p in enumerate(chances)])
+        return [own[:, 0, 0] - shares[0][:, 1, 1] for own in shares], moves
 
 
 class RandomPolicy:

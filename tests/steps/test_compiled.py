@@ -23,7 +23,7 @@ from rllib_delac.runs.training import make_config
 from rllib_delac.runtime.private_api import local_learner
 from tests import changing_envs as changing
 from tests import outside_envs as outside
-from tests.own_state_games import Workshop
+from tests.own_state_games import Lopsided, Workshop
 from tests.signal_games import SignalEnv, SignalGame
 
 ACTIVATIONS = ("tanh", "relu", "silu", "elu")
@@ -40,6 +40,7 @@ CASES = {
         "delac",
         {"critic": "factored", "hidden_layers": (6, 8, 4), "critic_lr": 0.03},
     ),
+    "flows": (Lopsided, "delac", {}),
     "pooled, with masks": (changing.Sorters, "delac", {}),
     "pooled, with a hidden state": (changing.Blindfold, "delac", {}),
     "pooled, with absent agents": (changing.Shifts, "delac", {"standardise": False}),

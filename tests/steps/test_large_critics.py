@@ -16,7 +16,7 @@ from rllib_delac.algorithms.factored.learner import Steps
 from rllib_delac.algorithms.flows.network import sparsemax
 from rllib_delac.runtime.private_api import local_learner
 from tests.own_scenarios import Duel
-from tests.own_state_games import Workshop
+from tests.own_state_games import Lopsided, Workshop
 from tests.steps.test_learners import scramble
 
 COUNTED = "equilibrium_switches", "unsolved_stage_games"
@@ -135,7 +135,7 @@ def test_the_flow_critic_remembers_shares_that_arrive_where_the_agents_did(build
     learner.remember(batch)
     steps = learner.replay.oldest_first()
     assert np.array_equal(steps.state, batch.state[:, :4])
-    arrivals = learner.critic.arrivals(torch.tensor(steps.flows)).numpy()
+    arrivals = steps.flows.reshape(len(steps), -1) @ learner.critic.arrivals()
     assert arrivals == pytest.approx(batch.new_state[:, 4:], abs=1e-6)
     assert np.array_equal(learner.starts, batch.state[batch.state[:, 0] == 1, 4:])
     rewards = batch.team_rewards
@@ -154,7 +154,7 @@ def test_the_flow_critics_slope_is_the_miss_in_each_chance(build):
     flows, rewards = torch.tensor([[[0.02], [0.02]]] * 2), torch.tensor([[3.0, 0], [-3, 0]])
     loss = learner.compute_loss_for_module(batch=(rewards / 3, flows), fwd_out=(rewards, scores))
     assert loss.item() == pytest.approx(2 + 0.02, abs=2e-4)
-    miss = sparsemax(scores.detach()) - 0.5
+    miss = torch.tensor(sparsemax(scores.numpy(force=True)) - 0.5)
     assert torch.allclose(torch.autograd.grad(loss, scores)[0], miss * 0.04**0.5 / 2)
 
 
@@ -175,7 +175,7 @@ def test_flow_actors_learn_a_strategy_for_each_time_and_state_alone(build):
 @given(st.lists(st.floats(-2, 2), min_size=1, max_size=7))
 def test_sparsemax_is_the_nearest_point_of_the_simplex(scores):
     level = brentq(lambda x: np.maximum(np.array(scores) - x, 0).sum() - 1, -4, 2)
-    chances = sparsemax(torch.tensor(scores).view(1, -1, 1)).ravel()
+    chances = sparsemax(np.float32(scores).reshape(1, -1, 1)).ravel()
     assert chances.tolist() == pytest.approx(np.maximum(np.array(scores) - level, 0), abs=1e-5)
 
 
@@ -236,7 +236,7 @@ def test_the_flow_critic_keeps_old_steps_when_it_finds_new_moves(build):
     for steps in (still, batch):
         learner.remember(steps)
     kept = learner.replay.oldest_first()
-    arrivals = learner.critic.arrivals(torch.tensor(kept.flows)).numpy()
+    arrivals = kept.flows.reshape(len(kept), -1) @ learner.critic.arrivals()
     assert arrivals == pytest.approx(np.vstack([batch.state, batch.new_state])[:, 4:], abs=1e-6)
     assert learner.starts.sum(axis=1) == pytest.approx(2)
 
@@ -249,7 +249,46 @@ def test_the_flow_critic_learns_the_rewards_and_where_agents_go(build):
     for _ in range(4):
         algorithm.training_step()
     steps = learner.replay.sample(200, learner.rng)
-    flows, critic = torch.tensor(steps.flows), learner.critic
-    _, scores = critic.predict(torch.tensor(steps.state), flows.sum(dim=1), critic.mean_net)
-    assert (flows.sum(dim=1, keepdim=True) * sparsemax(scores) - flows).abs().mean() < 0.02
+    shares = steps.flows.sum(axis=1)
+    _, scores, _ = learner.view(learner.critic.mean_net).trace(steps.state, shares)
+    assert np.abs(shares[:, None] * sparsemax(scores) - steps.flows).mean() < 0.02
     assert learner.metrics.latest["critic", "held_out_error"] < 0.5 * steps.rewards.std()
+
+
+def imagined_slopes(critic, starts, profile, gamma):
+    """Autograd's, of each team's return from each time on, along an episode with no luck."""
+    states, shares, paid = torch.tensor(starts[:1]), [], []
+    for clock, x in zip(torch.eye(len(profile)), torch.tensor(profile).float().requires_grad_()):
+        shares.append(states @ critic.state_of.T * x)
+        rewards, scores = critic.predict(clock[None], shares[-1], critic.mean_net)
+        sums = scores.sort(dim=1, descending=True).values.cumsum(dim=1) - 1
+        level = (sums / torch.arange(1, scores.shape[1] + 1)[:, None]).amax(dim=1, keepdim=True)
+        flows = shares[-1][:, None] * (scores - level).relu()
+        reached = critic.targets[: critic.branches].flatten()
+        states = torch.zeros_like(states).index_add(1, reached, flows.flatten(1))
+        paid.append(rewards[0])
+    slopes = np.zeros(profile.shape)
+    for time, team in np.ndindex(len(profile), critic.team_of.shape[1]):
+        later = sum(gamma**k * rewards[team] for k, rewards in enumerate(paid[time:]))
+        (found,) = torch.autograd.grad(later, shares[time], retain_graph=True)
+        slopes[time] += (found[0] * critic.team_of[:, team]).numpy()
+    return slopes
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+def test_gains_along_imagined_episodes_are_autograds(compiled, build):
+    algorithm = build(Lopsided, gamma=0.8, compiled=compiled, **SMALL)
+    learner, batch = local_learner(algorithm), algorithm._sample()
+    learner.updates = 1
+    torch.manual_seed(0)
+    learner.remember(batch)
+    with torch.no_grad():
+        for weights in learner.critic.mean_net.parameters():
+            weights += 0.3 * torch.randn(weights.shape)
+    learner.starts = learner.starts[:1]
+    games = learner.critic_games(batch)
+    games._sizes = np.inf * games._sizes
+    profile = games.project(np.random.default_rng(0).random(learner.stages.strategies.shape))
+    wanted = imagined_slopes(learner.critic, learner.starts, profile, 0.8)
+    assert learner.critic.branches == 3
+    assert games.gains(profile, 0, np.inf) == pytest.approx(wanted, abs=1e-4 * np.ptp(wanted))

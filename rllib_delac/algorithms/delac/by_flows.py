@@ -38,7 +38,8 @@ class FlowDelACLearner(TrailingActors, FlowLearner):
         self.fit_flows()
 
     def critic_games(self, steps: Transitions) -> FlowGames:
-        return FlowGames(self.critic, self.info, self.config.gamma, self.starts, self.tensor)
+        flows = self.view(self.critic.mean_net)
+        return FlowGames(self.critic, flows, self.info, self.config.gamma, self.starts)
 
     def equilibria(self, games: FlowGames, steps: Transitions) -> Sequence[np.ndarray]:
         self.stages.advance(games, self.config.progress(self.steps), self.rng)

@@ -67,10 +67,15 @@ class FlowCritic(TorchRLModule):
         """From a one-hot time and shares (B, C): standardised rewards, and scores (B, K, C)."""
         targets = self.targets[: self.branches]
         pay, others, scores = net.forward(clock, shares, shares @ self.state_of, targets)
-        unknown = torch.arange(len(targets), device=pay.device)[:, None] >= self.found.clamp(min=1)
-        return (pay * shares) @ self.team_of + others, scores.masked_fill(unknown, FORBIDDEN)
+        scores = scores.masked_fill(self.unknown_branches(), FORBIDDEN)
+        return (pay * shares) @ self.team_of + others, scores
 
-    def arrivals(self, flows: Tensor) -> Tensor:
-        """The shares on each branch (B, K, C), added up by the state that they reach."""
-        nobody = flows.new_zeros(len(flows), self.state_of.shape[1])
-        return nobody.index_add(1, self.targets[: flows.shape[1]].flatten(), flows.flatten(1))
+    def unknown_branches(self) -> Tensor:
+        """Those past each cell's own (K, C)."""
+        numbers = torch.arange(self.branches, device=self.found.device)
+        return numbers[:, None] >= self.found.clamp(min=1)
+
+    def arrivals(self) -> np.ndarray:
+        """The state that each branch reaches, as a one-hot. Shape (K * C, all states)."""
+        targets = self.targets[: self.branches].numpy(force=True)
+        return np.eye(self.state_of.shape[1], dtype=np.float32)[targets.ravel()]

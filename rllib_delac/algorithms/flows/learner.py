@@ -5,11 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from rllib_delac.algorithms.base.critic_learner import CriticLearner
-from rllib_delac.algorithms.flows.network import sparsemax
+from rllib_delac.algorithms.base.learner import Loss
+from rllib_delac.algorithms.flows.network import FlowNet, sparsemax
+from rllib_delac.algorithms.flows.views import CompiledFlows, Flows, PlainFlows
 from rllib_delac.sampling.env_info import CRITIC
 from rllib_delac.sampling.replay import ReplayBuffer
 from rllib_delac.sampling.transitions import Columns, Transitions
@@ -53,16 +54,31 @@ class FlowLearner(CriticLearner):
         self._test_critic(steps)
         self.replay.add(steps)
 
+    def view(self, net: FlowNet) -> Flows:
+        if self.compiled:
+            return CompiledFlows(self.critic, net, self.compiled)
+        return PlainFlows(self.critic, net, self.tensor)
+
     def fit_flows(self) -> None:
+        view = self.view(self.critic.net)
         for _ in range(self.config.num_epochs):
-            steps = self.replay.sample(self.config.minibatch_steps, self.rng)
-            flows = self.tensor(steps.flows)
-            wanted = self.tensor(self.critic.scale.to_outputs(steps.rewards)), flows
-            outputs = self.critic.predict(self.tensor(steps.state), flows.sum(1), self.critic.net)
-            loss = self.compute_loss_for_module(batch=wanted, fwd_out=outputs)
+            loss = self.flow_error(view, self.replay.sample(self.config.minibatch_steps, self.rng))
             self.descend({CRITIC: loss})
         self.average_critic(MEAN_RATE)
         self.metrics.log_value((CRITIC, "critic_error"), loss)
+
+    def flow_error(self, view: Flows, steps: FlowSteps) -> Loss:
+        paid, shares = self.critic.scale.to_outputs(steps.rewards), steps.flows.sum(axis=1)
+        if isinstance(view, CompiledFlows):
+            view.refresh()
+            rewards, scores, back = view.trace(steps.state, shares)
+            errors = (rewards - paid).astype(np.float32)
+            sizes = np.sqrt(np.square(errors).mean(axis=0) + MISFIT_FLOOR**2)
+            back(errors / (len(errors) * sizes), _move_slopes(scores, steps.flows))
+            return float(sizes.sum())
+        outputs = self.critic.predict(*map(self.tensor, (steps.state, shares)), self.critic.net)
+        wanted = self.tensor(paid), self.tensor(steps.flows)
+        return self.compute_loss_for_module(batch=wanted, fwd_out=outputs)
 
     def compute_loss_for_module(
         self, *, batch: tuple[Tensor, Tensor], fwd_out: tuple[Tensor, Tensor], **_: object
@@ -70,11 +86,8 @@ class FlowLearner(CriticLearner):
         """The rewards' root mean squared error, plus the flows' sparsemax loss."""
         (paid, flows), (rewards, scores) = batch, fwd_out
         errors = ((rewards - paid).square().mean(dim=0) + MISFIT_FLOOR**2).sqrt()
-        shares, chances = flows.sum(dim=1, keepdim=True), sparsemax(scores.detach())
-        # That loss's slope in a score is the miss in its chance. A deviator may go where few do,
-        # so a thin cell counts for more than its share.
-        misses = (shares * chances - flows) * (shares + 1e-12).rsqrt()
-        return errors.sum() + (misses * (scores - scores.detach())).sum() / len(flows)
+        slopes = self.tensor(_move_slopes(scores.numpy(force=True), flows.numpy(force=True)))
+        return errors.sum() + (slopes * (scores - scores.detach())).sum()
 
     @property
     def _warm_up(self) -> int:
@@ -82,10 +95,17 @@ class FlowLearner(CriticLearner):
         config = self.config
         return max(config.num_envs_per_env_runner * self.critic.horizon, 1024)
 
-    @torch.no_grad()
     def _test_critic(self, fresh: FlowSteps) -> None:
-        shares = self.tensor(fresh.flows.sum(axis=1))
-        outputs, _ = self.critic.predict(self.tensor(fresh.state), shares, self.critic.mean_net)
-        errors = self.critic.scale.to_values(outputs.numpy(force=True)) - fresh.rewards
+        outputs, *_ = self.view(self.critic.mean_net).trace(fresh.state, fresh.flows.sum(axis=1))
+        errors = self.critic.scale.to_values(outputs) - fresh.rewards
         worst = np.sqrt(np.square(errors).mean(axis=0)).max()
         self.metrics.log_value((CRITIC, "held_out_error"), float(worst))
+
+
+def _move_slopes(scores: np.ndarray, flows: np.ndarray) -> np.ndarray:
+    """The sparsemax loss's slope in a score is the miss in its chance. All are (B, K, C).
+
+    A deviator may go where few do, so a thin cell counts for more than its share.
+    """
+    shares = flows.sum(axis=1, keepdims=True)
+    return (shares * sparsemax(scores) - flows) / (len(flows) * np.sqrt(shares + 1e-12))

@@ -63,28 +63,38 @@ class FlowNet(nn.Module):
         near = LOCAL_GAIN * _read(beside.view(states.shape[1], -1, len(states)).mT)
         local = (run_layers(self.local, near) @ self.local_outputs).transpose(0, 1).flatten(1)
         rates = self.rates.forward(torch.hstack([run_layers(self.paying, inputs), inputs]))
-        pairs = (self.source * self.local_outputs.shape[2] + targets % self._widest).flatten()
+        pairs = self.pairs(targets)
         weights = self.own[: len(targets)].flatten(0, 1) + self.shared.index_select(0, pairs)
         features = nn.functional.pad(run_layers(self.moving, inputs), (0, 1), value=BIAS_GAIN)
         scores = SCORE_GAIN * (features @ weights.T + local.index_select(1, pairs))
         pay = SHARE_GAIN * (rates[:, : cells.shape[1]] + local.index_select(1, self.slot))
         return pay, rates[:, cells.shape[1] :], scores.view(-1, *targets.shape)
 
+    def pairs(self, targets: Tensor) -> Tensor:
+        """Each branch's place among the local outputs, by the states that it joins. (K * C,)."""
+        return (self.source * self.local_outputs.shape[2] + targets % self._widest).flatten()
 
-def sparsemax(scores: Tensor) -> Tensor:
+
+def sparsemax(scores: np.ndarray) -> np.ndarray:
     """The nearest chances to `scores` (B, K, C), over K: Martins and Astudillo (2016).
 
     A softmax never reaches 0, so it would credit agents with effects on moves that cannot happen.
     """
-    with torch.no_grad():
-        inside = (scores > scores.amax(dim=1, keepdim=True) - 1).float()
-        for _ in range(scores.shape[1] - 2):
-            inside *= scores > _level(scores, inside)
-    return inside * (scores - _level(scores, inside)).clamp(min=0)
+    inside = (scores > scores.max(axis=1, keepdims=True) - 1).astype(scores.dtype)
+    for _ in range(scores.shape[1] - 2):
+        inside *= scores > _mean(scores, inside, 1)
+    return inside * np.maximum(scores - _mean(scores, inside, 1), 0)
 
 
-def _level(scores: Tensor, inside: Tensor) -> Tensor:
-    return ((scores * inside).sum(dim=1, keepdim=True) - 1) / inside.sum(dim=1, keepdim=True)
+def through_sparsemax(slopes: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    """Slopes by the `chances` that it gave -> by its scores."""
+    inside = (chances > 0).astype(slopes.dtype)
+    return inside * (slopes - _mean(slopes, inside))
+
+
+def _mean(values: np.ndarray, inside: np.ndarray, less: float = 0) -> np.ndarray:
+    """Over the branches that are `inside`, with `less` taken off their sum."""
+    return ((values * inside).sum(axis=1, keepdims=True) - less) / inside.sum(axis=1, keepdims=True)
 
 
 def _read(shares: Tensor) -> Tensor:
