@@ -45,29 +45,30 @@ def _moves(scenario: OwnStateScenario, team: int, time: Ints, going: Any) -> Mov
     what = f"{type(scenario).__name__}.play's move for team {roster.team_names[team]!r}"
     shape = len(time), states, roster.num_actions[team]
     branches = going if _is_pairs(going) else [(1.0, going)]
+    # Branches come first until the end, since NumPy is slow along a short last axis.
     chances, targets = (
-        np.stack([_shaped(part, shape, what) for part in parts], axis=-1)
-        for parts in zip(*branches)
+        np.array([_shaped(part, shape, what) for part in parts]) for parts in zip(*branches)
     )
 
     def refuse(wrong: np.ndarray, fault: str, shown: np.ndarray) -> None:
         if wrong.any():
-            game, state, action = np.argwhere(wrong)[0][:3]
+            game, state, action = np.argwhere(wrong.any(axis=0))[0]
             raise GameError(
-                f"{what} {fault}: {shown[game, state, action].tolist()}, at time {time[game]}, in "
-                f"state {scenario.states()[team][state]!r} with action "
+                f"{what} {fault}: {shown[:, game, state, action].tolist()}, at time {time[game]}, "
+                f"in state {scenario.states()[team][state]!r} with action "
                 f"{roster.action_names[team][action]!r}."
             )
 
-    totals = chances.sum(axis=-1, keepdims=True)
+    totals = chances.sum(axis=0, keepdims=True)
     refuse(~(np.abs(totals - 1) <= _TOLERANCE), "has chances that do not sum to 1", chances)
     refuse(chances < -_TOLERANCE, "has a negative chance", chances)
     exists = (targets >= 0) & (targets < states) & (targets == targets.round())
     refuse(~exists, f"goes to a state that does not exist, of 0 to {states - 1}", targets)
     chances = chances.clip(min=0)
-    chances /= chances.sum(axis=-1, keepdims=True)
+    chances /= chances.sum(axis=0)
     flat = len(time), -1, len(branches)
-    return Moves(chances.reshape(flat), targets.astype(np.int64).reshape(flat), states)
+    chances, targets = (np.stack(x, -1).reshape(flat) for x in (chances, targets.astype(np.int64)))
+    return Moves(chances, targets, states)
 
 
 def _is_pairs(going: Any) -> bool:
