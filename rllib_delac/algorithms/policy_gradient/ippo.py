@@ -118,7 +118,7 @@ class IA2CConfig(IPPOConfig):
         "extra_critic_epochs": Setting(0, paper=0),
         "num_envs_per_env_runner": parallel_games(32)._replace(counted=_one_episode_each),
         "activation": Setting("tanh", paper="relu", yields=True),
-        "lambda_": Setting(0.8, paper=0.95),
+        "lambda_": Setting(0.8, counted=1.0, paper=0.95),
         "clip_param": Setting(NO_CLIP),
         "entropy_coeff": Setting(0.05, large=_entropy_for_crowds, paper=0.0),
     }
