@@ -5,7 +5,7 @@ import pytest
 
 from rllib_delac.study.figures import make_figures
 from rllib_delac.study.ranking import marks
-from rllib_delac.study.statistics import Estimate, collect
+from rllib_delac.study.statistics import Estimate, collect, mean
 from rllib_delac.study.tables import make_tables
 
 REGRETS = {"slow": [1.0, 1.2, 1.1], "close": [0.15, 0.3, 0.45], "quick": [0.1, 0.2, 0.3]}
@@ -47,6 +47,13 @@ def test_tables_are_ranked_and_mark_the_best_and_its_ties():
 def test_an_erratic_score_does_not_tie_from_below_a_beaten_one():
     column = [Estimate(5, 0, 9), Estimate(2, 1.5, 3), None, Estimate(1, 0.9, 1.1)]
     assert marks(column) == ["", "", "", "best"]
+
+
+def test_with_five_trials_equal_algorithms_seldom_part():
+    pairs = [list(map(mean, pair)) for pair in np.random.default_rng(0).normal(size=(400, 2, 5))]
+    covered = np.mean([own.low <= 0 <= own.high for pair in pairs for own in pair])
+    parted = np.mean(["" in marks(pair) for pair in pairs])
+    assert covered == pytest.approx(0.85, abs=0.04) and parted == pytest.approx(0.05, abs=0.03)
 
 
 def test_a_sampled_regrets_own_error_widens_ties():
