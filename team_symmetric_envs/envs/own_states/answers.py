@@ -67,8 +67,8 @@ def _moves(scenario: OwnStateScenario, team: int, time: Ints, going: Any) -> Mov
     chances = chances.clip(min=0)
     chances /= chances.sum(axis=0)
     flat = len(time), -1, len(branches)
-    chances, targets = (np.stack(x, -1).reshape(flat) for x in (chances, targets.astype(np.int64)))
-    return Moves(chances, targets, states)
+    chances, targets = (np.stack(list(x), -1).reshape(flat) for x in (chances, targets))
+    return Moves(chances, targets.astype(np.int64), states)
 
 
 def _is_pairs(going: Any) -> bool:
