@@ -22,6 +22,7 @@ class SignalGame:
         self.pairs = rng.normal(size=(2, cells, cells))
         self.tastes = 0.3 * rng.normal(size=(2, cells))
         self.waves, self.phases = rng.normal(size=(2, 2 * cells, 6)), rng.uniform(0, 7, (2, 6))
+        self._uniform = {}  # Its regret, by the number of draws.
 
     def pay(self, first, second):
         """From each team's counts (..., signals * actions) to both teams' payoffs (..., 2)."""
@@ -61,8 +62,9 @@ class SignalGame:
     def share(self, policy, draws=100_000):
         """A policy's regret over the uniform policy's."""
         played = np.array([[policy(s, f"{t}_0") for s in range(self.signals)] for t in "ab"])
-        uniform = 0 * played + 1 / self.actions
-        return self.regrets(played, draws).max() / self.regrets(uniform, draws).max()
+        if draws not in self._uniform:
+            self._uniform[draws] = self.regrets(0 * played + 1 / self.actions, draws).max()
+        return self.regrets(played, draws).max() / self._uniform[draws]
 
 
 class SignalEnv(ParallelEnv):
