@@ -17,6 +17,7 @@ from rllib_delac.sampling.env_info import describe
 from rllib_delac.sampling.players import players_for
 from rllib_delac.study.columns import SCORE
 from rllib_delac.study.plan import Plan, Trial
+from rllib_delac.study.standings import against_all
 from rllib_delac.study.store import StudyStore
 from team_symmetric_envs import GameError, load_policy
 
@@ -63,5 +64,10 @@ def _table(store: StudyStore, entrants: Mapping[str, Sequence[Trial]]) -> dict[s
             played.append(line_up_returns(info, players, episodes, seed))
             update(len(played), "seeds")
     returns, errors = (x.tolist() for x in mean_and_error(np.concatenate(played)))
-    count = episodes * len(meetings)
-    return {"labels": list(entrants), "returns": returns, "errors": errors, "episodes": count}
+    return {
+        "labels": list(entrants),
+        "returns": returns,
+        "errors": errors,
+        "episodes": episodes * len(meetings),
+        "against_all": [against_all(meeting).tolist() for meeting in played],
+    }

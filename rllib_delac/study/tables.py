@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from rllib_delac.study.columns import RETURN, SHARE, deciding_metric
+from rllib_delac.study.entries import (
+    entry_text,
+    mean_deviation,
+    mean_worst,
+    measured,
+    middle_half,
+    number,
+    percent,
+    plus_minus,
+    with_interval,
+)
 from rllib_delac.study.markup import Table
 from rllib_delac.study.published import PUBLISHED_KL
 from rllib_delac.study.ranking import BEST, TIED, marks, ranked
+from rllib_delac.study.standings import standings
 from rllib_delac.study.statistics import UNTRAINED, Cell, Cells, Estimate, interquartile_mean, mean
 
 _PLAY = (
@@ -24,7 +33,10 @@ _CROSS_PLAY = (
     "cross-play, with the row's policy for {0} and the column's for {1}. A cell has the mean "
     "returns of {0} / {1}. Its 95% intervals, over {2:,} episodes, leave out the luck of training."
 )
-
+_STANDINGS = (
+    "each team's mean return in cross-play, against the other team of every algorithm here. "
+    "Higher is better. The 95% intervals resample seeds, so they hold the luck of training."
+)
 
 _MARKS = " Best first. The best is in bold, and those that tie with it by interval in italics."
 
@@ -43,10 +55,10 @@ def make_tables(study: Mapping[str, Any], cells: Cells) -> list[Table]:
     share = f"{regret}, as a share of the uniform policy's: mean (worst trial)."
     tables = [
         _winners(study, cells),
-        _table("regret", f"{regret}: mean (worst trial).", study, cells, "regret", _mean_worst),
-        _table("regret_share", share, study, cells, SHARE, partial(_mean_worst, shown=_percent)),
-        _table("regret_iqm", iqm, study, cells, "regret", _interval, interquartile_mean),
-        _table("kl", kl, study, cells, "kl", _mean_deviation),
+        _table("regret", f"{regret}: mean (worst trial).", study, cells, "regret", mean_worst),
+        _table("regret_share", share, study, cells, SHARE, partial(mean_worst, shown=percent)),
+        _table("regret_iqm", iqm, study, cells, "regret", middle_half, interquartile_mean),
+        _table("kl", kl, study, cells, "kl", mean_deviation),
     ]
     tables += _from_play(study, cells)
     if study["chosen"]:
@@ -63,21 +75,53 @@ def make_tables(study: Mapping[str, Any], cells: Cells) -> list[Table]:
 
 
 def _winners(study: Mapping[str, Any], cells: Cells) -> Table:
-    rows, names = [], _names(study)
+    rows = []
     for games in study["games"]:
-        metric, column = deciding_metric(games.get("teams", ())), _column(study, cells, games)
+        label, column = games["label"], _column(study, cells, games)
+        metric = deciding_metric(games.get("teams", ()))
         estimates = [cell.estimate(metric) for cell in column]
-        if BEST not in (found := marks(estimates)):
-            continue
-        order, best = ranked([estimates]), column[found.index(BEST)]
-        leaders = [", ".join(names[k] for k in order if found[k] == mark) for mark in (BEST, TIED)]
-        if min(len(cell.finals[metric]) for cell in column[:-1] if cell.finals[metric]) == 1:
-            leaders[1] = "; ".join(filter(None, [leaders[1], "one trial has no interval"]))
-        score = number(float(np.mean(best.finals[metric])))
-        what = "return" if metric.startswith(RETURN) else metric
-        rows.append([games["label"], leaders[0], f"{what} {score}", leaders[1] or "none"])
+        lone = any(len(cell.finals[metric]) == 1 for cell in column[:-1])
+        rows += _winner(label, metric, _names(study), estimates, lone)
+        played = _played(study, games)
+        for own in _standings(played, games.get("teams", ())):
+            title, lone = f"{label}, cross-play {own.header}", len(played["against_all"]) == 1
+            rows += _winner(title, RETURN, played["labels"], own.estimates, lone)
     caption = "Who won, by the mean over trials. Runners-up tie while the 95% intervals overlap."
     return Table("winners", caption, ["games", "best", "its mean", "tied with it"], rows)
+
+
+def _winner(
+    title: str, metric: str, names: list[str], estimates: Sequence[Estimate | None], lone: bool
+) -> list[list[str]]:
+    """One row, or none where nothing is compared. With `lone`, some entry has only one trial."""
+    if BEST not in (found := marks(estimates)):
+        return []
+    order, value = ranked([estimates]), min(filter(None, estimates)).value
+    best, tied = (", ".join(names[k] for k in order if found[k] == mark) for mark in (BEST, TIED))
+    if lone:
+        tied = "; ".join(filter(None, [tied, "one trial has no interval"]))
+    score = (
+        f"return {number(0 - value)}" if metric.startswith(RETURN) else f"{metric} {number(value)}"
+    )
+    return [[title, best, score, tied or "none"]]
+
+
+def _played(study: Mapping[str, Any], games: Mapping[str, Any]) -> Mapping[str, Any]:
+    return study.get("cross_play", {}).get(games["label"], {})
+
+
+def _standings(played: Mapping[str, Any], teams: Sequence[str]) -> list[Column]:
+    """A column for each team. Cross-play that an earlier release ran has none."""
+    if not (meetings := played.get("against_all")):
+        return []
+    return [
+        Column(
+            f"as {team}",
+            [with_interval(own, len(meetings)) for own in column],
+            [Estimate(-value, -high, -low) for value, low, high in column],
+        )
+        for team, column in zip(teams, standings(meetings))
+    ]
 
 
 def _names(study: Mapping[str, Any]) -> list[str]:
@@ -107,39 +151,27 @@ def _from_play(study: Mapping[str, Any], cells: Cells) -> Iterator[Table]:
             continue
         column = _column(study, cells, games)
         columns = [
-            Column(f"return of {team}", [_entry(c, RETURN + team, _mean_deviation) for c in column])
+            Column(
+                f"return of {team}", [entry_text(c, RETURN + team, mean_deviation) for c in column]
+            )
             for team in teams
         ]
-        columns.append(Column("measured regret", list(map(_measured, column))))
-        texts = [_entry(cell, "regret_estimate", _mean_worst) for cell in column]
+        columns.append(Column("measured regret", list(map(measured, column))))
+        texts = [entry_text(cell, "regret_estimate", mean_worst) for cell in column]
         columns.append(Column("regret_estimate", texts))
         at = 0 if (metric := deciding_metric(teams)).startswith(RETURN) else -1
         columns[at] = columns[at]._replace(estimates=[cell.estimate(metric) for cell in column])
         yield _ranked(f"play_{index}", f"{games['label']}: {_PLAY}", _names(study), columns)
-        if played := study.get("cross_play", {}).get(games["label"]):
+        if played := _played(study, games):
+            if columns := _standings(played, teams):
+                caption = f"{games['label']}: {_STANDINGS}"
+                yield _ranked(f"standings_{index}", caption, played["labels"], columns)
             rows = [
-                [label, *(" / ".join(map(_plus_minus, *pair)) for pair in zip(returns, errors))]
+                [label, *(" / ".join(map(plus_minus, *pair)) for pair in zip(returns, errors))]
                 for label, returns, errors in zip(*map(played.get, ("labels", "returns", "errors")))
             ]
             caption = f"{games['label']}: " + _CROSS_PLAY.format(*teams, played["episodes"])
             yield Table(f"cross_play_{index}", caption, ["algorithm", *played["labels"]], rows)
-
-
-def _measured(cell: Cell) -> str:
-    gains, errors = cell.finals["measured_regret"], cell.finals["measured_regret_error"]
-    if not gains:
-        return "no result" if cell.fits else cell.shortfall
-    return _plus_minus(float(np.mean(gains)), float(np.linalg.norm(errors)) / len(errors))
-
-
-def _plus_minus(mean: float, error: float) -> str:
-    return f"{number(mean)} ± {number(error)}"
-
-
-def number(value: float) -> str:
-    if value == 0 or 0.01 <= abs(value) < 1000:
-        return f"{value:.3g}"
-    return re.sub(r"e(-?)\+?0*", r"e\1", f"{value:.1e}")
 
 
 def _table(
@@ -156,7 +188,7 @@ def _table(
         column = _column(study, cells, games)
         if "teams" in games or (metric != "regret" and not any(c.finals[metric] for c in column)):
             continue
-        texts = [_entry(cell, metric, summary) for cell in column]
+        texts = [entry_text(cell, metric, summary) for cell in column]
         estimates = [cell.estimate(metric, statistic) for cell in column]
         columns.append(Column(games["label"], texts, estimates))
         if metric == "kl" and games["published"]:
@@ -165,30 +197,3 @@ def _table(
             texts = [f"{pair[0]:.3f} ± {pair[1]:.3f}" if pair else "" for pair in (*known, None)]
             columns.append(Column("published", texts))
     return _ranked(name, caption, _names(study), columns)
-
-
-def _entry(cell: Cell, metric: str, summary: Callable[[list[float]], str]) -> str:
-    if not cell.fits:
-        return cell.shortfall
-    text = summary(cell.finals[metric]) if cell.finals[metric] else "no result"
-    if metric == "regret" and cell.sampling_error:
-        text += f", each sampled to ± {number(cell.sampling_error)}"
-    return f"{text}; {cell.shortfall}" if cell.shortfall else text
-
-
-def _mean_worst(scores: list[float], shown: Callable[[float], str] = number) -> str:
-    return f"{shown(float(np.mean(scores)))} ({shown(max(scores))})"
-
-
-def _percent(share: float) -> str:
-    return f"{share:,.0%}" if share >= 1 else f"{number(100 * share)}%"
-
-
-def _mean_deviation(scores: list[float]) -> str:
-    spread = f" ± {number(float(np.std(scores, ddof=1)))}" if len(scores) > 1 else ""
-    return number(float(np.mean(scores))) + spread
-
-
-def _interval(scores: list[float]) -> str:
-    middle, low, high = map(number, interquartile_mean(scores))
-    return f"{middle} ({low} to {high})" if len(scores) > 1 else middle

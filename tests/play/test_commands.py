@@ -109,7 +109,9 @@ algorithms: [{{algo: delac, grid: {{lr: [0, 3e-2]}}}}, iql]
     (table,) = study["cross_play"].values()
     exact = [[tse.values(env.game, [a[0], b[1]]) for b in played] for a in played]
     assert np.array(table["returns"]) == pytest.approx(np.array(exact), abs=0.6)
+    as_second = np.array(table["against_all"])[0, :, 1]
+    assert as_second == pytest.approx(np.mean(exact, axis=0)[:, 1], abs=0.6)
     page = (tmp_path / "out" / "report.html").read_text()
-    assert all(part in page for part in ("return of team1", "measured regret", "cross-play"))
+    assert all(part in page for part in ("return of team1", "measured regret", "play as team1"))
     assert "<b>" not in page + (tmp_path / "out" / "tables" / "cross_play_1.md").read_text()
     assert "0 of them now" in delac("study", "study.yaml", "--out", "out").out

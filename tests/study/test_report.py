@@ -5,6 +5,7 @@ import pytest
 
 from rllib_delac.study.figures import make_figures
 from rllib_delac.study.ranking import marks
+from rllib_delac.study.standings import against_all, standings
 from rllib_delac.study.statistics import Estimate, collect, mean
 from rllib_delac.study.tables import make_tables
 
@@ -75,6 +76,40 @@ def test_a_lone_team_with_no_model_wins_by_the_highest_return():
     found = tables(map(played, records()), STUDY | {"games": [{"label": "g", "teams": ["t"]}]})
     assert found["winners"].rows == [["g", "slow", "return 1.1", "none"]]
     assert [row[0] for row in found["play_1"].rows][:3] == ["slow", "close", "quick"]
+
+
+def cross_played(levels):
+    """Zero-sum. The first team gains its own skill and loses the other's, and seeds add a level."""
+    first, second = np.array([0.0, 3, 6]), np.array([3.0, 0, 0])
+    gains = first[:, None] - second[None, :]
+    meetings = [np.stack([gains + x, -gains - x], axis=-1)[None] for x in levels]
+    returns = np.mean(meetings, axis=(0, 1))
+    played = {"labels": list(REGRETS), "returns": returns, "errors": 0 * returns, "episodes": 1}
+    played["against_all"] = [against_all(meeting).tolist() for meeting in meetings]
+    return STUDY | {"games": [{"label": "g", "teams": ["a", "b"]}], "cross_play": {"g": played}}
+
+
+def test_cross_play_has_a_winner_for_each_team_whatever_the_seeds_levels():
+    found = tables([], cross_played([-100, 0, 100]))
+    assert found["winners"].rows == [
+        ["g, cross-play as a", "quick", "return 5", "none"],
+        ["g, cross-play as b", "slow", "return 0", "none"],
+    ]
+    assert found["standings_1"].rows[0] == ["quick", "5 (5 to 5)", "-3 (-3 to -3)"]
+    assert tables([], cross_played([0]))["winners"].rows[0][3] == "one trial has no interval"
+
+
+def test_cross_play_of_an_earlier_release_has_its_table_and_no_standings():
+    study = cross_played([0])
+    del study["cross_play"]["g"]["against_all"]
+    assert set(tables([], study)) == {"play_1", "cross_play_1"}
+
+
+def test_equal_algorithms_seldom_part_in_cross_play():
+    rng = np.random.default_rng(0)
+    studies = rng.normal(size=(200, 5, 4, 2)) + rng.normal(0, 50, (200, 5, 1, 2))
+    columns = [column for meetings in studies for column in standings(meetings)]
+    assert 0 < np.mean(["tied" not in marks(column) for column in columns]) < 0.1
 
 
 def test_there_are_no_shares_if_one_game_has_no_uniform_regret():
