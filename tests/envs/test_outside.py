@@ -2,10 +2,12 @@ import pickle
 
 import numpy as np
 import pytest
+from gymnasium import spaces
 from mpe2 import simple_tag_v4
 from pettingzoo.test import parallel_api_test
 
 import team_symmetric_envs as tse
+from team_symmetric_envs.envs.outside.observations import flatten, recipe_for
 from tests import outside_envs as outside
 
 
@@ -78,3 +80,21 @@ def test_policy_regret_scores_any_callable():
         tse.policy_regret(env, lambda observation, agent: int(agent[-1]))
     with pytest.raises(tse.GameError, match="samples its actions"):
         tse.policy_regret(env, lambda observation, agent: rng.integers(2))
+
+
+@pytest.mark.parametrize(
+    ("space", "inside", "stray", "ends"),
+    [
+        (spaces.Discrete(3, start=71), 73, 74, "[71] to [73]"),
+        (spaces.Discrete(3, start=81), 81, 81.5, "[81] to [83]"),
+        (spaces.MultiDiscrete([2, 91]), [1, 90], [-1, 90], "[0, 0] to [1, 90]"),
+        (spaces.Tuple([spaces.Discrete(92)]), (91,), (92,), "[0] to [91]"),
+    ],
+)
+def test_a_value_outside_its_discrete_space_warns_once(space, inside, stray, ends, caplog):
+    recipe = recipe_for(space)
+    assert (flatten(recipe, [inside] * 2) == spaces.flatten(space, inside)).all()
+    assert not caplog.records
+    for _ in range(2):
+        good, bad = flatten(recipe, [inside, stray]).sum(axis=1)
+    assert bad == good - 1 and caplog.text.count(ends) == 1

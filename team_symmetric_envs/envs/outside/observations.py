@@ -6,7 +6,9 @@ one, follows the features in the same vector.
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +16,8 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from team_symmetric_envs.errors import GameError
+
+logger = logging.getLogger(__name__)
 
 MASK = "action_mask"
 _MIN_SIDE, _MIN_GREY_SIDE = 5, 16
@@ -90,15 +94,31 @@ def flatten(recipe: Mapping[str, Any], observations: Sequence[Any]) -> NDArray[n
             raise GameError(f"An observation has {flat.shape[1]} numbers, not {recipe['numbers']}.")
         return flat
     if "one_hot" in recipe:
-        chosen, sizes, starts = np.array(observations), recipe["one_hot"], recipe["start"]
-        if chosen.size == count and len(sizes) == 1:  # A Discrete space, in half the time.
-            values = np.arange(starts[0], starts[0] + sizes[0])
-            return (values == chosen.reshape(count, 1)).astype(np.float32)
-        chosen = chosen.reshape(count, -1) - starts
-        parts = [np.arange(size) == k[:, None] for size, k in zip(sizes, chosen.T)]
-    else:
-        parts = [flatten(p, [seen[key] for seen in observations]) for key, p in recipe["parts"]]
+        chosen = np.array(observations).reshape(count, -1)
+        return _one_hot(chosen, recipe["one_hot"], recipe["start"]).astype(np.float32)
+    parts = [flatten(p, [seen[key] for seen in observations]) for key, p in recipe["parts"]]
     return np.concatenate([np.zeros((count, 0)), *parts], axis=1, dtype=np.float32)
+
+
+def _one_hot(chosen: np.ndarray, sizes: list[int], starts: list[int]) -> NDArray[np.bool_]:
+    if chosen.shape[1] == len(sizes) == 1:  # A Discrete space, in half the time.
+        rows = np.arange(starts[0], starts[0] + sizes[0]) == chosen
+    else:
+        parts = (np.arange(size) == k[:, None] for size, k in zip(sizes, (chosen - starts).T))
+        rows = np.hstack([np.zeros((len(chosen), 0), dtype=bool), *parts])
+    if not np.count_nonzero(rows) == chosen.size == len(chosen) * len(sizes):
+        _warn_of_strays(tuple(sizes), tuple(starts))
+    return rows
+
+
+@cache
+def _warn_of_strays(sizes: tuple[int, ...], starts: tuple[int, ...]) -> None:
+    logger.warning(
+        "An observation or state is outside its discrete space, whose entries run from %s to %s. "
+        "All values outside it look alike to a policy. Make the space hold them.",
+        list(starts),
+        [start + size - 1 for start, size in zip(starts, sizes)],
+    )
 
 
 def unflatten(space: spaces.Space, row: np.ndarray, mask: np.ndarray) -> Any:
