@@ -20,6 +20,7 @@ from rllib_delac.study.plan import Plan, Trial
 from rllib_delac.study.standings import against_all
 from rllib_delac.study.store import StudyStore
 from team_symmetric_envs import GameError, load_policy
+from team_symmetric_envs.games.counts import Floats
 
 logger = logging.getLogger(__name__)
 
@@ -54,20 +55,28 @@ def play_matches(plan: Plan, store: StudyStore) -> None:
 
 
 def _table(store: StudyStore, entrants: Mapping[str, Sequence[Trial]]) -> dict[str, Any]:
-    """Policies meet those of the same game and training seed."""
-    meetings, played = list(zip(*entrants.values())), []
-    episodes = max(FEWEST_EPISODES, EPISODES // len(meetings))
+    played = meet(store, list(entrants.values()), EPISODES)
+    returns, errors = (x.tolist() for x in mean_and_error(np.concatenate(played)))
+    return {
+        "labels": list(entrants),
+        "returns": returns,
+        "errors": errors,
+        "episodes": sum(map(len, played)),
+        "against_all": [against_all(meeting).tolist() for meeting in played],
+    }
+
+
+def meet(store: StudyStore, entrants: Sequence[Sequence[Trial]], episodes: int) -> list[Floats]:
+    """Policies meet those of the same game and training seed, and meetings share the episodes.
+
+    Each meeting's returns have shape (episodes, entrants, entrants, 2).
+    """
+    meetings, played = list(zip(*entrants)), []
+    episodes = max(FEWEST_EPISODES, episodes // len(meetings))
     with progress_bar("cross-play", len(meetings)) as update:
         for seed, trials in enumerate(meetings):
             info = describe(trials[0].source, trials[0].facts["params"])
             players = [players_for(load_policy(store.policy_file(t.id)), info) for t in trials]
             played.append(line_up_returns(info, players, episodes, seed))
             update(len(played), "seeds")
-    returns, errors = (x.tolist() for x in mean_and_error(np.concatenate(played)))
-    return {
-        "labels": list(entrants),
-        "returns": returns,
-        "errors": errors,
-        "episodes": episodes * len(meetings),
-        "against_all": [against_all(meeting).tolist() for meeting in played],
-    }
+    return played

@@ -48,6 +48,7 @@ class Plan:
     games: list[dict[str, Any]]  # Each with its label, published column and, with no model, teams.
     algorithms: list[dict[str, Any]]  # Each with its label, algo and preset.
     trials: list[Trial]
+    played_families: set[str | None]  # Those whose searches go by cross-play.
 
 
 def make_plan(study: Study, path: Path) -> Plan:
@@ -69,6 +70,7 @@ def make_plan(study: Study, path: Path) -> Plan:
                 f"games {facts['games']!r} has a game that search_games has too. Settings must be "
                 "scored on games that the search has not seen: use other game_seeds."
             )
+    played = _played_families(study)
     search: list[Trial] = []
     score: list[Trial] = []
     for entry, label in zip(study.algorithms, labels):
@@ -80,7 +82,7 @@ def make_plan(study: Study, path: Path) -> Plan:
         ]
         search += tried
         own = list(_trials(study, entry, label, scored, SCORE, {}))
-        score += _after_search(own, tried) if entry.grid else own
+        score += _after_search(own, tried, played) if entry.grid else own
     columns: dict[str, dict[str, Any]] = {}
     for facts, games, info in scored:
         column = columns.setdefault(
@@ -88,6 +90,8 @@ def make_plan(study: Study, path: Path) -> Plan:
         )
         if facts.get("measured"):
             column["teams"] = list(info.roster.team_names)
+        if games.judge:
+            column["judge"] = games.judge
         for entry, label in zip(study.algorithms, labels):
             if reason := _misfit(study, entry, info):
                 column.setdefault("misfits", {})[label] = reason
@@ -99,6 +103,7 @@ def make_plan(study: Study, path: Path) -> Plan:
             for entry, label in zip(study.algorithms, labels)
         ],
         search + score,
+        played,
     )
 
 
@@ -107,11 +112,25 @@ def search_name(facts: Mapping[str, Any]) -> str:
     return facts["algorithm"] + (f", on {facts['family']}" if "family" in facts else "")
 
 
-def _after_search(scored: Sequence[Trial], tried: Sequence[Trial]) -> Iterator[Trial]:
+def _played_families(study: Study) -> set[str | None]:
+    played = {games.family for games in study.search_games if games.judge}
+    for games in study.search_games:
+        if games.family in played and not games.judge:
+            raise SetupError(
+                f"search_games {_games_label(games)!r} shares its search with games judged by "
+                "cross-play. Give it `judge: cross_play` too, or a family of its own."
+            )
+    return played
+
+
+def _after_search(
+    scored: Sequence[Trial], tried: Sequence[Trial], played: set[str | None]
+) -> Iterator[Trial]:
     """A changed search could choose other settings, so it changes the scored trials' ids too."""
     searches = defaultdict(list)
     for trial in tried:
-        searches[search_name(trial.facts)].append(trial.id)
+        by_play = trial.facts.get("family") in played
+        searches[search_name(trial.facts)].append(f"{trial.id} played" if by_play else trial.id)
     bases = {name: _hash(ids) for name, ids in searches.items()}
     for trial in scored:
         if (name := search_name(trial.facts)) not in bases:
@@ -151,6 +170,10 @@ def _instances(study: Study, groups: Sequence[Games], folder: Path) -> list[Inst
                 facts |= {"rewards": games.rewards} if games.rewards else {}
                 facts |= {"family": games.family} if games.family else {}
                 facts |= {} if info.tabulated or _has_model(info) else {"measured": True}
+                if games.judge and not (facts.get("measured") and info.roster.num_teams == 2):
+                    raise SetupError(
+                        "Cross-play judges only envs with two teams and no model. Remove `judge`."
+                    )
                 instances.append((facts | {"steps": games.steps or study.steps}, games, info))
     return instances
 

@@ -30,3 +30,14 @@ def ranked(columns: Sequence[Sequence[Estimate | None]]) -> list[int]:
     """The rows, by their mean place over the columns. A missing score comes last in its own."""
     values = [[own.value if own else np.inf for own in column] for column in columns]
     return np.argsort(rankdata(values, axis=1).mean(axis=0), kind="stable").tolist()
+
+
+def mostly_doubt(
+    estimates: Sequence[float], gains: Sequence[float], untrained_gains: Sequence[float]
+) -> bool:
+    """Whether `regret_estimate` adds more to the typical gain than that gain or an untrained one.
+
+    It then ranks policies by how little their returns vary.
+    """
+    doubts = np.subtract(estimates, np.maximum(gains, 0))
+    return bool(np.median(doubts) > max([np.median(gains), *untrained_gains]))

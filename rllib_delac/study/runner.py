@@ -20,7 +20,7 @@ from rllib_delac.progress import progress_bar
 from rllib_delac.runs.storage import exclusive, open_storage
 from rllib_delac.runtime.cluster import require_resources, start_ray
 from rllib_delac.runtime.process import environment
-from rllib_delac.study.choosing import best_candidates
+from rllib_delac.study.choosing import choose_settings
 from rllib_delac.study.columns import SCORE, SEARCH
 from rllib_delac.study.matches import play_matches
 from rllib_delac.study.plan import Plan, Trial, make_plan, search_name
@@ -82,7 +82,7 @@ def _run_pending(
             update(done, f"{tally['failed']} failed")
 
         for phase in (SEARCH, SCORE):
-            chosen = _choose_settings(store) if phase == SCORE else {}
+            chosen = choose_settings(plan, store) if phase == SCORE else {}
             trials = [
                 (key, _with_settings(trial, chosen.get(search_name(trial.facts), {})))
                 for key, trial in pending.items()
@@ -97,12 +97,6 @@ def _run_pending(
 
 def _with_settings(trial: Trial, settings: Mapping[str, Any]) -> Trial:
     return Trial(trial.facts | {"settings": trial.facts["settings"] | settings}, trial.source)
-
-
-def _choose_settings(store: StudyStore) -> dict[str, dict[str, Any]]:
-    """A choice is stored and never revised, so all the trials that follow a search share it."""
-    store.update(chosen=best_candidates(store.records()) | store.study["chosen"])
-    return store.study["chosen"]
 
 
 class _Recorder(tune.Callback):

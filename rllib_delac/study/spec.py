@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import yaml
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
@@ -73,6 +73,7 @@ class Games(_Section):
     published: str | None = None
     rewards: str | None = None
     family: str | None = None  # Each family of games has a search of its own.
+    judge: Literal["cross_play"] | None = None
 
 
 class Algorithm(_Section):

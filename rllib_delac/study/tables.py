@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,7 +21,7 @@ from rllib_delac.study.entries import (
 )
 from rllib_delac.study.markup import Table
 from rllib_delac.study.published import PUBLISHED_KL
-from rllib_delac.study.ranking import BEST, TIED, marks, ranked
+from rllib_delac.study.ranking import BEST, TIED, marks, mostly_doubt, ranked
 from rllib_delac.study.standings import standings
 from rllib_delac.study.statistics import UNTRAINED, Cell, Cells, Estimate, interquartile_mean, mean
 
@@ -61,17 +62,29 @@ def make_tables(study: Mapping[str, Any], cells: Cells) -> list[Table]:
         _table("kl", kl, study, cells, "kl", mean_deviation),
     ]
     tables += _from_play(study, cells)
-    if study["chosen"]:
-        rows = [
-            [label, ", ".join(f"{key}={value}" for key, value in settings.items())]
-            for label, settings in study["chosen"].items()
-        ]
-        caption = "The settings that the search chose, on games other than those scored."
-        tables.append(Table("chosen", caption, ["algorithm", "settings"], rows))
+    tables += _searches(study)
     skipped = [[g["label"], *pair] for g in study["games"] for pair in g.get("misfits", {}).items()]
     caption = "Algorithms that were left out where they do not fit."
     tables.append(Table("misfits", caption, ["games", "algorithm", "why"], skipped))
     return [table for table in tables if table.rows]
+
+
+def _searches(study: Mapping[str, Any]) -> Iterator[Table]:
+    rows = [[name, _settings(chosen)] for name, chosen in study["chosen"].items()]
+    caption = "The settings that the search chose, on games other than those scored."
+    yield Table("chosen", caption, ["algorithm", "settings"], rows)
+    rows = [
+        [name, _settings(json.loads(candidate)), *map(number, [*returns, sum(returns)])]
+        for name, candidates in study.get("search_play", {}).items()
+        for candidate, returns in candidates.items()
+    ]
+    caption = "Searches by cross-play: each candidate's mean returns against all of its search."
+    header = ["algorithm", "settings", "as the first team", "as the second", "sum"]
+    yield Table("search_play", caption, header, rows)
+
+
+def _settings(settings: Mapping[str, Any]) -> str:
+    return ", ".join(f"{key}={value}" for key, value in settings.items())
 
 
 def _winners(study: Mapping[str, Any], cells: Cells) -> Table:
@@ -81,13 +94,24 @@ def _winners(study: Mapping[str, Any], cells: Cells) -> Table:
         metric = deciding_metric(games.get("teams", ()))
         estimates = [cell.estimate(metric) for cell in column]
         lone = any(len(cell.finals[metric]) == 1 for cell in column[:-1])
-        rows += _winner(label, metric, _names(study), estimates, lone)
+        if "judge" not in games:
+            rows += _winner(label + _doubt(metric, column), metric, _names(study), estimates, lone)
         played = _played(study, games)
         for own in _standings(played, games.get("teams", ())):
             title, lone = f"{label}, cross-play {own.header}", len(played["against_all"]) == 1
             rows += _winner(title, RETURN, played["labels"], own.estimates, lone)
     caption = "Who won, by the mean over trials. Runners-up tie while the 95% intervals overlap."
     return Table("winners", caption, ["games", "best", "its mean", "tied with it"], rows)
+
+
+def _doubt(metric: str, column: Sequence[Cell]) -> str:
+    estimates, gains = (
+        [score for cell in column[:-1] for score in cell.finals[key]]
+        for key in ("regret_estimate", "measured_regret")
+    )
+    untrained = column[-1].finals["measured_regret"]
+    unsure = metric == "regret_estimate" and gains and mostly_doubt(estimates, gains, untrained)
+    return ", by an estimate that is mostly doubt" if unsure else ""
 
 
 def _winner(
@@ -135,13 +159,13 @@ def _column(study: Mapping[str, Any], cells: Cells, games: Mapping[str, Any]) ->
 
 def _ranked(name: str, caption: str, names: list[str], columns: Sequence[Column]) -> Table:
     scored = {k: column.estimates for k, column in enumerate(columns, 1) if column.estimates}
-    order = ranked(list(scored.values())) if scored else []
+    order = ranked(list(scored.values())) if scored else list(range(len(names) if columns else 0))
     rows = [[names[row], *(column.texts[row] for column in columns)] for row in order]
     found = {
         (order.index(row), k): mark for k in scored for row, mark in enumerate(marks(scored[k]))
     }
     header = ["algorithm", *(column.header for column in columns)]
-    return Table(name, caption + _MARKS, header, rows, found)
+    return Table(name, caption + (_MARKS if scored else ""), header, rows, found)
 
 
 def _from_play(study: Mapping[str, Any], cells: Cells) -> Iterator[Table]:
@@ -160,7 +184,8 @@ def _from_play(study: Mapping[str, Any], cells: Cells) -> Iterator[Table]:
         texts = [entry_text(cell, "regret_estimate", mean_worst) for cell in column]
         columns.append(Column("regret_estimate", texts))
         at = 0 if (metric := deciding_metric(teams)).startswith(RETURN) else -1
-        columns[at] = columns[at]._replace(estimates=[cell.estimate(metric) for cell in column])
+        if "judge" not in games:
+            columns[at] = columns[at]._replace(estimates=[cell.estimate(metric) for cell in column])
         yield _ranked(f"play_{index}", f"{games['label']}: {_PLAY}", _names(study), columns)
         if played := _played(study, games):
             if columns := _standings(played, teams):

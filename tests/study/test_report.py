@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rllib_delac.study.figures import make_figures
-from rllib_delac.study.ranking import marks
+from rllib_delac.study.ranking import marks, mostly_doubt
 from rllib_delac.study.standings import against_all, standings
 from rllib_delac.study.statistics import Estimate, collect, mean
 from rllib_delac.study.tables import make_tables
@@ -76,6 +76,36 @@ def test_a_lone_team_with_no_model_wins_by_the_highest_return():
     found = tables(map(played, records()), STUDY | {"games": [{"label": "g", "teams": ["t"]}]})
     assert found["winners"].rows == [["g", "slow", "return 1.1", "none"]]
     assert [row[0] for row in found["play_1"].rows][:3] == ["slow", "close", "quick"]
+
+
+def estimated(doubt):
+    for record in records(uniform=[None] * 3):
+        gain = record["regret"]
+        figures = {"measured_regret": gain, "measured_regret_error": 0}
+        figures["regret_estimate"] = gain + doubt
+        untrained = {f"untrained_{key}": 2 for key in figures}
+        curve = {key: [x] for key, x in figures.items()}
+        yield record | figures | untrained | {"curve": {"steps": [10], **curve}}
+
+
+def test_a_win_by_an_estimate_that_is_mostly_doubt_says_so():
+    study = STUDY | {"games": [{"label": "g", "teams": ["a", "b"]}]}
+    titles = [tables(estimated(doubt), study)["winners"].rows[0][0] for doubt in (0.1, 30)]
+    assert titles == ["g", "g, by an estimate that is mostly doubt"]
+
+
+def test_one_diverged_trial_does_not_hide_the_others_doubt():
+    assert mostly_doubt([26, 30, 22, 126], [1, 2, 0, 95], [7])
+    assert not mostly_doubt([26, 30, 22, 126], [20, 25, 18, 95], [0])
+
+
+def test_games_judged_by_cross_play_are_not_ranked_by_their_estimates():
+    study = cross_played([0, 1])
+    study["games"][0]["judge"] = "cross_play"
+    found = tables(estimated(0.1), study)
+    assert [row[0] for row in found["winners"].rows] == ["g, cross-play as a", "g, cross-play as b"]
+    assert [row[0] for row in found["play_1"].rows] == [*REGRETS, "untrained policy"]
+    assert not found["play_1"].marks
 
 
 def cross_played(levels):

@@ -10,7 +10,6 @@ import team_symmetric_envs as tse
 from rllib_delac import SetupError, train
 from rllib_delac.cli.main import main
 from rllib_delac.sampling.source import EnvSource
-from rllib_delac.study.choosing import best_candidates
 from rllib_delac.study.plan import make_plan
 from rllib_delac.study.runner import run_study
 from rllib_delac.study.spec import read_study
@@ -107,17 +106,6 @@ def test_each_family_has_its_own_search_and_misfits_are_named(tmp_path, local_ra
     assert "IPPO, on pennies | lr=0 |" in tables["chosen"]
 
 
-def test_a_search_on_a_lone_team_goes_by_its_return():
-    trial = {"phase": "search", "algorithm": "a", "measured": True}
-    records = [
-        trial | {"candidate": {"lr": 1}, "return/crew": 5.0, "regret_estimate": 0.0},
-        trial | {"candidate": {"lr": 2}, "return/crew": 9.0, "regret_estimate": 1.0},
-        trial | {"candidate": {"lr": 3}, "status": "failed"},
-    ]
-    assert best_candidates(records) == {"a": {"lr": 2}}
-    assert best_candidates(r | {"return/foes": 0.0} for r in records[:2]) == {"a": {"lr": 1}}
-
-
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
@@ -149,6 +137,13 @@ def test_a_search_on_a_lone_team_goes_by_its_return():
             "{games: [{source: gmp, family: a}], search_games: [own.csv], algorithms: "
             "[{algo: iql, grid: {lr: [1]}}]}",
             "no search for 'IQL, on a'",
+        ),
+        ("{games: [{source: gmp, judge: cross_play}], algorithms: [iql]}", "no model"),
+        ("{games: [{source: gmp, judge: regret}], algorithms: [iql]}", "judge.*'cross_play'"),
+        (
+            "{games: [gmp], algorithms: [{algo: iql, grid: {lr: [1]}}], search_games: "
+            "[own.csv, {source: 'tests.signal_games:signal_env', judge: cross_play}]}",
+            "'own' shares its search",
         ),
         ("{games: ['tests.changing_envs:Sorters'], algorithms: [nashq]}", "does not fit"),
         ("games: &a [*a]", "size limit"),
