@@ -90,14 +90,14 @@ def _settings(settings: Mapping[str, Any]) -> str:
 def _winners(study: Mapping[str, Any], cells: Cells) -> Table:
     rows = []
     for games in study["games"]:
-        label, column = games["label"], _column(study, cells, games)
-        metric = deciding_metric(games.get("teams", ()))
-        estimates = [cell.estimate(metric) for cell in column]
-        lone = any(len(cell.finals[metric]) == 1 for cell in column[:-1])
+        label, teams = games["label"], games.get("teams", ())
         if "judge" not in games:
+            metric, column = deciding_metric(teams), _column(study, cells, games)
+            estimates = [cell.estimate(metric) for cell in column]
+            lone = any(len(cell.finals[metric]) == 1 for cell in column[:-1])
             rows += _winner(label + _doubt(metric, column), metric, _names(study), estimates, lone)
         played = _played(study, games)
-        for own in _standings(played, games.get("teams", ())):
+        for own in _standings(played, teams):
             title, lone = f"{label}, cross-play {own.header}", len(played["against_all"]) == 1
             rows += _winner(title, RETURN, played["labels"], own.estimates, lone)
     caption = "Who won, by the mean over trials. Runners-up tie while the 95% intervals overlap."
@@ -183,8 +183,8 @@ def _from_play(study: Mapping[str, Any], cells: Cells) -> Iterator[Table]:
         columns.append(Column("measured regret", list(map(measured, column))))
         texts = [entry_text(cell, "regret_estimate", mean_worst) for cell in column]
         columns.append(Column("regret_estimate", texts))
-        at = 0 if (metric := deciding_metric(teams)).startswith(RETURN) else -1
         if "judge" not in games:
+            at = 0 if (metric := deciding_metric(teams)).startswith(RETURN) else -1
             columns[at] = columns[at]._replace(estimates=[cell.estimate(metric) for cell in column])
         yield _ranked(f"play_{index}", f"{games['label']}: {_PLAY}", _names(study), columns)
         if played := _played(study, games):
