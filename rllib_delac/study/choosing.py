@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from rllib_delac.errors import SetupError
-from rllib_delac.study.columns import RETURN, SEARCH, deciding_metric
+from rllib_delac.study.columns import RETURN, SEARCH, deciding_metric, search_name
 from rllib_delac.study.matches import meet
-from rllib_delac.study.plan import Plan, Trial, search_name
+from rllib_delac.study.plan import Plan, Trial
 from rllib_delac.study.ranking import mostly_doubt
 from rllib_delac.study.standings import against_all
 from rllib_delac.study.store import StudyStore
@@ -33,7 +33,7 @@ def choose_settings(plan: Plan, store: StudyStore) -> dict[str, dict[str, Any]]:
             searches[name].append(trial)
     for name, trials in searches.items():
         records = [store.record(trial.id) for trial in trials]
-        best = best_candidates(records)[name]
+        best = best_candidate(records)
         if trials[0].facts.get("family") not in plan.played_families:
             _warn_of_doubt(name, records)
         elif returns := _candidates_returns(store, trials):
@@ -76,13 +76,12 @@ def _warn_of_doubt(name: str, records: Sequence[Mapping[str, Any]]) -> None:
         )
 
 
-def best_candidates(records: Iterable[Mapping[str, Any]]) -> dict[str, dict[str, Any]]:
-    """Per search, the candidate of least mean cost. One with a failed trial comes last."""
-    costs: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
+def best_candidate(records: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
+    """One search's candidate of least mean cost. One with a failed trial comes last."""
+    costs = defaultdict[str, float](float)
     for record in records:
-        if record["phase"] == SEARCH:
-            costs[search_name(record)][json.dumps(record["candidate"])] += _cost(record)
-    return {name: json.loads(min(own, key=own.__getitem__)) for name, own in costs.items()}
+        costs[json.dumps(record["candidate"])] += _cost(record)
+    return json.loads(min(costs, key=costs.__getitem__))
 
 
 def _metric(record: Mapping[str, Any]) -> str:

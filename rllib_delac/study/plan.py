@@ -7,7 +7,7 @@ import json
 import math
 import sys
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import product
@@ -22,7 +22,7 @@ from rllib_delac.runs.folder import source_identity
 from rllib_delac.runs.training import make_config
 from rllib_delac.sampling.env_info import EnvInfo, describe
 from rllib_delac.sampling.source import EnvSource
-from rllib_delac.study.columns import SCORE, SEARCH
+from rllib_delac.study.columns import SCORE, SEARCH, search_name
 from rllib_delac.study.published import PUBLISHED_KL
 from rllib_delac.study.spec import MAX_TRIALS, Algorithm, Games, Study
 from team_symmetric_envs import GameError
@@ -105,11 +105,6 @@ def make_plan(study: Study, path: Path) -> Plan:
         search + score,
         played,
     )
-
-
-def search_name(facts: Mapping[str, Any]) -> str:
-    """The search that a trial is part of, or takes its settings from."""
-    return facts["algorithm"] + (f", on {facts['family']}" if "family" in facts else "")
 
 
 def _played_families(study: Study) -> set[str | None]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import io
 from collections import Counter, defaultdict
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from matplotlib import rc_context
 
 from rllib_delac.errors import SetupError
 from rllib_delac.runs.storage import open_storage
+from rllib_delac.study.columns import SEARCH, search_name
 from rllib_delac.study.figures import FLOOR, Picture, make_figures
 from rllib_delac.study.statistics import collect
 from rllib_delac.study.store import STUDY_FILE, StudyStore
@@ -20,6 +22,7 @@ from rllib_delac.study.tables import make_tables
 from team_symmetric_envs.formats.disk import atomic_file, write_text
 
 PAGE = "report.html"
+RULED_OUT = "Every trial has run. These search trials failed, which ruled out their candidates:"
 
 
 def write_report(location: str | Path) -> list[str]:
@@ -45,13 +48,20 @@ def write_report(location: str | Path) -> list[str]:
         loader = jinja2.PackageLoader("rllib_delac.study", ".")
         template = jinja2.Environment(loader=loader, autoescape=True).get_template(f"{PAGE}.jinja")
         page = template.render(
-            study=store.study, tables=tables, sections=sections, floor=FLOOR, **facts
+            study=store.study,
+            tables=tables,
+            sections=sections,
+            floor=FLOOR,
+            ruled_out=RULED_OUT,
+            **facts,
         )
         write_text(folder / PAGE, page)
         storage.publish(folder / "figures", folder / "tables", folder / PAGE)
     lines = [f"Wrote {str(location).rstrip('/')}/{PAGE}, with figures/ and tables/ beside it."]
-    if facts["gaps"]:
+    if facts["unfinished"]:
         lines.append(f"The study is unfinished: {facts['finished']} of {facts['total']} trials.")
+    elif facts["gaps"]:
+        lines.append(RULED_OUT)
     return lines + facts["gaps"]
 
 
@@ -67,8 +77,14 @@ def _save(picture: Picture, folder: Path) -> str:
     return base64.b64encode(png.getvalue()).decode()
 
 
+def _is_ruled_out(record: Mapping[str, Any], chosen: Mapping[str, Any]) -> bool:
+    if record["status"] != "failed" or record["phase"] != SEARCH:
+        return False
+    return chosen.get(search_name(record), record["candidate"]) != record["candidate"]
+
+
 def _facts(store: StudyStore) -> dict[str, Any]:
-    gaps, packages, finished = Counter[tuple[str, ...]](), set(), 0
+    gaps, packages, finished, unfinished = Counter[tuple[str, ...]](), set(), 0, False
     designs: dict[tuple[str, str], dict[str, Any]] = {}
     for record in store.records():
         blank = {
@@ -86,12 +102,14 @@ def _facts(store: StudyStore) -> dict[str, Any]:
                 ", ".join(f"{name} {number}" for name, number in record["packages"].items())
             )
         else:
+            unfinished |= not _is_ruled_out(record, store.study["chosen"])
             gaps[
                 record["status"], record["algorithm"], record["games"], record.get("error", "")
             ] += 1
     return {
         "total": len(store.study["trials"]),
         "finished": finished,
+        "unfinished": unfinished,
         "designs": designs,
         "packages": sorted(packages),
         "gaps": [

@@ -21,9 +21,9 @@ from rllib_delac.runs.storage import exclusive, open_storage
 from rllib_delac.runtime.cluster import require_resources, start_ray
 from rllib_delac.runtime.process import environment
 from rllib_delac.study.choosing import choose_settings
-from rllib_delac.study.columns import SCORE, SEARCH
+from rllib_delac.study.columns import SCORE, SEARCH, search_name
 from rllib_delac.study.matches import play_matches
-from rllib_delac.study.plan import Plan, Trial, make_plan, search_name
+from rllib_delac.study.plan import Plan, Trial, make_plan
 from rllib_delac.study.spec import read_study
 from rllib_delac.study.store import StudyStore
 from rllib_delac.study.trial import TrialRunner

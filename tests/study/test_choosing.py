@@ -6,8 +6,9 @@ import pytest
 import team_symmetric_envs as tse
 from rllib_delac import SetupError
 from rllib_delac.runs.storage import open_storage
-from rllib_delac.study.choosing import best_candidates, choose_settings
+from rllib_delac.study.choosing import best_candidate, choose_settings
 from rllib_delac.study.plan import make_plan
+from rllib_delac.study.report import write_report
 from rllib_delac.study.spec import read_study
 from rllib_delac.study.statistics import collect
 from rllib_delac.study.store import StudyStore
@@ -52,14 +53,13 @@ def fill(store, plan, outcomes):
 
 
 def test_a_search_on_a_lone_team_goes_by_its_return():
-    trial = {"phase": "search", "algorithm": "a", "measured": True}
     records = [
-        trial | {"candidate": {"lr": 1}, "return/crew": 5.0, "regret_estimate": 0.0},
-        trial | {"candidate": {"lr": 2}, "return/crew": 9.0, "regret_estimate": 1.0},
-        trial | {"candidate": {"lr": 3}, "status": "failed"},
+        {"candidate": {"lr": 1}, "return/crew": 5.0, "regret_estimate": 0.0},
+        {"candidate": {"lr": 2}, "return/crew": 9.0, "regret_estimate": 1.0},
+        {"candidate": {"lr": 3}, "status": "failed"},
     ]
-    assert best_candidates(records) == {"a": {"lr": 2}}
-    assert best_candidates(r | {"return/foes": 0.0} for r in records[:2]) == {"a": {"lr": 1}}
+    assert best_candidate(records) == {"lr": 2}
+    assert best_candidate(r | {"return/foes": 0.0} for r in records[:2]) == {"lr": 1}
 
 
 def test_cross_play_chooses_by_both_teams_returns(store, outcomes, tmp_path, caplog):
@@ -86,6 +86,20 @@ def test_settled_estimates_choose_in_silence(store, outcomes, tmp_path, caplog):
     settled = [own | {"regret_estimate": own["measured_regret"] + 0.01} for own in outcomes[1:]]
     plan = fill(store, planned(tmp_path), [outcomes[0], *settled])
     assert choose_settings(plan, store) == {"DelAC": {"lr": 0.03}} and "doubt" not in caplog.text
+
+
+def test_a_failed_candidate_leaves_a_study_finished_unless_it_was_chosen(store, outcomes, tmp_path):
+    plan = planned(tmp_path)
+    ran = {"status": "finished", "packages": {}}
+    fill(store, plan, [outcomes[0], *(own | ran for own in outcomes[1:])])
+    assert "unfinished" in write_report(tmp_path)[1]
+    store.save(plan.trials[3].id, plan.trials[3], run_trial(plan.trials[3]) | ran)
+    choose_settings(plan, store)
+    verdict, listed = write_report(tmp_path)[1:]
+    assert verdict.startswith("Every trial has run") and listed.startswith("1 failed: DelAC")
+    assert verdict in (page := (tmp_path / "report.html").read_text()) and "unfinished" not in page
+    store.update(chosen={"DelAC": {"lr": 1}})
+    assert "unfinished" in write_report(tmp_path)[1]
 
 
 def test_a_lost_policy_stops_the_choice_and_says_how_to_go_on(store, outcomes, tmp_path):
