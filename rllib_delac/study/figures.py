@@ -91,13 +91,18 @@ def _overview(study: Mapping[str, Any], cells: Cells, groups: list[str]) -> Figu
         names.append(_text(entry["label"]) + (f" ({shortfall})" if shortfall else ""))
         rows = np.arange(len(groups)) + 0.8 * ((place + 0.5) / len(entries) - 0.5)
         marker, colour = _MARKERS[variant % len(_MARKERS)], COLOURS[entry["algo"]]
-        lines += axes.plot(means, rows, marker, color=colour, markersize=4)
-        bars.append((rows, ends, colour))
+        zero = means <= FLOOR  # On a log axis, it would squeeze all the rest.
+        lines += axes.plot(np.where(zero, np.nan, means), rows, marker, color=colour, markersize=4)
+        bars.append((rows, ends, zero, colour))
     axes.axvline(1, **_UNTRAINED_STYLE)
     axes.set(xscale="log", xlabel=_TITLES[SHARE], ylim=(len(groups) - 0.5, -0.5))
-    axes.set_xlim(left=axes.get_xlim()[0] / 1.5)  # An interval down to zero would squeeze all.
-    for rows, ends, colour in bars:
+    left, _ = axes.set_xlim(left=axes.get_xlim()[0] / 1.5)  # So would an interval down to zero.
+    for rows, ends, zero, colour in bars:
         axes.hlines(rows, *ends, color=colour, linewidth=1)
+        if zero.any():
+            edge = np.full(zero.sum(), left)
+            axes.plot(edge, rows[zero], "<", color=colour, markersize=5, clip_on=False, zorder=3)
+            axes.set_xlabel(f"{_TITLES[SHARE]} (◀ is zero)")
     for row in range(0, len(groups), 2):
         axes.axhspan(row - 0.5, row + 0.5, color="#f2f2f2", zorder=0)
     axes.set_yticks(range(len(groups)), list(map(_text, groups)), fontsize=8)

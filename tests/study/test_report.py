@@ -166,3 +166,15 @@ def test_the_overview_has_each_algorithms_mean_share_on_each_group():
     assert np.allclose(shares, [[0.55, 0.275], [0.15, np.nan], [0.1, 0.05]], equal_nan=True)
     assert picture.figure.legends[0].texts[1].get_text() == "close (3 failed)"
     assert next(make_figures(STUDY, collect(records()))).name != picture.name == "overview"
+
+
+@pytest.mark.parametrize("solvers", [["quick"], list(REGRETS)])
+def test_the_overview_marks_zero_regret_at_its_edge_and_keeps_its_scale(solvers):
+    both = [*records(), *records(games="h")]
+    solved = [r | {"regret": 0.0} if r["algorithm"] in solvers else r for r in both]
+    study = STUDY | {"games": [{"label": "g"}, {"label": "h"}]}
+    axes = next(make_figures(study, collect(solved))).figure.axes[0]
+    left, right = axes.get_xlim()
+    arrows = [x for line in axes.lines if line.get_marker() == "<" for x in line.get_xdata()]
+    assert arrows == [left] * 2 * len(solvers) and 0.01 < left < 1 < right
+    assert "is zero" in axes.get_xlabel()
