@@ -12,6 +12,7 @@ from rllib_delac import DelACConfig
 from rllib_delac.algorithms.stage import backups
 from rllib_delac.algorithms.stage.solutions import best_response, nash
 from rllib_delac.runtime.private_api import local_learner
+from rllib_delac.sampling import experience
 from rllib_delac.sampling.experience import merge
 from team_symmetric_envs.games.roster import Roster
 from tests import changing_envs as changing
@@ -26,7 +27,7 @@ def untrained(build, *arguments, **settings):
 @pytest.mark.parametrize("merged", [True, False])
 def test_a_tallys_visits_saturate_and_its_statistics_replace_the_old(merged, build):
     learner, batch = untrained(build, "gmp")
-    steps, learner.updates = replace(merge(batch, learner.info.roster), merged=merged), 4
+    steps, learner.updates = replace(merge(batch[:24], learner.info.roster), merged=merged), 4
     found = learner.critic_batch(steps)
     weights = steps.visits / (steps.visits + 50) if merged else steps.visits
     assert found.weights == pytest.approx(weights / weights.sum())
@@ -158,3 +159,34 @@ def test_only_a_lone_team_against_fixed_play_seeks_a_best_response(teams, fixed,
     algorithm = DelACConfig().environment(game).multi_agent(opponents=opponents).build_algo()
     assert local_learner(algorithm).CONCEPT is (best_response if teams == 2 else nash)
     algorithm.stop()
+
+
+@pytest.mark.parametrize(("payoffs", "tallied"), [(5 * 18, True), (5 * 18 - 1, False)])
+def test_past_the_tallys_size_limit_a_round_samples_two_batches(
+    payoffs, tallied, build, monkeypatch
+):
+    """Each of the five states has two payoffs in each of nine cells."""
+    monkeypatch.setattr(experience, "_ALWAYS_TALLIED", 1)
+    monkeypatch.setattr(experience, "MAX_TALLIED_PAYOFFS", payoffs)
+    learner, batch = untrained(build, "random_stochastic")
+    (steps,) = learner.recall(batch)
+    assert (steps.merged, steps.visits.sum()) == (tallied, len(batch) * (1 if tallied else 2))
+
+
+@pytest.mark.parametrize(("source", "gamma"), [("random_stochastic", 0.0), (changing.Lamp, 0.9)])
+def test_targets_with_no_future_need_no_stage_game(source, gamma, build, monkeypatch):
+    learner, batch = untrained(build, source, gamma=gamma, critic="table", **RAW)
+    monkeypatch.setattr(learner, "solve", None)
+    batch.terminated[:] = gamma > 0
+    steps = merge(batch, learner.info.roster)
+    found = learner.critic_batch(steps)
+    assert found.weights @ found.targets == pytest.approx(batch.team_rewards.mean(axis=0))
+
+
+def test_a_team_of_one_is_checked_for_its_own_view_too(build, caplog):
+    class Alone(changing.Blindfold):
+        possible_agents = changing.Blindfold.possible_agents[:1]
+
+    learner, batch = untrained(build, Alone, critic="table", check_symmetry=False)
+    learner.with_full_teams(batch)
+    assert "see less than the critic" in caplog.text

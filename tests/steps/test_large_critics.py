@@ -292,3 +292,18 @@ def test_gains_along_imagined_episodes_are_autograds(compiled, build):
     wanted = imagined_slopes(learner.critic, learner.starts, profile, 0.8)
     assert learner.critic.branches == 3
     assert games.gains(profile, 0, np.inf) == pytest.approx(wanted, abs=1e-4 * np.ptp(wanted))
+
+
+def test_exact_rewards_cost_the_floor_on_both_compiled_paths(build):
+    """An untrained critic says zero. The root's slope has no limit there but for the floor."""
+    learner, batch = untrained(build, Workshop, standardise=False)
+    learner.remember(replace(batch, team_rewards=0 * batch.team_rewards))
+    loss = learner.flow_error(learner.view(learner.critic.net), learner.replay.oldest_first())
+    assert loss == pytest.approx(2 * 0.02)
+    learner, _ = untrained(build, Duel)
+    given = np.zeros(1, int), np.full((1, 6), 1 / 3, np.float32)
+    exact, missed = (
+        learner._loss(*given, np.full((1, 2), paid, np.float32), np.zeros((1, 2), np.float32))
+        for paid in (0, 0.015)
+    )
+    assert missed - exact == pytest.approx(0.7 * 2 * (0.025 - 0.02), rel=1e-3)

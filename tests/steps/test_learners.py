@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 import team_symmetric_envs as tse
+from rllib_delac import ALGORITHMS
 from rllib_delac.runtime.private_api import local_learner
 from rllib_delac.sampling.experience import merge
 from team_symmetric_envs.equilibria.stage_game import TableGames
@@ -166,3 +167,8 @@ def test_iql_pays_each_of_a_crowds_samples_the_reward_of_its_own_step(build, mon
     learner.losses(batch)
     steps = np.nonzero(batch.counts[0])[0]
     assert given[0]["rewards"] == pytest.approx(batch.team_rewards[steps, 0])
+
+
+@pytest.mark.parametrize("config", ALGORITHMS.values())
+def test_a_config_builds_its_own_algorithm(config):
+    assert config().algo_class.CONFIG is config

@@ -161,3 +161,10 @@ def test_distinct_rows_are_those_that_a_dictionary_finds(count, width, kind, see
 def test_a_leader_is_the_first_row_of_its_step_that_saw_the_same(steps, rows, seed):
     obs = np.random.default_rng(seed).integers(2, size=(steps, rows, 2)).astype(np.float32)
     assert leaders(obs).tolist() == [[step.index(row) for row in step] for step in obs.tolist()]
+
+
+def test_pooling_is_blind_to_a_level_that_all_cells_share():
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 6)
+    visits, means = np.full((1, 6), 2.0), rng.normal(0, 0.01, (1, 1, 6))
+    low, high = (pooled(visits, means + y, 0 * means + 1e-3, np.vander(x, 3)) for y in (0, 1e6))
+    assert high - 1e6 == pytest.approx(low, abs=1e-7)

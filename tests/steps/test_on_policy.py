@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from rllib_delac import SetupError
+from rllib_delac.algorithms.policy_gradient import ca2c
 from rllib_delac.runtime.private_api import local_learner
 from rllib_delac.targets import flow_returns
 from tests import changing_envs as changing
@@ -139,3 +140,16 @@ def test_ca2c_takes_a_huge_team_with_own_states_only_as_counts(build):
     config.check_fit(replace(config.env_info, roster=huge))
     with pytest.raises(SetupError, match="size limit"):
         config.check_fit(replace(config.env_info, roster=huge, counted=False))
+
+
+def test_ca2c_gives_its_critic_the_switched_actions_in_parts_of_bounded_size(build, monkeypatch):
+    learner, batch = started(build, "smart_grid", "ca2c", 256)
+    scramble(learner.team_modules[0])
+    batch, sizes, values = batch.by_action(), [], learner.values
+    _, seen, _, logs, *_ = learner.prepare(0, batch)
+    given = 0, batch, seen, logs, np.zeros(batch.actions(0).shape)
+    whole = learner.advantages(*given)
+    monkeypatch.setattr(ca2c, "_MAX_SWITCHED", 1000)
+    monkeypatch.setattr(learner, "values", lambda team, x: sizes.append(x.size) or values(team, x))
+    assert learner.advantages(*given) == pytest.approx(whole, abs=1e-4)
+    assert len(sizes) > 3 and max(sizes) == pytest.approx(1000, rel=0.15)

@@ -220,3 +220,10 @@ def test_with_no_table_the_critics_regret_is_logged(build):
     scramble(learner.critic.net)
     learner.learn(batch)
     assert learner.metrics.latest["critic", "critic_regret"] > 0
+
+
+def test_one_hidden_number_is_enough_to_keep_the_state(build):
+    algorithm = build(changing.Blindfold)
+    learner, batch = local_learner(algorithm), algorithm._sample()
+    learner.info = replace(learner.info, masked=[False])  # A mask would widen the state.
+    assert learner.info.hidden_width == 1 and next(learner.recall(batch))[0].state.size

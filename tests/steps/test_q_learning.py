@@ -17,6 +17,7 @@ from rllib_delac.runtime.private_api import local_learner
 from rllib_delac.sampling.env_info import describe
 from rllib_delac.sampling.source import EnvSource
 from tests import changing_envs as changing
+from tests import outside_envs as outside
 from tests.signal_games import signal_env
 from tests.steps.test_learners import RAW, scramble, started
 
@@ -162,3 +163,44 @@ def test_nashq_and_ffq_say_which_envs_they_do_not_fit(monkeypatch):
     for limit in (17, 18):  # Two payoffs in each of nine cells.
         monkeypatch.setattr(ffq, "MAX_TABLE_OUTPUTS", limit)
         assert bool(ffq.FFQConfig.misfit(small)) == (limit == 17)
+
+
+@pytest.mark.parametrize(("players", "signs"), [(3, [-1, -1, 1, 1, 1]), (98, [-0.04, 1.96])])
+def test_a_mixer_takes_the_mean_over_agents_and_stays_with_the_learner(players, signs, build):
+    algorithm = build("delivery_fleets", "nwqmix", params={"team_sizes": (2, players)})
+    assert local_learner(algorithm).mixers[1].signs * len(signs) == pytest.approx(signs)
+    assert all(spec.learner_only for spec in algorithm.config.learner_only_specs().values())
+
+
+def test_a_q_network_can_normalise_its_observations(build):
+    algorithm = build("random_stochastic", "iql", normalise_observations=True)
+    learner, batch = local_learner(algorithm), algorithm._sample()
+    learner.track_inputs(batch)
+    shift = learner.team_modules[0].policy_layers[0].shift.numpy()
+    assert shift == pytest.approx(batch.state.mean(axis=0))
+
+
+def test_untrained_nashq_plays_evenly(build):
+    module = local_learner(build("smart_grid", "nashq")).team_modules[0]
+    (played,) = module.network().strategies(np.zeros((1, *module.observation_space.shape)))
+    assert played == pytest.approx(np.full(len(played), 1 / len(played)))
+
+
+@pytest.mark.parametrize(("source", "logged"), [("gmp", False), (outside.Contextual, True)])
+def test_nashqs_critic_gives_its_opinion_only_where_there_is_no_table(source, logged, build):
+    learner, _ = started(build, source, "nashq", 256)
+    assert (("critic", "critic_regret") in learner.metrics.latest) == logged
+
+
+@pytest.mark.parametrize("critic", ["table", "factored"])
+def test_nashq_names_the_settings_that_its_factored_critic_does_not_use(critic):
+    config = NashQConfig().training(critic=critic)
+    unused = config.unused_settings(describe(EnvSource.of("smart_grid"), {}))
+    assert ("pool_targets" in unused) == (critic == "factored")
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_maximin_plays_alike_at_any_scale_of_payoffs(unit):
+    first = unit * np.array([[[3.0, 0], [0, 1]]])
+    found = ffq.maximin((1, 1), (2, 2), np.stack([first, -first], axis=1))
+    assert np.hstack(found.strategies)[0] == pytest.approx([0.25, 0.75] * 2)

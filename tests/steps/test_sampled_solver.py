@@ -7,11 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
+from scipy.stats import binom
 from scipy.stats import t as student
 
 import team_symmetric_envs as tse
 from team_symmetric_envs.equilibria.lone_player import LonePlayer
-from team_symmetric_envs.equilibria.sampled import estimates, newton, problems, solver, together
+from team_symmetric_envs.equilibria.sampled import estimates, newton, problems, solver
 from team_symmetric_envs.equilibria.sampled.draws import Points
 from team_symmetric_envs.equilibria.sampled.extragradient import extragradient, extragradient_step
 from team_symmetric_envs.equilibria.sampled.field import Field
@@ -21,6 +22,13 @@ from tests.own_scenarios import Duel, random_profile, without_table
 
 def field_of(game, **options):
     return Field(game._rules, np.random.default_rng(0), **options)
+
+
+def samples_asked(field):
+    """A list that gets the arguments of each later call of `field.sample`."""
+    asked, sample = [], field.sample
+    field.sample = lambda *arguments: asked.append(arguments) or sample(*arguments)
+    return asked
 
 
 def test_one_states_draws_are_stratified_and_each_is_unbiased_across_states():
@@ -53,14 +61,16 @@ def test_gains_have_about_unit_size_whatever_the_teams_size():
     assert len({field.seed() for _ in range(100)}) == 100
 
 
-def test_gains_of_tiny_payoffs_are_not_taken_for_rounding():
-    @dataclass(kw_only=True)
-    class Tiny(Crowding):
-        def play(self, state, counts):
-            (paid,), following = super().play(state, counts)
-            return [1e-9 * paid], following
+def test_one_teams_tiny_gains_are_not_taken_for_rounding_beside_anothers_huge_ones():
+    scales = np.array([1e9, 1e-9, 1])
 
-    assert field_of(Tiny()).unit == pytest.approx(1e-9 * field_of(Crowding()).unit, rel=1e-3, abs=0)
+    @dataclass(kw_only=True)
+    class Uneven(Ring):
+        def play(self, state, counts):
+            paid, following = super().play(state, counts)
+            return scales[:, None] * paid, following
+
+    assert field_of(Uneven()).unit / field_of(Ring()).unit / scales.repeat(2) == pytest.approx(1)
 
 
 def test_chunks_of_states_give_the_same_problem(monkeypatch):
@@ -88,10 +98,10 @@ def test_an_extragradient_step_adapts_to_the_games_stiffness(stiffness, moved, s
 
 @pytest.mark.parametrize("blurred", [True, False])
 def test_extragradient_alone_solves_a_congestion_game_with_ever_sharper_draws(blurred):
-    field, asked = field_of(Crowding(team_sizes=(800,))), []
-    sample = field.sample
-    field.sample = lambda x, *draws: asked.append(draws) or sample(x, *draws)
-    found = extragradient(field, np.tile([0.9, 0.1], (2, 1)), 80, 32, blurred)
+    field = field_of(Crowding(team_sizes=(800,)))
+    asked = samples_asked(field)
+    found = extragradient(field, np.array([[0.9, 0.1], [0, 1]]), 80, 32, blurred)
+    asked = [draws for _, *draws in asked]
     assert found == pytest.approx(np.tile([0.3, 0.7], (2, 1)), abs=0.003)
     assert asked[1::2] == asked[2::2]  # Both halves of a step meet the same draws.
     draws, _, blocs = zip(*asked[1::2])
@@ -105,6 +115,24 @@ def test_slopes_of_a_linear_game():
     # Going left pays 1/1000 of minus the next team's share on the left, and gains are centred.
     wanted = np.kron(np.roll(np.eye(3), 1, axis=1), np.outer([-0.5, 0.5], [0.7, -0.3]))
     assert slopes == pytest.approx(wanted, abs=0.02)
+
+
+@pytest.mark.parametrize("share", [0, 0.3, 0.95, 0.9995, 1])
+def test_a_slope_moves_half_a_player_and_half_the_counts_spread_within_the_simplex(share):
+    field = field_of(Crowding(team_sizes=(400,)))
+    asked = samples_asked(field)
+    slopes = newton._slopes(field, np.tile([share, 1 - share], (2, 1)), np.zeros((2, 1)), 16, 0)
+    moved = min(share + (1 + binom.std(400, share)) / 2 / 400, 1)
+    assert asked[1][0] == pytest.approx(np.tile([moved, 1 - moved], (2, 1)))
+    assert np.isfinite(slopes).all()
+
+
+def test_newton_measures_its_slopes_anew_every_third_step(monkeypatch):
+    measured, slopes = [], newton._slopes
+    monkeypatch.setattr(newton, "_slopes", lambda *x: measured.append(x[1][0, 0]) or slopes(*x))
+    monkeypatch.setattr(newton, "implicit_step", lambda _, profile, *__: profile - [0.01, -0.01])
+    newton.newton(field_of(Crowding()), np.full((2, 2), 0.5), 7, 16)
+    assert measured == pytest.approx([0.5, 0.47, 0.44])
 
 
 @given(st.integers(0, 999))
@@ -160,32 +188,6 @@ def test_the_solver_keeps_its_best_answer_and_stops_at_the_first_good_one(monkey
     monkeypatch.setattr(solver, "_methods", lambda *_: map(method, (0.35, 0.9, 0.3, 0.1)))
     assert tse.solve(game).method == "0.3" and starts == [0.5, 0.35, 0.35]
     assert tse.solve(game, near=[[[0.3, 0.7]] * 2]).method == "near"
-
-
-def test_a_whole_teams_best_counts_are_found_between_the_lattices_points():
-    game, rng = Crowding(team_sizes=(1003,)), np.random.default_rng(0)
-    plans = together._Plans(game._rules, [np.full((2, 2), 0.5)], 0, 4, rng)
-    assert plans.improved(None, np.zeros(2)).tolist() == [[301, 702]] * 2
-    gain = together.joint_gains(game._rules, [np.tile([0.0, 1], (2, 1))], rng)
-    assert gain == pytest.approx(0.09 / (1 - 0.9), rel=1e-4)
-
-
-def test_a_whole_team_finds_a_prize_that_is_many_costly_steps_away():
-    @dataclass(kw_only=True)
-    class Ladder(tse.Scenario):
-        teams, levels = {"crew": ("climb", "rest")}, {"rung": 6}
-        team_sizes: tuple[int] = (4,)
-
-        def play(self, state, counts):
-            ((climbing, _),), rung = self.shares(counts), state["rung"]
-            paid = np.where(rung == 5, 1.0 * climbing, -0.01 * climbing)
-            return [paid + 100], {"rung": np.where(rung == 5, 0, rung + climbing)}
-
-    gain = together.joint_gains(
-        Ladder()._rules, [np.tile([0.0, 1], (6, 1))], np.random.default_rng(0)
-    )
-    lap = 1 - 0.01 * sum(0.9**k for k in range(1, 6))  # From the top rung, and back to it.
-    assert gain == pytest.approx(lap / (1 - 0.9**6))
 
 
 def test_newton_shortens_the_steps_that_fail_and_lengthens_the_others(monkeypatch):
