@@ -151,6 +151,11 @@ def test_training_goes_on_by_the_plain_path_with_one_line(reason, local_ray, cap
     assert (loss > 900) == (reason == "learner_class")
 
 
+def test_a_user_who_asked_for_the_plain_path_is_not_warned_of_it(build, caplog):
+    build(changing.Lamp, "ippo", compiled=False)
+    assert not caplog.messages
+
+
 @pytest.mark.slow
 def test_a_remote_learner_is_compiled_or_says_why_not(build, caplog):
     here, there = (build("gmp", "qmix", num_learners=count).train() for count in (0, 1))

@@ -7,6 +7,7 @@ from torch import nn
 
 import team_symmetric_envs as tse
 from rllib_delac import ALGORITHMS
+from rllib_delac.algorithms.base.learner import LatestValues
 from rllib_delac.runtime.private_api import local_learner
 from rllib_delac.sampling.experience import merge
 from team_symmetric_envs.equilibria.stage_game import TableGames
@@ -172,3 +173,27 @@ def test_iql_pays_each_of_a_crowds_samples_the_reward_of_its_own_step(build, mon
 @pytest.mark.parametrize("config", ALGORITHMS.values())
 def test_a_config_builds_its_own_algorithm(config):
     assert config().algo_class.CONFIG is config
+
+
+def test_a_tensor_never_shares_the_memory_of_a_read_only_array(build):
+    """Arrays from Ray's store are read-only, and torch would write to them all the same."""
+    stored = np.zeros(3, np.float32)
+    stored.flags.writeable = False
+    local_learner(build("gmp")).tensor(stored).add_(1)
+    assert not stored.any()
+
+
+def test_a_saved_state_stays_as_it_was_while_training_goes_on(build):
+    learner, batch = started(build, "gmp", "iql")
+    state, held = learner.get_state(), len(learner.replay)
+    learner.learn(batch)
+    learner.set_state(state)
+    assert len(learner.replay) == held
+
+
+def test_a_users_metric_may_have_a_plain_name():
+    metrics = LatestValues()
+    metrics.log_value("alone", 1)
+    metrics.log_dict({"bare": 2})
+    metrics.log_dict({"own": 3}, key="red")
+    assert metrics.latest == {("alone",): 1, ("bare",): 2, ("red", "own"): 3}

@@ -1,6 +1,7 @@
 """The parts of the sampled solver, against tables and closed forms."""
 
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -37,6 +38,15 @@ def test_one_states_draws_are_stratified_and_each_is_unbiased_across_states():
     first = team.counts(1, chances)[..., 0]
     assert (first.sum(axis=1) == 2).all()
     assert first.mean(axis=0) == pytest.approx(np.full(8, 0.25), abs=0.03)
+
+
+def test_the_lowest_and_the_highest_draw_are_counts_too():
+    """The first point is shifted onto each end of the unit interval."""
+    points = Points([2], 1, np.random.default_rng(0))
+    shifts = points._digits ^ np.array([0, 2**30 - 1]).reshape(2, 1, 1)
+    (team,) = points.shifted(2, SimpleNamespace(integers=lambda *_, size: shifts))
+    found = team.counts(1000, np.full((2, 2), 0.5))[:, 0, 0]
+    assert found == pytest.approx(binom.ppf([2**-31, 1 - 2**-31], 1000, 0.5), abs=1)
 
 
 def test_the_fields_values_and_gains_are_the_tables():
@@ -78,7 +88,8 @@ def test_chunks_of_states_give_the_same_problem(monkeypatch):
     pure = np.eye(3)[np.random.default_rng(0).integers(3, size=(3, 2))].reshape(3, 6)
     whole = field_of(game).sample(pure, 4, 0, states=states)
     monkeypatch.setattr(problems, "GAMES_AT_ONCE", 2 * 6 * 4)
-    parts = field_of(game).sample(pure, 4, 0, states=states)
+    monkeypatch.setattr(problems, "MAX_MOVES", whole.moves.nnz)
+    parts = field_of(game, unit=np.ones(6)).sample(pure, 4, 0, states=states)
     assert np.array_equal(whole.rewards, parts.rewards) and (whole.moves != parts.moves).nnz == 0
     monkeypatch.setattr(problems, "MAX_MOVES", whole.moves.nnz - 1)
     with pytest.raises(tse.GameError, match="size limit"):
@@ -165,6 +176,12 @@ def test_an_interval_covers_the_pooled_gain_and_the_held_out_one(edge):
     regret, error, _ = estimates._regret(replicates, 0.01)
     reach = student.ppf(0.975, 7) * gains.std(ddof=1) / 8**0.5
     assert (regret, error) == pytest.approx((edge, reach + 0.01 * edge))
+
+
+def test_draws_that_all_agree_still_leave_the_doubt_of_the_rule_of_three():
+    always = [np.tile([0.0, 1], (2, 1))]
+    found = estimates.estimate(Crowding()._rules, always, np.random.default_rng(0), 16)
+    assert found.error / found.regret == pytest.approx(3 / (8 * 16))
 
 
 def test_draws_shrink_to_what_a_pass_affords():
