@@ -168,12 +168,19 @@ def _ranked(name: str, caption: str, names: list[str], columns: Sequence[Column]
     return Table(name, caption + (_MARKS if scored else ""), header, rows, found)
 
 
+def _in_order_of(leaders: Table, table: Table) -> Table:
+    """For a table with no marks. Those with no standing come last."""
+    places = {row[0]: place for place, row in enumerate(leaders.rows)}
+    rows = sorted(table.rows, key=lambda row: places.get(row[0], len(places)))
+    return Table(table.name, f"{table.caption} Rows follow the standings.", table.header, rows)
+
+
 def _from_play(study: Mapping[str, Any], cells: Cells) -> Iterator[Table]:
     """For each env with no model: its returns and measured regret, and its cross-play."""
     for index, games in enumerate(study["games"], 1):
         if not (teams := games.get("teams")):
             continue
-        column = _column(study, cells, games)
+        column, played = _column(study, cells, games), _played(study, games)
         columns = [
             Column(
                 f"return of {team}", [entry_text(c, RETURN + team, mean_deviation) for c in column]
@@ -186,11 +193,15 @@ def _from_play(study: Mapping[str, Any], cells: Cells) -> Iterator[Table]:
         if "judge" not in games:
             at = 0 if (metric := deciding_metric(teams)).startswith(RETURN) else -1
             columns[at] = columns[at]._replace(estimates=[cell.estimate(metric) for cell in column])
-        yield _ranked(f"play_{index}", f"{games['label']}: {_PLAY}", _names(study), columns)
-        if played := _played(study, games):
-            if columns := _standings(played, teams):
-                caption = f"{games['label']}: {_STANDINGS}"
-                yield _ranked(f"standings_{index}", caption, played["labels"], columns)
+        table = _ranked(f"play_{index}", f"{games['label']}: {_PLAY}", _names(study), columns)
+        if standing := _standings(played, teams):
+            caption = f"{games['label']}: {_STANDINGS}"
+            leaders = _ranked(f"standings_{index}", caption, played["labels"], standing)
+            yield _in_order_of(leaders, table) if "judge" in games else table
+            yield leaders
+        else:
+            yield table
+        if played:
             rows = [
                 [label, *(" / ".join(map(plus_minus, *pair)) for pair in zip(returns, errors))]
                 for label, returns, errors in zip(*map(played.get, ("labels", "returns", "errors")))

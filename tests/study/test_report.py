@@ -102,9 +102,11 @@ def test_one_diverged_trial_does_not_hide_the_others_doubt():
 def test_games_judged_by_cross_play_are_not_ranked_by_their_estimates():
     study = cross_played([0, 1])
     study["games"][0]["judge"] = "cross_play"
+    study["algorithms"] = [{"label": "misfit"}, *study["algorithms"]]
     found = tables(estimated(0.1), study)
     assert [row[0] for row in found["winners"].rows] == ["g, cross-play as a", "g, cross-play as b"]
-    assert [row[0] for row in found["play_1"].rows] == [*REGRETS, "untrained policy"]
+    order = ["quick", "slow", "close", "misfit", "untrained policy"]
+    assert [row[0] for row in found["play_1"].rows] == order
     assert not found["play_1"].marks
 
 
