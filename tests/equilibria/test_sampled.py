@@ -56,6 +56,14 @@ def test_drawn_counts_are_multinomial(players):
     assert np.cov(counts.T) / players == pytest.approx(np.diag(x) - np.outer(x, x), abs=0.002)
 
 
+@pytest.mark.parametrize("players", [80, 1003])
+def test_a_bloc_moves_its_share_of_the_players(players):
+    rng, x = np.random.default_rng(0), np.array([[0.2, 0.5, 0.3]])
+    (team,) = Points([3], 64, rng).shifted(1, rng)
+    found, shares = team.counts(players, x, blocs=8), team.counts(8, x) / 8
+    assert found.cumsum(axis=2) == pytest.approx(players * shares.cumsum(axis=2), abs=0.5)
+
+
 def test_the_moves_kernel_matches_numpy():
     game, rng = scenario("network_slicing", 9), np.random.default_rng(0)
     counts = [rng.multinomial(9, [0.3, 0.3, 0.4], 72) for _ in range(2)]

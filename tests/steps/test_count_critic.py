@@ -10,7 +10,7 @@ import pytest
 import team_symmetric_envs as tse
 from rllib_delac import DelACConfig
 from rllib_delac.algorithms.stage import backups
-from rllib_delac.algorithms.stage.solutions import best_response, nash
+from rllib_delac.algorithms.stage.solutions import Solutions, best_response, nash
 from rllib_delac.runtime.private_api import local_learner
 from rllib_delac.sampling import experience
 from rllib_delac.sampling.experience import merge
@@ -190,3 +190,20 @@ def test_a_team_of_one_is_checked_for_its_own_view_too(build, caplog):
     learner, batch = untrained(build, Alone, critic="table", check_symmetry=False)
     learner.with_full_teams(batch)
     assert "see less than the critic" in caplog.text
+
+
+@pytest.mark.parametrize("gamma", [0.0, 0.5])
+def test_fresh_steps_test_the_critic_against_the_next_games_value_where_it_is_known(gamma, build):
+    learner, batch = untrained(build, "random_stochastic", gamma=gamma, **RAW)
+    values = np.outer(np.arange(5.0), [1, -1])
+
+    def attempt(games, situations):
+        state = situations.states.argmax(axis=1)
+        return Solutions((), values[state], state != 3)
+
+    learner._attempt, batch.terminated[::3] = attempt, True
+    learner.test_critic(batch)  # An untrained critic says zero.
+    reached, discount_t = batch.new_state.argmax(axis=1), gamma * ~batch.terminated
+    targets = batch.team_rewards + discount_t[:, None] * values[reached]
+    errors = np.sqrt(np.square(targets[(reached != 3) | (discount_t == 0)]).mean(axis=0))
+    assert learner.metrics.latest["critic", "held_out_error"] == pytest.approx(errors.max())
