@@ -11,7 +11,7 @@ from scipy.stats import binom
 
 import team_symmetric_envs as tse
 from team_symmetric_envs.equilibria.sampled import solver
-from team_symmetric_envs.equilibria.sampled.draws import Points, binomial_quantile
+from team_symmetric_envs.equilibria.sampled.draws import Points, Quantiles, binomial_quantile
 from team_symmetric_envs.equilibria.sampled.estimates import estimate
 from team_symmetric_envs.equilibria.sampled.moves import mean_moves
 from tests.own_scenarios import Duel, Markets, Patrol, random_profile, scenario, without_table
@@ -46,10 +46,23 @@ def test_binomial_quantiles_match_scipys(n, p, u):
     assert abs(binomial_quantile(n, p, u, ndtri(u)) - binom.ppf(u, n, p)) <= (n * p > 30)
 
 
+@pytest.mark.parametrize("p", [0.001, 0.1, 0.3, 0.5, 0.8, 0.999])
+@pytest.mark.parametrize(("variance", "misplaced"), [(29, 0), (31, 1e-3)])
+def test_a_draw_is_the_quantile_but_for_one_in_a_thousand(p, variance, misplaced):
+    players, u = int(variance / p / (1 - p)), (np.arange(20_000) + 0.5) / 20_000
+    found = Quantiles(u.reshape(1, -1, 1)).counts(players, np.array([[p, 1 - p]]))[0, :, 0]
+    errors = np.abs(found - binom.cdf(np.arange(players), players, p).searchsorted(u))
+    assert errors.max() <= 1 and errors.mean() <= misplaced
+
+
+def test_the_top_quantile_is_the_whole_team_whatever_the_rounding():
+    assert all(binomial_quantile(n, 0.3, 1.0, 9.0) == n for n in range(12))
+
+
 @pytest.mark.parametrize("players", [1, 7, 1000, 100_000])
 def test_drawn_counts_are_multinomial(players):
-    rng, x = np.random.default_rng(0), np.array([0.02, 0.7, 0.0, 0.28])
-    (team,) = Points([4], 2**14, rng).shifted(1, rng)
+    rng, x = np.random.default_rng(0), np.array([0.02, 0.7, 0.0, 0.28, 0.0, 0.0])
+    (team,) = Points([6], 2**14, rng).shifted(1, rng)
     (counts,) = team.counts(players, x[None])
     assert (counts.sum(axis=1) == players).all()
     assert counts.mean(axis=0) == pytest.approx(players * x, abs=0.002 * players**0.5)
@@ -142,7 +155,7 @@ def test_a_hundred_thousand_players():
 def test_the_solver_falls_back_where_gradient_steps_are_repelled():
     found = tse.solve(Ring())
     assert [x[0, 0] for x in found.strategies] == pytest.approx([0.45, 0.3, 0.6], abs=0.005)
-    assert found.method != "extragradient"
+    assert found.method != "extragradient" and found.regret_error > 0
 
 
 def test_giving_up_carries_the_best_profile(monkeypatch):

@@ -68,6 +68,7 @@ def test_empty_seats_get_actions_and_the_others_keep_theirs(build):
     learner, batch = untrained(build, changing.Shifts, critic="table", check_symmetry=False)
     full, present = learner.with_full_teams(batch), batch.present(0)
     assert full.present(0).all() and not present.all()
+    assert full.counts[0][~present].mean(axis=0) == pytest.approx(0.5, abs=0.1)
     assert np.array_equal(full.counts[0][present], batch.counts[0][present])
 
 
@@ -93,6 +94,7 @@ def test_unsolved_games_are_counted_said_once_and_kept_from_the_actors(build, mo
         learner.metrics.latest["critic", "unsolved_stage_games"] == 2 * 2
     )  # Targets, then actors.
     assert given[0][0][:, 0] == pytest.approx(solved / 3) and len(caplog.messages) == 1
+    assert caplog.messages[0].startswith("2 stage games could not be solved")
 
 
 def test_only_the_online_critics_jumps_count_as_switches(build):
@@ -183,13 +185,15 @@ def test_targets_with_no_future_need_no_stage_game(source, gamma, build, monkeyp
     assert found.weights @ found.targets == pytest.approx(batch.team_rewards.mean(axis=0))
 
 
-def test_a_team_of_one_is_checked_for_its_own_view_too(build, caplog):
+def test_a_lone_agents_view_and_critic_are_checked_too(build, caplog):
     class Alone(changing.Blindfold):
         possible_agents = changing.Blindfold.possible_agents[:1]
 
     learner, batch = untrained(build, Alone, critic="table", check_symmetry=False)
-    learner.with_full_teams(batch)
-    assert "see less than the critic" in caplog.text
+    learner.recall(batch)
+    assert "team 'crew' see less than the critic" in caplog.text
+    error = learner.metrics.latest["critic", "held_out_error"]
+    assert error == pytest.approx(np.sqrt(np.square(batch.team_rewards).mean()))
 
 
 @pytest.mark.parametrize("gamma", [0.0, 0.5])

@@ -20,7 +20,7 @@ def best_counts(players, pay, plan=None):
 
         def play(self, state, counts):
             (own,) = counts
-            assert (own >= 0).all() and (own.sum(axis=1) == players).all()
+            assert own.dtype == np.int64 and (own >= 0).all() and (own.sum(axis=1) == players).all()
             return [pay(own)], state
 
     rules = Landscape()._rules

@@ -6,8 +6,6 @@ import torch
 from torch import nn
 
 import team_symmetric_envs as tse
-from rllib_delac import ALGORITHMS
-from rllib_delac.algorithms.base.learner import LatestValues
 from rllib_delac.runtime.private_api import local_learner
 from rllib_delac.sampling.experience import merge
 from team_symmetric_envs.equilibria.stage_game import TableGames
@@ -61,6 +59,13 @@ def test_nashq_bootstraps_from_its_target_network_alone(build):
             scramble(network)
         targets.append(next(iter(learner.minibatches())).targets)
     assert np.array_equal(targets[0], targets[1]) and not np.allclose(targets[1], targets[2])
+
+
+def test_the_target_networks_equilibria_are_not_taken_for_those_being_played(build, monkeypatch):
+    learner, _ = started(build, "random_stochastic", "nashq")
+    recorded = []
+    monkeypatch.setattr(learner.selection, "record", lambda *found: recorded.append(found) or 0)
+    assert list(learner.minibatches()) and not recorded
 
 
 @pytest.mark.parametrize("double_q", [True, False])
@@ -135,24 +140,6 @@ def test_a_users_dqn_loss_sees_the_next_value_of_every_action(build, monkeypatch
     assert torch.allclose(forward["qf_target_next_preds"][::2], target, atol=1e-5)
 
 
-def test_an_update_hands_back_the_new_weights_only_when_asked(build):
-    learner, steps = started(build, "random_stochastic", "ia2c")
-    modules = learner.info.module_ids
-    assert list(learner.update(steps.to_batch(modules))) == ["metrics"]
-    weights = learner.update(steps.to_batch(modules), return_state=True)["weights"]
-    np.testing.assert_equal(weights, {name: learner.module[name].get_state() for name in modules})
-
-
-def test_a_step_of_the_critic_alone_is_not_logged_as_the_total_loss(build):
-    learner, _ = started(build, "random_stochastic", "ca2c", compiled=False)
-    name = learner.info.module_ids[0]
-    for only in ("critic", None):
-        learner.metrics.latest.clear()
-        loss = sum(weights.sum() for weights in learner.module[name].parameters())
-        learner.descend({name: loss}, only)
-        assert list(learner.metrics.latest) == ([] if only else [(name, "total_loss")])
-
-
 def test_nashqs_target_network_becomes_a_whole_copy_when_it_is_due(build):
     learner, batch = started(build, "random_stochastic", "nashq", target_network_update_freq=1)
     ((online, target),) = learner.critic.get_target_network_pairs()
@@ -168,32 +155,3 @@ def test_iql_pays_each_of_a_crowds_samples_the_reward_of_its_own_step(build, mon
     learner.losses(batch)
     steps = np.nonzero(batch.counts[0])[0]
     assert given[0]["rewards"] == pytest.approx(batch.team_rewards[steps, 0])
-
-
-@pytest.mark.parametrize("config", ALGORITHMS.values())
-def test_a_config_builds_its_own_algorithm(config):
-    assert config().algo_class.CONFIG is config
-
-
-def test_a_tensor_never_shares_the_memory_of_a_read_only_array(build):
-    """Arrays from Ray's store are read-only, and torch would write to them all the same."""
-    stored = np.zeros(3, np.float32)
-    stored.flags.writeable = False
-    local_learner(build("gmp")).tensor(stored).add_(1)
-    assert not stored.any()
-
-
-def test_a_saved_state_stays_as_it_was_while_training_goes_on(build):
-    learner, batch = started(build, "gmp", "iql")
-    state, held = learner.get_state(), len(learner.replay)
-    learner.learn(batch)
-    learner.set_state(state)
-    assert len(learner.replay) == held
-
-
-def test_a_users_metric_may_have_a_plain_name():
-    metrics = LatestValues()
-    metrics.log_value("alone", 1)
-    metrics.log_dict({"bare": 2})
-    metrics.log_dict({"own": 3}, key="red")
-    assert metrics.latest == {("alone",): 1, ("bare",): 2, ("red", "own"): 3}

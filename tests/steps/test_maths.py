@@ -128,10 +128,10 @@ def test_pooled_targets_are_the_random_effects_estimate(seed):
     rng, roster = np.random.default_rng(seed), Roster((9,), (2,))
     cell = np.repeat(np.arange(9), rng.integers(1, 4, 9))
     successor, visits = rng.integers(1, 5, len(cell)), rng.integers(1, 4, len(cell))
-    v_t = rng.normal(size=(5, 1))
-    steps = Experience(None, 0 * cell, cell, successor, 1.0 * visits, np.zeros((len(cell), 1)))
-    found = cell_targets(steps, v_t, np.ones(5, bool), 0.5, roster).targets[:, 0]
-    each = [np.repeat(0.5 * v_t[successor, 0], visits * (cell == c)) for c in range(9)]
+    v_t = rng.normal(size=(5, 2))  # Each column is pooled by itself.
+    steps = Experience(None, 0 * cell, cell, successor, 1.0 * visits, np.zeros((len(cell), 2)))
+    found = cell_targets(steps, v_t, np.ones(5, bool), 0.5, roster).targets[:, 1]
+    each = [np.repeat(0.5 * v_t[successor, 1], visits * (cell == c)) for c in range(9)]
     n, means = np.array([(len(x), x.mean()) for x in each]).T
     design = np.vander(np.arange(9), 3) * n[:, None] ** 0.5
     hat = design @ np.linalg.pinv(design)
@@ -163,8 +163,9 @@ def test_a_leader_is_the_first_row_of_its_step_that_saw_the_same(steps, rows, se
     assert leaders(obs).tolist() == [[step.index(row) for row in step] for step in obs.tolist()]
 
 
-def test_pooling_is_blind_to_a_level_that_all_cells_share():
-    rng, x = np.random.default_rng(0), np.linspace(0, 1, 6)
-    visits, means = np.full((1, 6), 2.0), rng.normal(0, 0.01, (1, 1, 6))
-    low, high = (pooled(visits, means + y, 0 * means + 1e-3, np.vander(x, 3)) for y in (0, 1e6))
-    assert high - 1e6 == pytest.approx(low, abs=1e-7)
+def test_pooling_is_blind_to_a_level_that_a_situations_cells_share():
+    rng, trend = np.random.default_rng(0), np.vander(np.linspace(0, 1, 6), 3)
+    visits, means = np.full((2, 6), 2.0), rng.normal(0, 0.01, (1, 2, 6))
+    levels = np.array([[1e6], [-3e6]])
+    low, high = (pooled(visits, means + x, 0 * means + 1e-3, trend) for x in (0, levels))
+    assert high - levels == pytest.approx(low, abs=1e-7)

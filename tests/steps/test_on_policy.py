@@ -77,8 +77,13 @@ def test_mappo_fits_the_steps_where_its_whole_team_is_away(build):
     assert samples.vacant.targets == pytest.approx(learner.returns(0, batch)[0][away, 0])
     assert np.array_equal(samples.vacant.seen.each(np.array), batch.state[away])
     errors = np.square(learner.values(0, batch.state) - learner.returns(0, batch)[0][:, 0])
-    found = learner.value_error(learner.info.module_ids[0], samples)
-    assert found == pytest.approx(errors.mean() + errors[away].mean(), rel=1e-4)
+    name = learner.info.module_ids[0]
+    found = learner.value_error(name, samples, 0.5)
+    assert found == pytest.approx(0.5 * (errors.mean() + errors[away].mean()), rel=1e-4)
+    own = learner.settings[name].copy(copy_frozen=False)
+    learner.settings[name] = own.training(vf_loss_coeff=0.3)
+    added = learner.loss(name, samples) - learner.loss(name, samples._replace(vacant=None))
+    assert added == pytest.approx(0.3 * errors[away].mean(), rel=1e-4)
 
 
 @pytest.mark.parametrize("source", ["smart_grid", changing.Sorters])
@@ -153,3 +158,10 @@ def test_ca2c_gives_its_critic_the_switched_actions_in_parts_of_bounded_size(bui
     monkeypatch.setattr(learner, "values", lambda team, x: sizes.append(x.size) or values(team, x))
     assert learner.advantages(*given) == pytest.approx(whole, abs=1e-4)
     assert len(sizes) > 3 and max(sizes) == pytest.approx(1000, rel=0.15)
+
+
+def test_ca2c_adds_up_more_agents_than_a_byte_could_count(build):
+    algorithm = build("random_general_sum", "ca2c", params={"team_sizes": (600, 2)})
+    learner, batch = local_learner(algorithm), algorithm._sample()
+    joint = learner.critic_input(0, batch.by_agent(learner.rng))[:, 0, -4:-2]
+    assert joint == pytest.approx(batch.team_counts()[0] / 600)

@@ -148,6 +148,14 @@ def test_maximin_matches_a_linear_program_for_each_game(seed):
     assert found.solved.all() and np.hstack(found.strategies).sum(axis=1) == pytest.approx(2)
 
 
+def test_ffq_plays_the_maximin_of_its_critic_in_each_state(build):
+    learner, _ = started(build, "random_stochastic", "ffq")
+    states = np.eye(5, dtype=np.float32)
+    wanted = ffq.maximin(*learner.info.shape, learner.critic.stage_games(torch.tensor(states)))
+    for module, x in zip(learner.team_modules, wanted.strategies):
+        assert module.network().strategies(states) == pytest.approx(x, abs=1e-3)
+
+
 def test_a_failed_linear_program_leaves_only_the_mixed_games_unsolved(monkeypatch):
     monkeypatch.setattr(ffq, "_linear_program", lambda _: None)
     first = np.array([np.eye(2), [[3, 2], [1, 0]]])
@@ -172,12 +180,12 @@ def test_a_mixer_takes_the_mean_over_agents_and_stays_with_the_learner(players, 
     assert all(spec.learner_only for spec in algorithm.config.learner_only_specs().values())
 
 
-def test_a_q_network_can_normalise_its_observations(build):
-    algorithm = build("random_stochastic", "iql", normalise_observations=True)
+def test_a_q_network_and_its_mixer_can_normalise_what_they_read(build):
+    algorithm = build("random_stochastic", "qmix", normalise_observations=True)
     learner, batch = local_learner(algorithm), algorithm._sample()
     learner.track_inputs(batch)
-    shift = learner.team_modules[0].policy_layers[0].shift.numpy()
-    assert shift == pytest.approx(batch.state.mean(axis=0))
+    for layers in (learner.team_modules[0].policy_layers, learner.mixers[0].hyper):
+        assert layers[0].shift.numpy() == pytest.approx(batch.state.mean(axis=0))
 
 
 def test_untrained_nashq_plays_evenly(build):
@@ -196,7 +204,8 @@ def test_nashqs_critic_gives_its_opinion_only_where_there_is_no_table(source, lo
 def test_nashq_names_the_settings_that_its_factored_critic_does_not_use(critic):
     config = NashQConfig().training(critic=critic)
     unused = config.unused_settings(describe(EnvSource.of("smart_grid"), {}))
-    assert ("pool_targets" in unused) == (critic == "factored")
+    assert ("does not use it" in unused.get("pool_targets", "")) == (critic == "factored")
+    assert "critic_lr" in unused["lr"]
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e9])

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
-from scipy.stats import binom
+from scipy.stats import binom, sem
 from scipy.stats import t as student
 
 import team_symmetric_envs as tse
@@ -71,6 +71,23 @@ def test_gains_have_about_unit_size_whatever_the_teams_size():
     assert len({field.seed() for _ in range(100)}) == 100
 
 
+def test_blocs_spread_the_others_as_widely_as_so_few_players_would():
+    field, even = field_of(Crowding()), np.full((2, 2), 0.5)
+    for blocs in (4, 64):  # The mean of the road's share, squared, is 1/4 and its variance.
+        paid = field.sample(even, 1024, 0, blocs).rewards
+        assert paid == pytest.approx(0.3 - 0.25 - 0.25 / blocs, abs=5e-4)
+
+
+def test_a_team_has_a_unit_even_where_uniform_play_gains_nothing():
+    @dataclass(kw_only=True)
+    class Plateau(Crowding):
+        def play(self, state, counts):
+            ((road, _),) = self.shares(counts)
+            return [np.maximum(road - 0.6, 0)], state
+
+    assert 0.05 < field_of(Plateau()).unit[0] * 100_000 < 1
+
+
 def test_one_teams_tiny_gains_are_not_taken_for_rounding_beside_anothers_huge_ones():
     scales = np.array([1e9, 1e-9, 1])
 
@@ -96,15 +113,14 @@ def test_chunks_of_states_give_the_same_problem(monkeypatch):
         field_of(game, unit=np.ones(6)).sample(pure, 4, 0, states=states)
 
 
-@pytest.mark.parametrize(
-    ("stiffness", "moved", "step"), [(0, 0.01, 0.15), (6, 0.004, 0.1 / 1.2), (20, 0, 0.1 / 3)]
-)
-def test_an_extragradient_step_adapts_to_the_games_stiffness(stiffness, moved, step):
-    field, start, gains = field_of(Crowding()), np.full((1, 2), 0.5), np.array([[0.1, -0.1]])
+def test_an_extragradient_step_adapts_to_each_states_stiffness():
+    field, start, gains = field_of(Crowding()), np.full((3, 2), 0.5), np.array([[0.1, -0.1]])
+    stiffness = np.array([[0], [6], [20]])
     profile, steps = extragradient_step(
-        field, start, np.array([[0.1]]), gains, lambda x: gains - stiffness * (x - start)
+        field, start, np.full((3, 1), 0.1), gains, lambda x: gains - stiffness * (x - start)
     )
-    assert profile[0] == pytest.approx([0.5 + moved, 0.5 - moved]) and steps == pytest.approx(step)
+    assert profile == pytest.approx(0.5 + np.outer([0.01, 0.004, 0], [1, -1]))
+    assert steps[:, 0] == pytest.approx([0.15, 0.1 / 1.2, 0.1 / 3])
 
 
 @pytest.mark.parametrize("blurred", [True, False])
@@ -176,6 +192,23 @@ def test_an_interval_covers_the_pooled_gain_and_the_held_out_one(edge):
     regret, error, _ = estimates._regret(replicates, 0.01)
     reach = student.ppf(0.975, 7) * gains.std(ddof=1) / 8**0.5
     assert (regret, error) == pytest.approx((edge, reach + 0.01 * edge))
+
+
+def test_an_interval_reaches_down_to_a_choice_that_was_made_without_its_draws():
+    """The second and third actions tie, so each replicate is shown the worse of them."""
+    luck, stays = np.linspace(-1, 1, 8), sparse.csr_array(np.ones((3, 1)))
+    paid = [np.array([[0, 10 + x, 10 - x]]) for x in luck]
+    regret, error, _ = estimates._regret([LonePlayer(np.eye(1, 3), r, stays, 0.0) for r in paid], 0)
+    shown = 10 - np.abs(luck)
+    lowest, _ = student.interval(0.95, 7, shown.mean(), sem(shown))
+    assert (regret, regret - error) == pytest.approx((10, lowest))
+
+
+def test_the_replicates_moves_are_pooled_too():
+    """Two states with one action. Half of the replicates always reach the one that pays."""
+    always = [sparse.csr_array(np.tile(reached, (2, 1))) for reached in np.eye(2)] * 4
+    replicates = [LonePlayer(np.ones((2, 1)), np.array([[0.0], [1]]), x, 0.5) for x in always]
+    assert estimates._regret(replicates, 0)[2] == pytest.approx([0.5, 1.5])
 
 
 def test_draws_that_all_agree_still_leave_the_doubt_of_the_rule_of_three():
