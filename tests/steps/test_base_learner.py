@@ -88,3 +88,11 @@ def test_a_replay_is_restored_unless_it_is_known_to_have_another_layout(origin, 
     learner.set_state(state | ({"team_steps_origin": origin} if origin else {}))
     assert (len(learner.replay) == 0) == bool(origin)
     assert ("(7, 7)" in caplog.text and "(2, 2)" in caplog.text) == bool(origin)
+
+
+def test_a_step_of_the_critic_alone_moves_nothing_in_a_module_that_has_none(build):
+    learner, _ = started(build, "gmp", "iql", compiled=False)
+    weights = list(learner.module["red"].parameters())
+    before = [x.detach().clone() for x in weights]
+    learner.descend({"red": sum(x.sum() for x in weights)}, only="critic")
+    assert all(now.equal(then) for now, then in zip(weights, before))

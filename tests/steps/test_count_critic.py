@@ -16,6 +16,7 @@ from rllib_delac.sampling import experience
 from rllib_delac.sampling.experience import merge
 from team_symmetric_envs.games.roster import Roster
 from tests import changing_envs as changing
+from tests import outside_envs as outside
 from tests.steps.test_learners import RAW, as_stage_game, scramble, started
 
 
@@ -43,6 +44,31 @@ def test_too_many_cells_are_thinned_in_proportion_to_their_weights(build):
     thinned = [learner.critic_batch(steps) for _ in range(200)]
     shares = sum(np.bincount(part.inputs[1], part.weights, 9) for part in thinned) / 200
     assert shares == pytest.approx(whole.weights, abs=0.015)
+
+
+def test_where_no_next_game_is_solved_the_critic_has_nothing_to_fit(build):
+    learner, batch = untrained(build, "random_stochastic")
+    solve, learner.critic.MAX_ROWS = learner.CONCEPT, 8
+    learner.CONCEPT = lambda *game: solve(*game)._replace(solved=np.zeros(5, bool))
+    assert learner.critic_batch(merge(batch, learner.info.roster)).weights.tolist() == [0] * 8
+
+
+@pytest.mark.parametrize("algo", ["delac", "nashq", "ffq"])
+@pytest.mark.parametrize("source", ["gmp", "random_stochastic", outside.Masked])
+def test_training_goes_on_with_its_old_policy_when_no_stage_game_is_solved(source, algo, build):
+    algorithm = build(source, algo, 256)
+    learner = local_learner(algorithm)
+    solve, seen = learner.CONCEPT, algorithm._sample().seen(0)
+    learner.CONCEPT = lambda *game: solve(*game)._replace(solved=np.zeros(len(game[2]), bool))
+    before = learner.team_modules[0].network().strategies(seen)
+    assert algorithm.train()["learners"]["critic"]["unsolved_stage_games"] > 0
+    assert np.array_equal(learner.team_modules[0].network().strategies(seen), before)
+
+
+@pytest.mark.parametrize("capacity", [0, 1])
+def test_only_a_capacity_of_zero_turns_the_tally_off(capacity, build):
+    learner, batch = untrained(build, "gmp", replay_capacity=capacity)
+    assert [steps.merged for steps in learner.recall(batch)] == [capacity > 0]
 
 
 @pytest.mark.parametrize("gamma", [0.0, 0.5])

@@ -46,6 +46,16 @@ def test_the_search_climbs_a_ridge_to_the_best_of_all_counts_and_tries_only_real
     assert best_counts(401, pay) == every[pay(every).argmax()].tolist()
 
 
+def test_the_search_goes_on_with_one_length_for_as_long_as_that_gains():
+    """Only moves of ten players climb this stair, and it takes six."""
+
+    def pay(counts):
+        first, second, _ = counts.T
+        return 1.0 * first * ((second == 191) & np.isin(first, range(95, 156, 10)))
+
+    assert best_counts(401, pay, np.array([[95, 191, 115]])) == [155, 191, 55]
+
+
 def test_a_plan_is_never_given_up_for_a_worse_one():
     def pay(counts):
         return 2.0 * (counts == [97, 130, 174]).all(axis=1) + counts[:, 0] / 401

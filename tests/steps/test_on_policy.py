@@ -78,8 +78,8 @@ def test_mappo_fits_the_steps_where_its_whole_team_is_away(build):
     assert np.array_equal(samples.vacant.seen.each(np.array), batch.state[away])
     errors = np.square(learner.values(0, batch.state) - learner.returns(0, batch)[0][:, 0])
     name = learner.info.module_ids[0]
-    found = learner.value_error(name, samples, 0.5)
-    assert found == pytest.approx(0.5 * (errors.mean() + errors[away].mean()), rel=1e-4)
+    found = learner.value_error(name, samples), learner.value_error(name, samples, 0.5) * 2
+    assert found == pytest.approx([errors.mean() + errors[away].mean()] * 2, rel=1e-4)
     own = learner.settings[name].copy(copy_frozen=False)
     learner.settings[name] = own.training(vf_loss_coeff=0.3)
     added = learner.loss(name, samples) - learner.loss(name, samples._replace(vacant=None))

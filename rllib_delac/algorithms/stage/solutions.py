@@ -89,6 +89,8 @@ class Selection:
 
     def record(self, states: np.ndarray, found: Solutions) -> int:
         """Remember the solved states. Returns how many jumped away from their last answer."""
+        if not found.solved.any():
+            return 0
         names = [state.tobytes() for state in states[found.solved]]
         profiles = np.hstack(found.strategies)[found.solved]
         before = np.array([self._last.get(name, x) for name, x in zip(names, profiles)])
