@@ -110,8 +110,8 @@ def algorithms():
 def team_size():
     """players a team | DelAC us/step | stock PPO us/step"""
     for players in (2, 10, 50):
-        rates = ours("delac", game(players)), stock_ppo(players)
-        row(players, *(round(1e6 / measure()) for measure in rates))
+        rates = {"DelAC": ours("delac", game(players)), "stock PPO": stock_ppo(players)}
+        row(players, *(round(1e6 / measured) for measured in medians(rates).values()))
 
 
 def memory():
