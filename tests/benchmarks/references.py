@@ -1,0 +1,132 @@
+"""Seeded results on every path through the trainer, to compare with a release's.
+
+    python -m tests.benchmarks.references record FILE    # with the release on Python's path
+    python -m tests.benchmarks.references compare FILE [NAME ...]
+
+It calls public functions only. Figures repeat exactly on one machine, so record on yours first.
+"""
+
+import json
+import logging
+import shutil
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import team_symmetric_envs as tse
+from rllib_delac import cross_play, exploit, train
+from tests import changing_envs as changing
+from tests import outside_envs as outside
+from tests import stored_runs
+from tests.hidden_games import hidden
+from tests.samples import DATA
+from tests.signal_games import signal_env
+
+SPREAD = "mpe2.simple_spread_v4:parallel_env", {"local_ratio": 0}
+ENVS = {
+    "matrix": ("random_general_sum", {}),
+    "stochastic": ("random_stochastic", {"reward_noise": 0.5}),
+    "scenario": ("botnet_defense", {"team_sizes": (200, 200)}),
+    "flows": ("constrained_rps", {"team_sizes": (100, 100)}),
+    "few_flows": ("constrained_rps", {"team_sizes": (3, 3)}),
+    "spread": SPREAD,
+    "signals": (signal_env, {}),
+    "masked": (outside.Masked, {}),
+    "contextual": (outside.Contextual, {}),
+    "hidden": (hidden("random_stochastic"), {}),
+    "shifts": (changing.Shifts, {}),
+    "reinforced": (changing.Reinforced, {}),
+    "sorters": (changing.Sorters, {}),
+    "images": (changing.Lamp, {}),
+}
+EVERYWHERE = "stochastic scenario flows few_flows shifts reinforced sorters".split()
+TRAINED = {
+    "delac": list(ENVS),
+    "nashq": ["matrix", "stochastic", "scenario", "masked", "contextual"],
+    "ffq": ["matrix", "stochastic"],
+    **dict.fromkeys(("iql", "qmix", "nwqmix", "ia2c", "ippo", "ca2c", "mappo"), EVERYWHERE),
+}
+
+
+def by_index(observation, agent):
+    return [0.9, 0.1] if agent.endswith("0") else [0.3, 0.7]
+
+
+VARIANTS = {
+    "smooth": ("delac", "stochastic", {"settings": {"critic": "smooth"}}),
+    "paper": ("delac", "stochastic", {"preset": "paper"}),
+    "paper_nashq": ("nashq", "stochastic", {"preset": "paper"}),
+    "paper_mappo": ("mappo", "stochastic", {"preset": "paper"}),
+    "monte_carlo": ("delac", "sorters", {"settings": {"critic_targets": "monte_carlo"}}),
+    "stock": ("delac", "stochastic", {"settings": {"sampler": "stock"}}),
+    "stock_shifts": ("qmix", "shifts", {"settings": {"sampler": "stock"}}),
+    "opponent": ("delac", "stochastic", {"opponents": {"team1": stored_runs.skewed}}),
+    "mixed_opponent": ("ippo", "matrix", {"opponents": {"team1": by_index}}),
+    "outside_opponent": ("delac", "hidden", {"opponents": {"team1": stored_runs.skewed}}),
+}
+
+
+def figures(result):
+    """Each network's sum of squares, then the scores."""
+    squares = [sum(np.square(x).sum() for x in n.arrays.values()) for n in result.policy.networks]
+    scores = result.regret, result.regret_estimate, *(result.returns or {}).values()
+    return [*map(float, squares), *(x for x in scores if x is not None)]
+
+
+def trained(algo, env, settings=None, steps=1024, **options):
+    source, params = ENVS[env]
+    settings = {"min_sample_timesteps_per_iteration": 512, **(settings or {})}
+    return figures(train(source, algo, steps, 1, env_config=params, settings=settings, **options))
+
+
+def resumed(name):
+    with tempfile.TemporaryDirectory() as folder:
+        out = shutil.copytree(DATA / "version2" / name, Path(folder) / name)
+        return figures(train(**stored_runs.RUNS[name], steps=768, out=out, resume=True))
+
+
+def played(env):
+    source, params = ENVS[env]
+    policy = train(source, "ia2c", 256, env_config=params, settings={"estimate_budget": 0}).policy
+    found = exploit(source, policy, 6000, env_config=params)
+    table = cross_play(source, {"trained": policy}, 20, env_config=params)
+    return [*found.regret, *found.joint_regret, *found.regret_error, *table.returns.ravel()]
+
+
+def paths():
+    for algo, envs in TRAINED.items():
+        for env in envs:
+            yield f"{algo}/{env}", partial(trained, algo, env)
+            if algo in ("delac", "nashq", "iql", "qmix", "mappo"):
+                yield f"{algo}/{env}/plain", partial(trained, algo, env, {"compiled": False})
+    for name, (algo, env, options) in VARIANTS.items():
+        yield f"variant/{name}", partial(trained, algo, env, **options)
+    for name in stored_runs.RUNS:
+        yield f"resume/{name}", partial(resumed, name)
+    for env in ENVS:
+        yield f"play/{env}", partial(played, env)
+    game = tse.random_general_sum((10, 10))
+    yield "play/mixed", lambda: [*exploit(game, by_index, 20_000).regret]
+
+
+def main(command, file, *names):
+    logging.getLogger("rllib_delac").setLevel(logging.ERROR)
+    chosen = {name: run for name, run in paths() if not names or any(n in name for n in names)}
+    if command == "record":
+        lines = (f"{json.dumps(name)}: {json.dumps(run())}" for name, run in chosen.items())
+        Path(file).write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        return
+    stored, equal = json.loads(Path(file).read_text()), 0
+    for name, run in chosen.items():
+        if (found := run()) == stored[name]:
+            equal += 1
+        else:
+            print(f"{name}:\n  stored {np.array(stored[name])}\n  now    {np.array(found)}")
+    print(f"{equal} of {len(chosen)} paths give exactly the stored figures.")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
