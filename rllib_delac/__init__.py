@@ -18,8 +18,10 @@ _HAS_EXTRA = all(find_spec(name) for name in ("ray", "torch", "tree", "pydantic"
 __all__ = [
     "ALGORITHMS",
     "CA2CConfig",
+    "Critic",
     "DelAC",
     "DelACConfig",
+    "DelACLearner",
     "FFQConfig",
     "IA2CConfig",
     "IPPOConfig",
@@ -27,12 +29,15 @@ __all__ = [
     "MAPPOConfig",
     "NWQMIXConfig",
     "NashQConfig",
+    "PayoffCritic",
     "QMIXConfig",
     "SetupError",
+    "Targets",
     "TrainingError",
     "cross_play",
     "evaluate",
     "exploit",
+    "register_critic",
     "start_ray",
     "train",
 ]
@@ -48,6 +53,11 @@ def __getattr__(name: str) -> object:
     if not _HAS_EXTRA:
         raise ImportError(_MISSING_EXTRA)
     return getattr(import_module(f"{__name__}.interface"), name)
+
+
+def _named(name: str) -> object:
+    """Checkpoints call this function to find our classes, so it must never move."""
+    return import_module(f"{__name__}.compat.names").find(name)
 
 
 def _load() -> None:

@@ -36,6 +36,14 @@ def plain(value: Any) -> Any:
     return value if value is None or isinstance(value, str | int) else type(value).__name__
 
 
+def plain_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """`plain`, with each class as "module:Class"."""
+    classes = {k: x for k, x in settings.items() if isinstance(x, type)}
+    return plain(
+        {**settings, **{k: f"{x.__module__}:{x.__qualname__}" for k, x in classes.items()}}
+    )
+
+
 def write_record(path: Path, kind: str, number: int, fields: Mapping[str, Any]) -> None:
     write_text(path, json.dumps({"format": kind, "version": number, **plain(fields)}) + "\n")
 

@@ -9,6 +9,11 @@ from team_symmetric_envs.envs.outside.teams import with_teams
 from team_symmetric_envs.envs.own_states.scenario import OwnStateScenario
 from team_symmetric_envs.envs.registry import env, list_envs, parallel_env
 from team_symmetric_envs.envs.scenario import Scenario, parameter
+from team_symmetric_envs.envs.spec import TeamSpec
+from team_symmetric_envs.envs.timestep import TimeStep
+from team_symmetric_envs.envs.vector.base import TeamVectorEnv
+from team_symmetric_envs.envs.vector.describing import vector_env
+from team_symmetric_envs.envs.vector.registry import register_vector_env
 from team_symmetric_envs.equilibria.engine import Equilibrium
 from team_symmetric_envs.equilibria.enumeration.supports import solve_all
 from team_symmetric_envs.equilibria.feasibility import feasibility
@@ -42,6 +47,9 @@ __all__ = [
     "SolveError",
     "StochasticTeamGame",
     "TeamGame",
+    "TeamSpec",
+    "TeamVectorEnv",
+    "TimeStep",
     "check_symmetry",
     "count_vectors",
     "deviation_payoffs",
@@ -59,6 +67,7 @@ __all__ = [
     "random_general_sum",
     "random_stochastic",
     "random_zero_sum",
+    "register_vector_env",
     "regret",
     "regret_with_error",
     "save_game",
@@ -67,6 +76,7 @@ __all__ = [
     "solve_batch",
     "solve_linear",
     "values",
+    "vector_env",
     "with_teams",
 ]
 

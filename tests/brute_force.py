@@ -28,8 +28,8 @@ def lone_action_means(game, table, strategies, team):
     teams, joints = joint_actions(game)
     player, means = teams.index(team), [0.0] * game.num_actions[team]
     for joint, cell in joints:
-        chances = [strategies[t][a] for p, (t, a) in enumerate(zip(teams, joint)) if p != player]
-        means[joint[player]] = means[joint[player]] + np.prod(chances) * table[cell]
+        probs = [strategies[t][a] for p, (t, a) in enumerate(zip(teams, joint)) if p != player]
+        means[joint[player]] = means[joint[player]] + np.prod(probs) * table[cell]
     return np.array(means)
 
 

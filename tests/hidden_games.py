@@ -97,13 +97,13 @@ def episode_regret(game, strategies, cycles):
             others = [
                 strategies[i][:, a] for k, (i, a) in enumerate(zip(owners, joint)) if k != lone
             ]
-            chance = np.prod(others, axis=0)
+            prob = np.prod(others, axis=0)
             cell = [
                 cells[i].index(np.bincount(joint[owners == i], minlength=a).tolist())
                 for i, a in enumerate(game.num_actions)
             ]
-            paid[:, joint[lone]] += chance * game.rewards[:, team, *cell]
-            moves[:, joint[lone]] += chance[:, None] * game.transitions[:, *cell]
+            paid[:, joint[lone]] += prob * game.rewards[:, team, *cell]
+            moves[:, joint[lone]] += prob[:, None] * game.transitions[:, *cell]
         best = own = np.zeros(len(states))
         for _ in range(cycles):
             best = (paid + moves @ best).max(axis=1)

@@ -34,8 +34,8 @@ class Lopsided(OwnStateScenario):
         shares, moves = self.shares(counts), []
         for own in shares:
             state, action = np.indices(own.shape[1:])
-            chances = own / 2, 0.5 - own / 2, 0.5
-            moves.append([(p, (state + k * action) % len(state)) for k, p in enumerate(chances)])
+            probs = own / 2, 0.5 - own / 2, 0.5
+            moves.append([(p, (state + k * action) % len(state)) for k, p in enumerate(probs)])
         return [own[:, 0, 0] - shares[0][:, 1, 1] for own in shares], moves
 
 
@@ -79,14 +79,14 @@ def brute_force_regret(scenario, policy, team):
         for i, x, a in zip(owners, world, joint):
             counts[i][0, x, a] += 1
         rewards, moves = scenario.play(np.array([time]), counts)
-        chances = np.ones(1)
+        probs = np.ones(1)
         for i, x, a in zip(owners, world, joint):
             own = np.zeros(sizes[i])
             for pair in moves[i] if isinstance(moves[i], list) else [(1, moves[i])]:
-                chance, state = (np.broadcast_to(part, counts[i].shape)[0, x, a] for part in pair)
-                own[state] += chance
-            chances = np.outer(chances, own).ravel()
-        return rewards[team][0], chances
+                prob, state = (np.broadcast_to(part, counts[i].shape)[0, x, a] for part in pair)
+                own[state] += prob
+            probs = np.outer(probs, own).ravel()
+        return rewards[team][0], probs
 
     @cache
     def values(time):
@@ -97,9 +97,9 @@ def brute_force_regret(scenario, policy, team):
         for world in worlds:
             x, q = strategies(time, world), np.zeros((roster.num_actions[team], 2))
             for joint in product(*(range(roster.num_actions[i]) for i in owners)):
-                chance = np.prod([x[k][a] for k, a in enumerate(joint) if k != lone])
+                prob = np.prod([x[k][a] for k, a in enumerate(joint) if k != lone])
                 reward, moves = outcome(time, world, joint)
-                q[joint[lone]] += chance * (reward + scenario.discount * moves @ values(time + 1))
+                q[joint[lone]] += prob * (reward + scenario.discount * moves @ values(time + 1))
             rows.append([q[:, 0].max(), x[lone] @ q[:, 1]])
         return np.array(rows)
 

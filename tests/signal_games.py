@@ -18,7 +18,7 @@ class SignalGame:
         rng, cells = np.random.default_rng(seed), signals * actions
         self.form, self.players, self.zero_sum = form, players, zero_sum
         self.signals, self.actions = signals, actions
-        self.chances = rng.dirichlet(np.full(signals, 5.0), 2)
+        self.probs = rng.dirichlet(np.full(signals, 5.0), 2)
         self.pairs = rng.normal(size=(2, cells, cells))
         self.tastes = 0.3 * rng.normal(size=(2, cells))
         self.waves, self.phases = rng.normal(size=(2, 2 * cells, 6)), rng.uniform(0, 7, (2, 6))
@@ -44,7 +44,7 @@ class SignalGame:
     def regrets(self, strategies, draws=100_000):
         """The most that one agent of each team gains by another rule from signals to actions."""
         rng, regrets = np.random.default_rng(0), []
-        cells = [(p[:, None] * x).ravel() for p, x in zip(self.chances, strategies)]
+        cells = [(p[:, None] * x).ravel() for p, x in zip(self.probs, strategies)]
         for team in range(2):
             others = [
                 rng.multinomial(self.players - (i == team), p / p.sum(), draws)
@@ -56,7 +56,7 @@ class SignalGame:
             ]
             values = np.reshape(values, (self.signals, self.actions))
             losses = values.max(axis=1) - (values * strategies[team]).sum(axis=1)
-            regrets.append(self.chances[team] @ losses)
+            regrets.append(self.probs[team] @ losses)
         return np.array(regrets)
 
     def share(self, policy, draws=100_000):
@@ -86,7 +86,7 @@ class SignalEnv(ParallelEnv):
     def reset(self, seed=None, options=None):
         self.rng = self.rng if seed is None else np.random.default_rng(seed)
         self.agents, luck = list(self.possible_agents), self.rng.random((2, self.rules.players, 1))
-        self.signals = (luck > self.rules.chances.cumsum(axis=1)[:, None, :-1]).sum(axis=2)
+        self.signals = (luck > self.rules.probs.cumsum(axis=1)[:, None, :-1]).sum(axis=2)
         self.seen = dict(zip(self.agents, self.signals.ravel().tolist()))
         return self.seen, {agent: {} for agent in self.agents}
 

@@ -1,19 +1,26 @@
-"""What was stored in format version 1 must open in every release. Never regenerate these files."""
+"""What was stored by a release must open in every later one. Never regenerate these files."""
 
+import io
+import json
+import pickle
+import pickletools
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 from ray.rllib.algorithms.algorithm import Algorithm
+from ray.rllib.core.rl_module.rl_module import RLModule
 
 import team_symmetric_envs as tse
 from rllib_delac import evaluate, train
 from rllib_delac.study.report import write_report
 from rllib_delac.study.runner import run_study
-from tests import outside_envs
+from tests import outside_envs, stored_runs
 from tests.samples import DATA, two_step_game
 
 STORED, OUTSIDE = DATA / "version1", DATA / "version1_outside"
+SECOND = DATA / "version2"
 
 
 def test_games():
@@ -58,8 +65,58 @@ def test_runs_on_outside_envs_keep_their_networks(algo, env, tmp_path, local_ray
     assert train(make, algo, steps=512, out=run, resume=True, **options).steps > 256
 
 
-def test_a_study_is_recognised_and_reported(tmp_path):
-    study = shutil.copytree(STORED / "study", tmp_path / "study")
-    assert run_study(study / "study.yaml", study) == (1, 0, 0)
+@pytest.mark.parametrize(("folder", "trials"), [(STORED, 1), (SECOND, 6)])
+def test_a_study_is_recognised_and_reported(folder, trials, tmp_path):
+    study = shutil.copytree(folder / "study", tmp_path / "study")
+    assert run_study(study / "study.yaml", study) == (trials, 0, 0)
     assert len(write_report(study)) == 1
     assert "DelAC" in (study / "tables" / "regret.md").read_text()
+
+
+def weights(policy):
+    return [dict(network.arrays) for network in policy.networks]
+
+
+def squares(policy):
+    return [float(sum(np.square(x).sum() for x in own.values())) for own in weights(policy)]
+
+
+class OnlyArrays(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert module.partition(".")[0] in ("numpy", "collections", "builtins", "ray"), module
+        return super().find_class(module, name)
+
+
+def assert_plain(checkpoint):
+    """States name none of our classes, and RLlib's class files name none of our submodules."""
+    for file in checkpoint.rglob("*.pkl"):
+        if "state" in file.name:
+            OnlyArrays(io.BytesIO(file.read_bytes())).load()
+        else:
+            texts = [str(argument) for _, argument, _ in pickletools.genops(file.read_bytes())]
+            assert not [text for text in texts if text.startswith("rllib_delac.")], file
+
+
+@pytest.mark.parametrize("name", stored_runs.RUNS)
+def test_a_version_2_run_goes_on_as_its_own_release_did(name, tmp_path, local_ray):
+    """One more iteration depends on all of the optimisers, the replay and the random state."""
+    run, arguments = shutil.copytree(SECOND / name, tmp_path / name), stored_runs.RUNS[name]
+    stored = evaluate(run)
+    np.testing.assert_equal(weights(tse.load_policy(run)), weights(stored.policy))
+    resumed = train(**arguments, steps=2 * stored_runs.STEPS, out=run, resume=True)
+    wanted = json.loads((SECOND / "resumed.json").read_text())[name]
+    assert squares(resumed.policy) == pytest.approx(wanted, rel=1e-4)
+    assert_plain(max(run.glob("checkpoint_*")))
+
+
+@pytest.mark.parametrize("folder", sorted(p.parent for p in SECOND.rglob("algorithm_state.pkl")))
+def test_a_version_2_checkpoint_opens_through_rllib(folder, local_ray, tmp_path):
+    algorithm = Algorithm.from_checkpoint(str(folder))
+    stored = tse.load_policy(folder)
+    np.testing.assert_equal(weights(algorithm.export_policy()), weights(stored))
+    assert algorithm.steps_sampled == evaluate(folder).steps
+    modules = RLModule.from_checkpoint(folder / "learner_group" / "learner" / "rl_module")
+    assert modules.keys() == algorithm.learner_group.get_weights().keys()
+    algorithm.training_step()
+    assert_plain(Path(algorithm.save_to_path(tmp_path)))
+    algorithm.stop()

@@ -1,10 +1,10 @@
 """Each algorithm's name, and where its config is. This file imports nothing."""
 
 CONFIGS = {
-    "delac": "delac.config.DelACConfig",
+    "delac": "delac.DelACConfig",
     "iql": "q_learning.iql.IQLConfig",
-    "nashq": "stage.nashq.NashQConfig",
-    "ffq": "stage.ffq.FFQConfig",
+    "nashq": "nashq.NashQConfig",
+    "ffq": "ffq.FFQConfig",
     "qmix": "q_learning.qmix.QMIXConfig",
     "nwqmix": "q_learning.qmix.NWQMIXConfig",
     "ia2c": "policy_gradient.ippo.IA2CConfig",

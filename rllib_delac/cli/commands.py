@@ -8,7 +8,7 @@ from argparse import Namespace
 from contextlib import redirect_stdout
 from typing import Any
 
-from rllib_delac import version1
+from rllib_delac.compat import version1
 from rllib_delac.errors import SetupError
 from rllib_delac.evaluation.metrics import NearestEquilibrium
 from rllib_delac.records import plain
@@ -32,6 +32,7 @@ _JSON_FIELDS = (
     "regret_error",
     "uniform_regret",
     "scored_at",
+    "settings",
 )
 
 
@@ -40,8 +41,9 @@ def run_train(args: Namespace) -> None:
     if args.resume and args.out:  # Whatever is left out is taken from the stored run.
         with open_storage(args.out) as storage:
             if stored := read_run(storage.path):
-                options = {key: stored[key] for key in _ARGUMENTS}
-                options |= {"env_config": stored["params"], "settings": stored["settings"]}
+                options = _without_imports({key: stored[key] for key in _ARGUMENTS})
+                options["settings"] = _without_imports(stored["given_settings"])
+                options["env_config"] = stored["params"]
     for key in (*_ARGUMENTS, "checkpoint_every", "out", "address"):
         if getattr(args, key) is not None:
             options[key] = getattr(args, key)
@@ -54,6 +56,11 @@ def run_train(args: Namespace) -> None:
     _show(result, args.json)
     if args.out and not args.json:
         console().print(f"Checkpoints, metrics and the learning curve are in {args.out}")
+
+
+def _without_imports(stored: dict[str, Any]) -> dict[str, Any]:
+    """A run folder never causes an import, so a user's classes must be named again."""
+    return {key: x for key, x in stored.items() if not (isinstance(x, str) and ":" in x)}
 
 
 def _opponent(pair: str) -> tuple[str, Any]:

@@ -44,7 +44,7 @@ def _dispatch(args: Namespace) -> int | None:
 
 
 def _check(given: dict) -> None:
-    if given.get("algo", "delac").lower() not in CONFIGS:
+    if (algo := given.get("algo", "delac")).lower() not in CONFIGS and ":" not in algo:
         raise SetupError(unknown_name("algorithm", given["algo"], CONFIGS))
     if given.get("preset", "default") not in PRESETS:
         raise SetupError(unknown_name("preset", given["preset"], PRESETS))

@@ -24,7 +24,7 @@ def _parser() -> argparse.ArgumentParser:
 
     train = subcommands.add_parser("train", help="train one algorithm on one game")
     train.add_argument("source", help=_SOURCE)
-    train.add_argument("--algo", help=f"one of {', '.join(CONFIGS)} (default: delac)")
+    train.add_argument("--algo", help=f"{', '.join(CONFIGS)} or module:Class (default: delac)")
     train.add_argument("--steps", type=count, help="joint actions to sample (default: 50000)")
     train.add_argument("--seed", type=count, help="the training seed (default: 0)")
     train.add_argument("--preset", help="'paper' for the published algorithm and settings")
@@ -48,10 +48,10 @@ def _parser() -> argparse.ArgumentParser:
     exploit.add_argument("folder", help=_POLICY)
     exploit.add_argument("--steps", type=count, default=100_000, help="in all (default: 100000)")
 
-    play = subcommands.add_parser("play", help="play policies against each other, in each seat")
+    play = subcommands.add_parser("play", help="play policies against each other, as each team")
     play.add_argument("source", help=_SOURCE)
     play.add_argument("folders", nargs="+", metavar="folder", help=_POLICY)
-    play.add_argument("--episodes", type=count, default=200, help="a line-up (default: 200)")
+    play.add_argument("--episodes", type=count, default=200, help="for each profile (default: 200)")
     play.add_argument("--gif", metavar="FILE", help="also film a few episodes")
 
     study = subcommands.add_parser("study", help="run or resume a study file on Ray Tune")

@@ -14,12 +14,12 @@ from rich.table import Table
 
 from rllib_delac import records
 from rllib_delac.errors import SetupError
-from rllib_delac.play.cross_play import cross_play
-from rllib_delac.play.exploit import exploit
-from rllib_delac.play.film import write_gif
+from rllib_delac.evaluation.play.cross_play import cross_play
+from rllib_delac.evaluation.play.exploit import exploit
+from rllib_delac.evaluation.play.film import write_gif
 from rllib_delac.runs.folder import stored_policy
-from rllib_delac.sampling.env_info import describe
-from rllib_delac.sampling.players import player_for
+from rllib_delac.sampling.actors import actor_for
+from rllib_delac.sampling.info import describe
 from rllib_delac.sampling.source import EnvSource
 from team_symmetric_envs.cli.arguments import parse_pairs
 from team_symmetric_envs.cli.tables import console, plain
@@ -90,8 +90,8 @@ def _film(
     """Each team plays the next policy, and the last policy takes any teams left."""
     info = describe(EnvSource.of(args.source).pooling(rewards), env_config)
     teams = range(info.roster.num_teams)
-    players = [player_for(policies[min(team, len(policies) - 1)], info, team) for team in teams]
-    write_gif(info, players, checks.whole_number("seed", args.seed), args.gif)
+    actors = [actor_for(policies[min(team, len(policies) - 1)], info, team) for team in teams]
+    write_gif(info, actors, checks.whole_number("seed", args.seed), args.gif)
 
 
 def _interval(mean: float, error: float) -> str:

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rllib_delac.play.gains import measure_gains
-from rllib_delac.sampling.env_info import EnvInfo
-from rllib_delac.sampling.players import Player
+from rllib_delac.evaluation.play.gains import measure_gains
+from rllib_delac.sampling.actors import Actor
+from rllib_delac.sampling.info import EnvInfo
 
 FEWEST_STEPS = 1024
 CURVE_POINTS = 4  # The most measurements between the first and the final one.
@@ -38,10 +38,10 @@ class Estimator:
         return steps / max(self.episodes, 1)
 
     def measure(
-        self, info: EnvInfo, players: Sequence[Player], steps: int, budget: int, seed: int
+        self, info: EnvInfo, actors: Sequence[Actor], steps: int, budget: int, seed: int
     ) -> None:
         length = self.episode_length(steps)
-        self.latest = measured_regret(info, players, budget, [seed, _STREAM, steps], length)
+        self.latest = measured_regret(info, actors, budget, [seed, _STREAM, steps], length)
         self.latest["estimated_at"] = steps
 
     @property
@@ -50,11 +50,11 @@ class Estimator:
 
 
 def measured_regret(
-    info: EnvInfo, players: Sequence[Player], budget: int, seed: Sequence[int], length: float
+    info: EnvInfo, actors: Sequence[Actor], budget: int, seed: Sequence[int], length: float
 ) -> dict[str, float]:
     """The figures of the worst team that learns. Episodes are thought to last `length` steps."""
     rng = np.random.default_rng(seed)
-    found = measure_gains(info, players, info.learning, budget, rng, joint=False)
+    found = measure_gains(info, actors, info.learning, budget, rng, joint=False)
     gains = found.lone.values()
     highest = max(max(gain.mean, 0) + gain.error + gain.overlooked for gain in gains)
     worst = max(gains, key=lambda gain: gain.mean)

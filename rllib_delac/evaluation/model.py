@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rllib_delac.errors import SetupError
-from rllib_delac.sampling.env_info import EnvInfo
+from rllib_delac.sampling.info import EnvInfo
 from team_symmetric_envs import Scenario, TeamGame
 from team_symmetric_envs.envs.outside.observations import width_of
 from team_symmetric_envs.games.counts import Strategies
@@ -33,7 +33,8 @@ class Model:
 
 
 def first_observations(info: EnvInfo) -> list[np.ndarray]:
-    return [o[p] if p.any() else o for o, p in zip(info.start.observations, info.start.present)]
+    start = info.spec.start
+    return [obs[here] if here.any() else obs for obs, here in zip(start.obs, start.agents)]
 
 
 def find_model(info: EnvInfo) -> Model:
@@ -42,20 +43,27 @@ def find_model(info: EnvInfo) -> Model:
         game, observations = getattr(env, "game", None), first_observations(info)
         if game is None:
             return Model(None, observations)
-        if not isinstance(game, Game) or (game.team_sizes, game.num_actions) != info.shape:
+        if not isinstance(game, Game) or (game.team_sizes, game.num_actions) != info.spec.shape:
+            sizes, actions = info.spec.shape
             raise SetupError(
-                f"The env's .game, {game!r}, does not match its teams: sizes {info.shape[0]} with "
-                f"{info.shape[1]} actions. Correct it, or set it to None."
+                f"The env's .game, {game!r}, does not match its teams: sizes {sizes} with "
+                f"{actions} actions. Correct it, or set it to None."
             )
         if isinstance(game, TeamGame):
-            return Model(game, [team[:1] if info.shared_sight else team for team in observations])
+            return Model(
+                game,
+                [
+                    team[:1] if info.spec.traits.shared_observations else team
+                    for team in observations
+                ],
+            )
         seen = _state_observations(env, info, game.num_states)
         if seen is None:
             return Model(None, observations)
-        labels = env.dynamics.state_labels() if info.batched else None
+        labels = env.dynamics.state_labels() if info.spec.one_row else None
         return Model(game, seen, labels)
     finally:
-        env.close()
+        _close(env)
 
 
 def find_rules(info: EnvInfo) -> tuple[Rules, list[np.ndarray]] | None:
@@ -66,23 +74,34 @@ def find_rules(info: EnvInfo) -> tuple[Rules, list[np.ndarray]] | None:
         if not isinstance(scenario, Scenario) or scenario.tabulated:
             return None
         rules = scenario._rules
-        same_teams = (rules.roster.team_sizes, rules.roster.num_actions) == info.shape
+        same_teams = (rules.roster.team_sizes, rules.roster.num_actions) == info.spec.shape
         seen = _state_observations(env, info, rules.num_states)
         return (rules, seen) if same_teams and seen is not None else None
     finally:
+        _close(env)
+
+
+def _close(env: Any) -> None:
+    if hasattr(env, "close"):  # An adapter's env may be any object.
         env.close()
 
 
 def _state_observations(env: Any, info: EnvInfo, states: int) -> list[np.ndarray] | None:
     """The env's own list, or else one-hot states if that is what its observations look like."""
-    seen, widths = getattr(env, "state_observations", None), list(map(width_of, info.recipes))
-    start = [team[0, :width] for team, width in zip(info.start.observations, widths)]
+    seen, widths = (
+        getattr(env, "state_observations", None),
+        [width_of(t.observation) for t in info.spec.teams],
+    )
+    start = [team[0, :width] for team, width in zip(info.spec.start.obs, widths)]
+    masked_widths = [team.width for team in info.spec.teams]
     if seen is None and all((row != 0).sum() == row.sum() == 1 for row in start):
         seen = np.eye(states)
     if seen is None or any(
-        np.shape(seen) not in {(states, a), (states, b)} for a, b in zip(widths, info.widths)
+        np.shape(seen) not in {(states, a), (states, b)} for a, b in zip(widths, masked_widths)
     ):
         return None
     seen = np.asarray(seen, dtype=np.float32)
     # Masks that the list leaves out allow everything.
-    return [np.pad(seen, [(0, 0), (0, w - seen.shape[1])], constant_values=1) for w in info.widths]
+    return [
+        np.pad(seen, [(0, 0), (0, w - seen.shape[1])], constant_values=1) for w in masked_widths
+    ]

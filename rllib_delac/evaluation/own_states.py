@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rllib_delac.evaluation.scorer import Scorer, Scores
-from rllib_delac.sampling.env_info import EnvInfo
-from rllib_delac.sampling.players import faces_function
+from rllib_delac.sampling.actors import faces_function
+from rllib_delac.sampling.info import EnvInfo
 from team_symmetric_envs.equilibria.own_states.exact import MAX_WORK, work
 from team_symmetric_envs.equilibria.own_states.marginal import episode_work, usual_episodes
 from team_symmetric_envs.equilibria.sampled.estimates import Estimate
@@ -23,7 +23,9 @@ _EXACT_WORK, _MARGINAL_WORK, _STEPS_A_SCORE = 6000, 30, 4096
 
 def scorer_for(info: EnvInfo) -> Scorer:
     """A function's teammates may differ, and regret needs one strategy a team."""
-    return OwnStateScorer(info) if info.own_states and not faces_function(info) else Scorer(info)
+    return (
+        OwnStateScorer(info) if info.spec.own_states and not faces_function(info) else Scorer(info)
+    )
 
 
 class OwnStateScorer(Scorer):
@@ -68,5 +70,4 @@ class OwnStateScorer(Scorer):
     def _constant(self, strategies: Sequence[ArrayLike] | None = None) -> list[Network]:
         """Networks that play these strategies whatever they see, or else uniformly."""
         played = strategies or [np.full(a, 1 / a) for a in self.roster.num_actions]
-        tables = ({"keys": np.zeros((1, 1)), "strategies": np.array([x])} for x in played)
-        return [Network("lookup", [], table, masked=False, reads=1) for table in tables]
+        return [Network.constant(x) for x in played]

@@ -18,8 +18,8 @@ from rllib_delac.evaluation.metrics import (
     with_uniform,
 )
 from rllib_delac.evaluation.model import Model, find_model, find_rules, first_observations
-from rllib_delac.sampling.env_info import EnvInfo
-from rllib_delac.sampling.samplers import make_rollouts
+from rllib_delac.sampling.info import EnvInfo
+from rllib_delac.sampling.sampler import Sampler
 from team_symmetric_envs import StochasticTeamGame, TeamGame, regret
 from team_symmetric_envs.equilibria.sampled.estimates import DRAWS, Estimate, estimate
 from team_symmetric_envs.games.counts import Floats, Strategies
@@ -57,7 +57,7 @@ class Scorer:
         self.opponents: dict[int, Network] = {
             team: p.network(self._seen[team]) for team, p in fixed
         }
-        self.latest: Scores = {}  # What `follow` gave last.
+        self.latest: Scores = {}  # What `scores_at` gave last.
         self._uniform: dict[bytes, float] = {}
 
     @property
@@ -67,7 +67,7 @@ class Scorer:
     def strategies(self, networks: Sequence[Network]) -> Strategies:
         return self.model.strategies(networks)
 
-    def follow(self, networks: Sequence[Network], steps: int, final: bool = False) -> Scores:
+    def scores_at(self, networks: Sequence[Network], steps: int, final: bool = False) -> Scores:
         """The scores to report at this point of a run. `scored_at` says when they were measured."""
         if (gap := self._steps_between_scores()) is None:
             return self.score(networks)
@@ -78,7 +78,7 @@ class Scorer:
 
     def _steps_between_scores(self) -> int | None:
         """None where a score is so cheap that every iteration gets one."""
-        game, scenario = self._game, bool(self._info.levels)
+        game, scenario = self._game, bool(self._info.spec.levels)
         if isinstance(game, Rules) or (scenario and isinstance(game, StochasticTeamGame)):
             return budget.steps_between_scores(game)
         return None
@@ -160,10 +160,10 @@ class Scorer:
         episodes: int | None = None,
     ) -> Floats:
         """Whole episodes without exploration: each team's undiscounted return, then the length."""
-        rollouts, rng = make_rollouts(self._info, 4, PLAY_STEPS), np.random.default_rng(0)
-        play = rollouts.next_episodes if episodes else rollouts.whole_episodes
+        sampler, rng = Sampler(self._info, 4, PLAY_STEPS), np.random.default_rng(0)
+        play = sampler.next_episodes if episodes else sampler.whole_episodes
         ended = play(networks, episodes or timesteps, longest, rng)
-        rollouts.close()
+        sampler.close()
         if len(ended):
             return ended
         logger.warning(

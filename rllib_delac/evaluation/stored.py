@@ -26,20 +26,20 @@ from team_symmetric_envs.games.roster import Roster
 from team_symmetric_envs.policies.trained import FILE_NAME as POLICY_FILE
 from team_symmetric_envs.policies.trained import Policy
 
-CHECKPOINT_VERSION = 2
+CHECKPOINT_VERSION = 3
 _KIND, _MODEL_FILE = "delac-checkpoint", "model.npz"
 
 
 def save_plain(
     folder: Path, policy: Policy, model: Model, roster: Roster, progress: Mapping[str, Any]
 ) -> list[Path]:
-    """`progress` has the `steps`, the latest `scores` and the `frozen` teams. Gives the files."""
+    """`progress` has `steps`, the latest `scores`, `frozen` and `settings`. Gives the files."""
     files = [folder / POLICY_FILE, folder / _MODEL_FILE]
     policy.save(files[0])
     _save_model(files[1], model, roster)
     row = {"steps": progress["steps"], **flatten_dict(progress["scores"])}
     record = {"steps": row["steps"], "history": [row], "returns": None}
-    write_manifest(folder, files, record | {"frozen": progress["frozen"]})
+    write_manifest(folder, files, record | {key: progress[key] for key in ("frozen", "settings")})
     return [*files, folder / MANIFEST]
 
 

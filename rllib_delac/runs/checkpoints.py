@@ -8,10 +8,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
 from rllib_delac.errors import SetupError
 from rllib_delac.evaluation.stored import verify, write_manifest
 from rllib_delac.records import DamagedError
+from rllib_delac.rllib.algorithm import TeamAlgorithm
 from rllib_delac.runs.storage import PARTIAL, Storage
 
 logger = logging.getLogger(__name__)

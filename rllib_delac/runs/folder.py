@@ -2,28 +2,28 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from ray import cloudpickle
-
-from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
 from rllib_delac.errors import SetupError
-from rllib_delac.records import MANIFEST, package_versions, plain, read_record, write_record
-from rllib_delac.runs import checkpoints, history
-from rllib_delac.runs.events import EVENTS_FILE
+from rllib_delac.records import (
+    MANIFEST,
+    package_versions,
+    plain,
+    plain_settings,
+    read_record,
+    write_record,
+)
+from rllib_delac.rllib.algorithm import TeamAlgorithm
+from rllib_delac.runs import checkpoints, history, identity
+from rllib_delac.runs.events import EVENTS_FILE, EventsFile
 from rllib_delac.runs.storage import Storage, open_storage
-from rllib_delac.sampling.env_info import EnvInfo
-from team_symmetric_envs.envs.registry import short_name
 from team_symmetric_envs.formats.interrupts import uninterrupted
-from team_symmetric_envs.games.tables import Game
 from team_symmetric_envs.policies.trained import FILE_NAME as POLICY_FILE
 from team_symmetric_envs.policies.trained import Policy, load_policy
 
-RUN_FILE, _KIND, VERSION = "run.json", "delac-run", 2
+RUN_FILE, _KIND, VERSION = "run.json", "delac-run", 3
 # What version 1 left unsaid.
 _VERSION_1: dict[str, Any] = {"rewards": None, "layout": 1, "opponents": {}}
 _OUTPUTS = (RUN_FILE, POLICY_FILE, history.METRICS_FILE, history.CURVE_FILE, EVENTS_FILE)
@@ -35,18 +35,8 @@ def read_run(folder: Path) -> dict[str, Any] | None:
     """The arguments of the run in this folder, if it holds one."""
     if not (folder / RUN_FILE).exists():
         return None
-    return _VERSION_1 | read_record(folder / RUN_FILE, _KIND, VERSION)
-
-
-def source_identity(source: Any) -> str:
-    """A name that stays the same as long as the game does, wherever its file is."""
-    if isinstance(source, Game):
-        tables = [v for _, v in sorted(vars(source).items()) if isinstance(v, np.ndarray | float)]
-        digest = hashlib.sha256(repr(source).encode())
-        for table in tables:
-            digest.update(np.ascontiguousarray(table).data)
-        return f"game {digest.hexdigest()[:16]}"
-    return short_name(source) or getattr(source, "__name__", type(source).__name__)
+    run = _VERSION_1 | read_record(folder / RUN_FILE, _KIND, VERSION)
+    return {"given_settings": run["settings"]} | run  # Before version 3, it held no others.
 
 
 def stored_policy(location: str) -> tuple[Policy, dict[str, Any] | None]:
@@ -71,29 +61,18 @@ def stored_opponents(folder: Path, run: Mapping[str, Any]) -> dict[str, Policy]:
     return dict.fromkeys(run["opponents"], policy)
 
 
-def opponents_identity(info: EnvInfo) -> dict[str, str]:
-    """It also checks that a checkpoint can hold them."""
-    named = {info.roster.team_names[team]: p for team, p in (info.opponents or {}).items()}
-    for name, player in named.items():
-        try:
-            cloudpickle.dumps(player)
-        except Exception as error:
-            raise SetupError(
-                f"The opponent for {name!r} cannot be pickled into a checkpoint: {error}. "
-                "Use a plain function, or train without --out."
-            ) from None
-    return {name: player.identity for name, player in named.items()}
-
-
 class RunFolder:
-    def __init__(self, storage: Storage, arguments: Mapping[str, Any], info: EnvInfo) -> None:
-        self._storage, self.path = storage, storage.path
-        env: dict[str, Any] = {"source": source_identity(info.source.source), "params": info.params}
-        env |= {"rewards": info.source.rewards, "layout": info.layout}
-        self._arguments = plain({**arguments, **env, "shape": info.shape})
+    def __init__(self, storage: Storage, arguments: Mapping[str, Any], config: Any) -> None:
+        self._storage, self.path, self.events = storage, storage.path, EventsFile(storage.path)
+        info, self._config = config.env_info, config
+        source, spec = info.source.source, info.spec
+        env: dict[str, Any] = {"source": identity.source_identity(source), "params": info.params}
+        env |= {"fields": identity.source_fields(source), "rewards": info.source.rewards}
+        self._arguments = plain({**arguments, **env, "layout": spec.layout, "shape": spec.shape})
+        self._play = identity.sample_play(info)
 
-    def check(self, resume: bool) -> tuple[Path, dict[str, Any]] | None:
-        """Refuse to overwrite a run or to mix two. Returns the checkpoint to go on from, if any."""
+    def check(self, resume: bool) -> None:
+        """Refuse to overwrite a run, or to mix two. It writes nothing."""
         stored = read_run(self.path) if resume else None
         if stored is None:
             taken = [name for name in _OUTPUTS if (self.path / name).exists()]
@@ -102,17 +81,26 @@ class RunFolder:
                     f"{self.path} already holds a run, which is never overwritten. "
                     "Continue it with --resume, or choose another --out folder."
                 )
-            return None
+            return
         for key, value in self._arguments.items():
-            if key != "steps" and _essential(value) != _essential(stored[key]):
+            if key != "steps" and _essential(value) != _essential(stored.get(key, value)):
                 raise SetupError(
-                    f"Cannot resume {self.path}: it was started with {key} {stored[key]!r}, not "
-                    f"{value!r}. Use the same, or choose another --out folder."
+                    f"Cannot resume {self.path}: it was started with {key.removeprefix('given_')} "
+                    f"{stored[key]!r}, not {value!r}. "
+                    "Use the same, or choose another --out folder."
                 )
-        return checkpoints.newest_whole(self._storage)
+        plays = stored.get("sample_play"), self._play
+        if all(play is not None for play in plays) and not identity.same_play(*plays):
+            raise SetupError(
+                f"Cannot resume {self.path}: it was started on another game, since the same seeds "
+                "and actions now give other rewards or states. Choose another --out folder. If "
+                f"the change is meant, delete sample_play from its {RUN_FILE}."
+            )
 
     def begin(self) -> None:
-        fields = {**self._arguments, "packages": package_versions()}
+        derived = {name: own.reason for name, own in self._config.derived_settings().items()}
+        fields = {**self._arguments, "settings": plain_settings(self._config.resolved_settings())}
+        fields |= {"derived": derived, "packages": package_versions(), "sample_play": self._play}
         write_record(self.path / RUN_FILE, _KIND, VERSION, fields)
         self._storage.publish(self.path / RUN_FILE)
 
@@ -121,9 +109,11 @@ class RunFolder:
         checkpoints.save_checkpoint(self._storage, algorithm, progress)
         self.export(algorithm, progress["history"])
 
+    @uninterrupted()
     def export(self, algorithm: TeamAlgorithm, rows: list[history.Row]) -> None:
         algorithm.export_policy().save(self.path / POLICY_FILE)
-        self._storage.publish(self.path / POLICY_FILE, *history.write_tables(self.path, rows))
+        tables = history.write_metrics(self.path, rows), self.events.write(rows)
+        self._storage.publish(self.path / POLICY_FILE, *tables)
 
     @uninterrupted()
     def draw(self, rows: list[history.Row], title: str) -> None:

@@ -11,9 +11,8 @@ from matplotlib.figure import Figure
 from ray.rllib.core import ALL_MODULES
 from ray.tune.utils import flatten_dict
 
-from rllib_delac.algorithms.base.learner import LEARNING_RATE, TOTAL_LOSS
 from rllib_delac.records import write_csv
-from rllib_delac.runs.events import write_events
+from rllib_delac.rllib.learner import LEARNING_RATE, TOTAL_LOSS
 from team_symmetric_envs.formats.disk import atomic_file
 
 Row = dict[str, float]
@@ -38,10 +37,10 @@ def thinned(history: list[Row]) -> list[Row]:
     return history if len(history) <= MAX_ROWS else [*history[:-1:2], history[-1]]
 
 
-def write_tables(folder: Path, history: Sequence[Row]) -> list[Path]:
+def write_metrics(folder: Path, history: Sequence[Row]) -> Path:
     columns = list(dict.fromkeys(key for row in history for key in row))
     write_csv(folder / METRICS_FILE, columns, history)
-    return [folder / METRICS_FILE, write_events(folder, history)]
+    return folder / METRICS_FILE
 
 
 @rc_context({"text.parse_math": False})

@@ -37,6 +37,7 @@ class Result:
     A Scenario still has a `regret`, from draws, and `regret_error` is half its 95% interval.
     `scored_at` is the step of the policy that it describes: `steps`, unless the run was stopped.
     `history` has one row of metrics per iteration, after the untrained policy's.
+    `settings` has every setting as training used it. It is empty for a checkpoint before format 3.
     """
 
     steps: int
@@ -52,6 +53,7 @@ class Result:
     regret_error: float | None = None
     uniform_regret: float | None = None
     scored_at: int | None = None
+    settings: dict[str, Any] = field(default_factory=dict, repr=False)
     _frozen: tuple[int, ...] = field(default=(), repr=False)
 
 
@@ -76,6 +78,7 @@ def make_result(
         policy=policy,
         _model=model,
         _roster=roster,
+        settings=progress.get("settings", {}),
         _frozen=frozen,
         **scores,
     )

@@ -8,19 +8,23 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
 from typing import Any
 
-from rllib_delac import version1
-from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
-from rllib_delac.algorithms.base.config import TeamConfig
-from rllib_delac.algorithms.registry import config_class, display_name
+from rllib_delac.algorithms.registry import algorithm_name, config_class, display_name
+from rllib_delac.compat import version1
 from rllib_delac.errors import SetupError
 from rllib_delac.progress import progress_bar
-from rllib_delac.runs.folder import RunFolder, opponents_identity, read_run, stored_opponents
+from rllib_delac.records import plain_settings
+from rllib_delac.rllib.algorithm import TeamAlgorithm
+from rllib_delac.rllib.config import TeamConfig
+from rllib_delac.runs.checkpoints import newest_whole
+from rllib_delac.runs.folder import RunFolder, read_run, stored_opponents
 from rllib_delac.runs.history import Row, history_row, thinned
+from rllib_delac.runs.identity import opponents_identity
 from rllib_delac.runs.result import Result, make_result
 from rllib_delac.runs.storage import exclusive, open_storage
 from rllib_delac.runtime.cluster import start_ray
 from rllib_delac.runtime.process import left_as_found
 from rllib_delac.sampling.source import EnvSource
+from team_symmetric_envs.cli.tables import console, plain
 from team_symmetric_envs.games import checks
 
 CHECKPOINT_EVERY = 10_240
@@ -29,7 +33,7 @@ CHECKPOINT_EVERY = 10_240
 @left_as_found()
 def train(
     source: Any,
-    algo: str = "delac",
+    algo: str | type = "delac",
     steps: int = 50_000,
     seed: int = 0,
     preset: str | None = None,
@@ -51,8 +55,9 @@ def train(
     algorithm's. `rewards` pools an outside env's rewards, as in `with_teams`. `opponents` maps
     teams to fixed policies, trained ones or functions `(observation, agent) -> probabilities`,
     which the other teams learn to answer. `out` is a folder or URI for checkpoints and metrics, and
-    `resume` continues the run in it. `address` names a Ray cluster. `progress` shows a bar, by
-    default only on a terminal.
+    `resume` continues the run in it. `address` names a Ray cluster. `progress` shows a bar and the
+    settings that came from the env, by default only on a terminal. `algo` may also be a config
+    class, or "module:Class".
     """
     source = EnvSource.of(source).pooling(rewards)
     unbound = make_config(source, algo, steps, seed, preset, env_config, settings)
@@ -70,13 +75,19 @@ def train(
                 opponents, known = stored_opponents(storage.path, stored), stored["opponents"]
         config = unbound.multi_agent(opponents=opponents).bound()
         if storage:
-            stack.enter_context(exclusive(storage))
-            arguments = {"algo": algo.lower(), "steps": steps, "seed": seed}
-            arguments |= {"preset": preset or "default", "settings": dict(settings or {})}
+            arguments = {"algo": algorithm_name(algo), "steps": steps, "seed": seed}
+            arguments["preset"] = preset or "default"
+            arguments["given_settings"] = plain_settings(settings or {})
             arguments["opponents"] = known or opponents_identity(config.env_info)
-            folder = RunFolder(storage, arguments, config.env_info)
-            saved = folder.check(resume)
+            folder = RunFolder(storage, arguments, config)
+            folder.check(resume)  # Before the lock, so that a refused folder stays as it was.
+            stack.enter_context(exclusive(storage))
+            stack.callback(folder.events.close)
+            folder.check(resume)
+            saved = newest_whole(storage)
         start_ray(address)
+        if sys.stderr.isatty() if progress is None else progress:
+            _show_derived(config)
         algorithm = config.build_algo()
         stack.callback(algorithm.stop)
         state: dict[str, Any] = {"steps": 0, "history": [untrained_row(algorithm)], "returns": None}
@@ -86,6 +97,7 @@ def train(
             if state["steps"] < steps:
                 state["history"] = list(map(version1.history_row, state["history"]))
         state["frozen"] = config.env_info.frozen
+        state["settings"] = plain_settings(config.resolved_settings())
         if folder:
             folder.begin()
             stack.callback(_draw_quietly, folder, state, title)
@@ -110,7 +122,7 @@ def train(
 
 def make_config(
     source: Any,
-    algo: str,
+    algo: str | type,
     steps: int,
     seed: int,
     preset: str | None = None,
@@ -128,7 +140,7 @@ def make_config(
 
 
 def untrained_row(algorithm: TeamAlgorithm) -> Row:
-    return history_row(0, {"equilibrium": algorithm.scorer.follow(algorithm.networks(), 0)})
+    return history_row(0, {"equilibrium": algorithm.scorer.scores_at(algorithm.networks(), 0)})
 
 
 def iterate(algorithm: TeamAlgorithm, steps: int) -> Iterator[Row]:
@@ -136,6 +148,16 @@ def iterate(algorithm: TeamAlgorithm, steps: int) -> Iterator[Row]:
     while algorithm.steps_sampled < steps:
         result = algorithm.train()
         yield history_row(algorithm.steps_sampled, result)
+
+
+def _show_derived(config: TeamConfig) -> None:
+    """One line for each reason."""
+    by_reason: dict[str, list[str]] = {}
+    for name, (value, reason) in config.derived_settings().items():
+        by_reason.setdefault(reason, []).append(f"{name}={value}")
+    for reason, settings in by_reason.items():
+        line = f"Using {', '.join(settings)}, because {reason}."
+        console(stderr=True).print(plain(line), soft_wrap=True)
 
 
 def _note(row: Row) -> str:

@@ -10,6 +10,7 @@ import shutil
 import site
 import socket
 import subprocess
+import sys
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,15 +22,17 @@ import ray
 
 from rllib_delac.errors import SetupError
 from rllib_delac.runtime import private_api
-from rllib_delac.runtime.process import environment
+from rllib_delac.runtime.process import environment, plain_sigterm
 
 logger = logging.getLogger(__name__)
 
 CONNECT_SECONDS = 20
 RESOURCE_SECONDS = 30
 _LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0"}
+# Ray gives its workers a low priority. On a busy machine, a new one then takes minutes to import.
+_NORMAL_PRIORITY = {"RAY_worker_niceness": "0"}
 _QUIET = {"logging_level": logging.ERROR, "log_to_driver": False}
-_own_addresses: set[str] = set()
+_reapers: dict[str, subprocess.Popen[bytes]] = {}  # By the address of each Ray started here.
 
 
 def start_ray(address: str | None = None, num_cpus: int | None = None) -> None:
@@ -52,10 +55,14 @@ def start_ray(address: str | None = None, num_cpus: int | None = None) -> None:
     if address != "local":
         _join(address)
         return
-    with loopback_environment(), warnings.catch_warnings():
+    with loopback_environment(), plain_sigterm(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Tip: In future versions of Ray", FutureWarning)
         ray.init("local", num_cpus=num_cpus, include_dashboard=False, **_QUIET)
-    _own_addresses.add(ray.get_runtime_context().gcs_address)
+    script = Path(__file__).with_name("reaper.py")
+    command = [sys.executable, "-P", str(script), *map(str, private_api.raylet_children())]
+    _reapers[ray.get_runtime_context().gcs_address] = subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
 
 
 @contextmanager
@@ -72,7 +79,14 @@ def loopback_environment() -> Iterator[None]:
     # Windows reads USERPROFILE. `pip install --user` packages must still be found.
     stand_in = {"HOME": str(home), "USERPROFILE": str(home), "PYTHONUSERBASE": site.getuserbase()}
     with (
-        environment({**_LOOPBACK, "RAY_AUTH_TOKEN_PATH": str(home / "token")}),
+        environment(
+            {
+                **_NORMAL_PRIORITY,
+                **os.environ,
+                **_LOOPBACK,
+                "RAY_AUTH_TOKEN_PATH": str(home / "token"),
+            }
+        ),
         private_api.around_api_server(lambda: environment(stand_in)),
     ):
         private_api.use_loopback_address()
@@ -105,7 +119,7 @@ def require_resources(bundles: Sequence[Mapping[str, float]], purpose: str) -> N
 
 
 def _is_own() -> bool:
-    return ray.get_runtime_context().gcs_address in _own_addresses
+    return ray.get_runtime_context().gcs_address in _reapers
 
 
 def _join(address: str) -> None:
@@ -125,7 +139,8 @@ def _join(address: str) -> None:
     private_api.forget_token()  # An earlier local Ray had its own.
     private_api.use_loopback_address(nodes == {"127.0.0.1"})
     try:
-        ray.init(address, **_QUIET)
+        with plain_sigterm():
+            ray.init(address, **_QUIET)
     except (ConnectionError, RuntimeError, ray.exceptions.RayError) as error:
         raise SetupError(f"{problem}: {error}") from None
 

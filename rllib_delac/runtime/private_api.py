@@ -8,12 +8,15 @@ import tempfile
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from types import SimpleNamespace
 from typing import Any
 
+import psutil
 from ray import tune
-from ray._private import ray_constants, services, state
+from ray._private import ray_constants, services, state, worker
 from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 from ray.rllib.core.learner import learner_group
+from ray.rllib.utils import checkpoints
 from ray.train.backend import BackendConfig
 from ray.tune.registry import ENV_CREATOR, _global_registry
 
@@ -31,6 +34,12 @@ def forget_token() -> None:
 
 def has_live_actors() -> bool:
     return any(actor["State"] != "DEAD" for actor in state.actors().values())
+
+
+def raylet_children() -> list[int]:
+    """The process ids of the agents and first workers of the Ray that this process started."""
+    (raylet,) = worker._global_node.all_processes[ray_constants.PROCESS_TYPE_RAYLET]
+    return [child.pid for child in psutil.Process(raylet.process.pid).children()]
 
 
 def ping_command(address: str) -> list[str]:
@@ -87,6 +96,17 @@ def without_process_group() -> Iterator[None]:
         yield
     finally:
         learner_group._get_backend_config = original
+
+
+@contextmanager
+def pickling_with(dump: Callable[[Any, Any], None]) -> Iterator[None]:
+    """RLlib writes checkpoints' pickles with this function."""
+    original = checkpoints.pickle
+    checkpoints.pickle = SimpleNamespace(dump=dump, load=original.load)
+    try:
+        yield
+    finally:
+        checkpoints.pickle = original
 
 
 class TemporaryLogdir:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import logging
 import os
 import random
+import signal
+import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
@@ -30,13 +32,28 @@ def environment(changes: Mapping[str, str]) -> Iterator[None]:
 
 
 @contextmanager
+def plain_sigterm() -> Iterator[None]:
+    """`ray.init` answers SIGTERM with a native stack dump and an abort. This undoes that."""
+    before = signal.getsignal(signal.SIGTERM)
+    try:
+        yield
+    finally:
+        if threading.current_thread() is threading.main_thread():
+            # Without one of the caller's, Ray's own Python handler serves: it exits cleanly.
+            handler = before if callable(before) else signal.getsignal(signal.SIGTERM)
+            signal.signal(signal.SIGTERM, handler or signal.SIG_DFL)
+
+
+@contextmanager
 def left_as_found() -> Iterator[None]:
     """Undo what RLlib does with a seed: it reseeds all generators, and makes torch repeatable."""
     cudnn, log = torch.backends.cudnn, logging.getLogger("ray.rllib")
     plain, arrays = random.getstate(), np.random.get_state()
     flags, level = (cudnn.deterministic, cudnn.benchmark), log.level
     strictness = torch.get_deterministic_debug_mode()
-    with environment({}), torch.random.fork_rng(range(torch.cuda.device_count())):
+    # Reading a GPU's generator starts CUDA, which a run on the CPU must not need.
+    gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+    with environment({}), torch.random.fork_rng(gpus):
         try:
             yield
         finally:

@@ -1,1 +1,1 @@
-"""From envs to arrays of transitions."""
+"""From an env's source and the teams' actors to arrays of transitions."""

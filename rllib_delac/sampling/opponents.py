@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
+from rllib_delac.data.transitions import CRITIC
 from rllib_delac.errors import SetupError
-from rllib_delac.sampling.env_info import CRITIC, EnvInfo
-from rllib_delac.sampling.players import player_for
-from team_symmetric_envs.envs.outside.observations import Span
+from rllib_delac.sampling.actors import actor_for
+from rllib_delac.sampling.info import EnvInfo
+from team_symmetric_envs.envs.vector.describing import as_met_by
 from team_symmetric_envs.errors import unknown_name
-from team_symmetric_envs.games.roster import Roster
-
-_PER_TEAM = ("agents", "first_actions", "recipes", "widths", "masked")
 
 
 class Opponents(dict[str, Any]):
@@ -51,8 +48,12 @@ def with_opponents(info: EnvInfo, opponents: Mapping[str, Any], to_train: Any) -
         )
     if not (frozen or info.frozen):
         return info
-    players = {team: player_for(opponents[names[team]], info, team) for team in fixed}
-    return replace(info, frozen=frozen, opponents=players)
+    actors = {team: actor_for(opponents[names[team]], info, team) for team in fixed}
+    learning = [team for team in range(len(names)) if team not in frozen]
+    found = info.learners_traits
+    if frozen != info.frozen:
+        found = as_met_by(learning, info.make_env, info.spec).traits
+    return replace(info, frozen=frozen, opponents=actors, learners_traits=found)
 
 
 def _trained(info: EnvInfo, to_train: Any) -> set[int]:
@@ -64,52 +65,3 @@ def _trained(info: EnvInfo, to_train: Any) -> set[int]:
         if name not in teams and name != CRITIC:
             raise SetupError(f"In policies_to_train: {unknown_name('team', name, teams)}")
     return {teams[name] for name in to_train if name in teams}
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class LearnersInfo(EnvInfo):
-    """The env as the Learner sees it. It has only the teams that learn, but the whole state."""
-
-    whole: EnvInfo
-
-    @cached_property
-    def module_ids(self) -> tuple[str, ...]:
-        return tuple(self.whole.module_ids[team] for team in self.whole.learning)
-
-    @property
-    def learning(self) -> list[int]:
-        return list(range(self.roster.num_teams))
-
-    @property
-    def large_scenario(self) -> bool:
-        return self.whole.large_scenario
-
-    @property
-    def crowded(self) -> bool:
-        return self.whole.crowded
-
-    @property
-    def step_bytes(self) -> int:
-        return self.whole.step_bytes
-
-    @property
-    def state_width(self) -> int:
-        return self.whole.state_width
-
-    @property
-    def state_spans(self) -> list[Span]:
-        return self.whole.state_spans
-
-
-def learners_info(info: EnvInfo) -> EnvInfo:
-    if not info.frozen:
-        return info
-
-    def kept(per_team: Any) -> list[Any]:
-        return [per_team[team] for team in info.learning]
-
-    parts = {field.name: getattr(info, field.name) for field in fields(info)}
-    parts |= {name: kept(parts[name]) for name in _PER_TEAM}
-    parts["own_states"] = tuple(kept(info.own_states)) if info.own_states else ()
-    parts["roster"] = Roster(*(kept(getattr(info.roster, f.name)) for f in fields(Roster)))
-    return LearnersInfo(**parts, whole=info)

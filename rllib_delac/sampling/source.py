@@ -1,4 +1,4 @@
-"""A recipe for an env that can travel to workers which cannot see the driver's disk."""
+"""How to make an env, in a form that can travel to workers which cannot see the driver's disk."""
 
 from __future__ import annotations
 
@@ -19,11 +19,12 @@ from rllib_delac.runtime import private_api
 from team_symmetric_envs import load_game, parallel_env, with_teams
 from team_symmetric_envs.envs.outside.conversion import as_parallel
 from team_symmetric_envs.envs.registry import is_game_file, is_scenario_class, short_name
+from team_symmetric_envs.envs.vector.registry import KINDS, Kinds, kind_of
 from team_symmetric_envs.errors import unknown_name
 from team_symmetric_envs.games.checks import as_whole
 
 _OURS = ("team_symmetric_envs", "rllib_delac", "__main__")
-_IMPORT_PATH = re.compile(r"\w+(\.\w+)*:\w+(\.\w+)*")
+IMPORT_PATH = re.compile(r"\w+(\.\w+)*:\w+(\.\w+)*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,7 @@ class EnvSource:
 
     source: Any
     rewards: str | None = None
+    kinds: Kinds = ()  # The adapters that the user had registered, which workers have not.
 
     @classmethod
     def of(cls, source: Any) -> EnvSource:
@@ -51,10 +53,13 @@ class EnvSource:
             creator = private_api.registered_env(source)
             if creator:
                 source = _Registered(creator)
-            elif _IMPORT_PATH.fullmatch(source):
-                source = _import(source)
+            elif IMPORT_PATH.fullmatch(source):
+                source = _maker(source)
         ship_with_pickles(getattr(source, "func", source))
-        return cls(source)
+        kinds = [kind for kind in KINDS if not kind.__module__.startswith(_OURS[:2])]
+        for kind in kinds:
+            ship_with_pickles(kind)
+        return cls(source, kinds=kinds)
 
     @property
     def outside(self) -> bool:
@@ -69,13 +74,17 @@ class EnvSource:
         return self if rewards is None else replace(self, rewards=rewards)
 
     def make(self, params: Mapping[str, Any]) -> Any:
-        """A ParallelEnv with teams. One that has none gets them from its agents' prefixes."""
+        """The env. A PettingZoo one with no teams gets them from its agents' prefixes."""
         if not self.outside:
             return parallel_env(self.source, **params)
         env = _call(self.source, params)
-        if not (hasattr(env, "step") and hasattr(env, "reset")):
+        if (kind := kind_of(env, self.kinds)) is None:
             name = getattr(self.source, "__name__", "The source")
             raise SetupError(f"{name} must return a PettingZoo env, not {type(env).__name__}.")
+        if kind.__module__.partition(".")[0] not in _OURS[:2]:
+            if self.rewards is not None:
+                raise SetupError(f"rewards pools a PettingZoo env's. Pool them in {kind.__name__}.")
+            return env
         env = as_parallel(env)
         teams = getattr(env, "teams", None)
         if teams is not None and self.rewards is None:
@@ -123,7 +132,14 @@ class _Imported:
             ) from error
 
 
-def _import(path: str) -> Any:
+def _maker(path: str) -> Any:
+    if not callable(func := imported(path)):
+        raise SetupError(f"{path} is a {type(func).__name__}, not a function that makes an env.")
+    return func if is_scenario_class(func) else _Imported(path, func)
+
+
+def imported(path: str) -> Any:
+    """What "module:name" names."""
     module_name, _, name = path.partition(":")
     try:
         module = importlib.import_module(module_name)
@@ -133,13 +149,10 @@ def _import(path: str) -> Any:
             "Check its name, and that it is installed or on Python's path."
         ) from error
     try:
-        func = reduce(getattr, name.split("."), module)
+        return reduce(getattr, name.split("."), module)
     except AttributeError:
         public = [k for k, v in vars(module).items() if callable(v) and not k.startswith("_")]
-        raise SetupError(unknown_name(f"{module_name} function", name, public)) from None
-    if not callable(func):
-        raise SetupError(f"{path} is a {type(func).__name__}, not a function that makes an env.")
-    return func if is_scenario_class(func) else _Imported(path, func)
+        raise SetupError(unknown_name(f"{module_name} name", name, public)) from None
 
 
 def ship_with_pickles(thing: Any) -> None:

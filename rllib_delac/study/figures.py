@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from itertools import cycle
 from typing import Any, NamedTuple
@@ -20,7 +20,7 @@ from rllib_delac.study.statistics import UNTRAINED, Cell, Cells, interquartile_m
 
 FLOOR = 1e-10
 _PALETTE = ["#000000", *(colormaps["tab10"](k) for k in (0, 1, 2, 3, 4, 5, 6, 8, 9))]
-COLOURS = dict(zip(CONFIGS, cycle(_PALETTE)))
+COLOURS = defaultdict(lambda: "#555555", zip(CONFIGS, cycle(_PALETTE)))  # Users' own are grey.
 _DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)))
 _UNTRAINED_STYLE: dict[str, Any] = {"color": "#888888", "linestyle": ":", "linewidth": 2.2}
 _MARKERS = "o", "s", "^", "x"

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from rllib_delac.errors import TrainingError
-from rllib_delac.play.cross_play import line_up_returns
-from rllib_delac.play.gains import mean_and_error
+from rllib_delac.evaluation.play.cross_play import profile_returns
+from rllib_delac.evaluation.play.gains import mean_and_error
 from rllib_delac.progress import progress_bar
-from rllib_delac.sampling.env_info import describe
-from rllib_delac.sampling.players import players_for
+from rllib_delac.sampling.actors import actors_for
+from rllib_delac.sampling.info import describe
 from rllib_delac.study.columns import SCORE
 from rllib_delac.study.plan import Plan, Trial
 from rllib_delac.study.standings import against_all
@@ -76,7 +76,7 @@ def meet(store: StudyStore, entrants: Sequence[Sequence[Trial]], episodes: int) 
     with progress_bar("cross-play", len(meetings)) as update:
         for seed, trials in enumerate(meetings):
             info = describe(trials[0].source, trials[0].facts["params"])
-            players = [players_for(load_policy(store.policy_file(t.id)), info) for t in trials]
-            played.append(line_up_returns(info, players, episodes, seed))
+            actors = [actors_for(load_policy(store.policy_file(t.id)), info) for t in trials]
+            played.append(profile_returns(info, actors, episodes, seed))
             update(len(played), "seeds")
     return played

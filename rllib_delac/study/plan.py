@@ -9,18 +9,18 @@ import sys
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import product
 from pathlib import Path
 from typing import Any
 
-from rllib_delac.algorithms.registry import config_class, display_name
+from rllib_delac.algorithms.registry import algorithm_name, config_class, display_name
 from rllib_delac.errors import SetupError
 from rllib_delac.evaluation.model import find_model, find_rules
 from rllib_delac.records import plain
-from rllib_delac.runs.folder import source_identity
+from rllib_delac.runs.identity import source_identity
 from rllib_delac.runs.training import make_config
-from rllib_delac.sampling.env_info import EnvInfo, describe
+from rllib_delac.sampling.info import EnvInfo, describe
 from rllib_delac.sampling.source import EnvSource
 from rllib_delac.study.columns import SCORE, SEARCH, search_name
 from rllib_delac.study.published import PUBLISHED_KL
@@ -36,6 +36,8 @@ class Trial:
 
     facts: dict[str, Any]
     source: EnvSource
+    # The classes that `facts` names, which workers may be unable to import.
+    classes: dict[str, type] = field(default_factory=dict)
 
     @property
     def id(self) -> str:
@@ -53,13 +55,13 @@ class Plan:
 
 def make_plan(study: Study, path: Path) -> Plan:
     """Everything that can be checked without training is checked here."""
+    if (folder := str(path.parent.resolve())) not in sys.path:  # For module:name values.
+        sys.path.append(folder)
     labels = [_algorithm_label(entry) for entry in study.algorithms]
     _check_distinct(labels, "algorithms")
     _check_distinct([_games_label(games) for games in study.games], "games")
     _check_distinct([_games_label(games) for games in study.search_games], "search_games")
     _check_search(study)
-    if (folder := str(path.parent.resolve())) not in sys.path:  # For module:function sources.
-        sys.path.append(folder)
     searched, scored = (
         _instances(study, g, path.parent) for g in (study.search_games, study.games)
     )
@@ -93,13 +95,17 @@ def make_plan(study: Study, path: Path) -> Plan:
         if games.judge:
             column["judge"] = games.judge
         for entry, label in zip(study.algorithms, labels):
-            if reason := _misfit(study, entry, info):
+            if reason := _unsupported(study, entry, info):
                 column.setdefault("misfits", {})[label] = reason
     return Plan(
         study.name or path.stem,
         list(columns.values()),
         [
-            {"label": label, "algo": entry.algo.lower(), "preset": entry.preset or "default"}
+            {
+                "label": label,
+                "algo": algorithm_name(entry.algo),
+                "preset": entry.preset or "default",
+            }
             for entry, label in zip(study.algorithms, labels)
         ],
         search + score,
@@ -133,12 +139,12 @@ def _after_search(
                 f"games {trial.facts['games']!r} has no search for {name!r}. Add search_games of "
                 "the same family, which that algorithm fits."
             )
-        yield Trial(trial.facts | {"search": bases[name]}, trial.source)
+        yield replace(trial, facts=trial.facts | {"search": bases[name]})
 
 
-def _misfit(study: Study, entry: Algorithm, info: EnvInfo) -> str | None:
+def _unsupported(study: Study, entry: Algorithm, info: EnvInfo) -> str | None:
     """Why the study leaves this pair out."""
-    return config_class(entry.algo).misfit(info) if study.skip_misfits else None
+    return config_class(entry.algo).unsupported(info.spec) if study.skip_misfits else None
 
 
 Instance = tuple[dict[str, Any], Games, EnvInfo]
@@ -164,7 +170,7 @@ def _instances(study: Study, groups: Sequence[Games], folder: Path) -> list[Inst
                 # These are left out where they do not apply, so that stored trials keep their ids.
                 facts |= {"rewards": games.rewards} if games.rewards else {}
                 facts |= {"family": games.family} if games.family else {}
-                facts |= {} if info.tabulated or _has_model(info) else {"measured": True}
+                facts |= {} if info.spec.tabulated or _has_model(info) else {"measured": True}
                 if games.judge and not (facts.get("measured") and info.roster.num_teams == 2):
                     raise SetupError(
                         "Cross-play judges only envs with two teams and no model. Remove `judge`."
@@ -176,7 +182,7 @@ def _instances(study: Study, groups: Sequence[Games], folder: Path) -> list[Inst
 def _has_model(info: EnvInfo) -> bool:
     if found := find_rules(info):
         found[0].check_size()
-    return bool(found or info.own_states) or find_model(info).game is not None
+    return bool(found or info.spec.own_states) or find_model(info).game is not None
 
 
 def _trials(
@@ -189,7 +195,7 @@ def _trials(
 ) -> Iterator[Trial]:
     checked = None
     for facts, games, info in instances:
-        if _misfit(study, entry, info):
+        if _unsupported(study, entry, info):
             continue
         settings = study.settings | games.settings | entry.settings | candidate
         if games is not checked:
@@ -205,11 +211,23 @@ def _trials(
                     )
                 if facts.get("measured") and not config.estimate_budget:
                     raise SetupError("The env has no model, so estimate_budget must be above 0.")
-        chosen = {"algo": entry.algo.lower(), "preset": entry.preset or "default"}
+        chosen = {"algo": algorithm_name(entry.algo), "preset": entry.preset or "default"}
         chosen |= {"phase": phase, "algorithm": label}
+        classes = _classes(entry, settings)
         for seed in games.seeds or study.seeds:
             own = {"seed": seed, "settings": settings, "candidate": candidate}
-            yield Trial(plain(facts | chosen | own), info.source)
+            yield Trial(plain(facts | chosen | own), info.source, classes)
+
+
+def _classes(entry: Algorithm, settings: dict[str, Any]) -> dict[str, type]:
+    """A search may choose any of the grid's."""
+    classes: dict[str, type] = {algorithm_name(entry.algo): config_class(entry.algo)}
+    for name in ("critic", "learner_class"):
+        for value in filter(None, [settings.get(name), *entry.grid.get(name, ())]):
+            config = config_class(entry.algo)().settings({name: value})
+            found = config.critic if name == "critic" else config.learner_class
+            classes |= {value: found} if isinstance(found, type) else {}
+    return classes
 
 
 def _check_search(study: Study) -> None:

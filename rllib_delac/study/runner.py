@@ -9,6 +9,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import redirect_stdout
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -72,14 +73,14 @@ def run_study(
 def _run_pending(
     plan: Plan, store: StudyStore, pending: dict[str, Trial], parallel: int | None
 ) -> None:
-    total, tally, began = len(plan.trials), Counter[str](), time.monotonic()
+    total, counts, began = len(plan.trials), Counter[str](), time.monotonic()
     with progress_bar("trials", total, total - len(pending)) as update:
 
         def report(key: str, trial: Trial, outcome: Mapping[str, Any]) -> None:
             store.save(key, trial, outcome)
-            tally.update({outcome["status"]: 1, "steps": outcome.get("steps_sampled", 0)})
-            done = total - len(pending) + tally["finished"] + tally["failed"]
-            update(done, f"{tally['failed']} failed")
+            counts.update({outcome["status"]: 1, "steps": outcome.get("steps_sampled", 0)})
+            done = total - len(pending) + counts["finished"] + counts["failed"]
+            update(done, f"{counts['failed']} failed")
 
         for phase in (SEARCH, SCORE):
             chosen = choose_settings(plan, store) if phase == SCORE else {}
@@ -91,12 +92,12 @@ def _run_pending(
             for start in range(0, len(trials), TRIALS_PER_EXPERIMENT):
                 _tune(trials[start : start + TRIALS_PER_EXPERIMENT], parallel, report)
     cores = parallel or ray.cluster_resources().get("CPU", 1)
-    sitting = {"seconds": time.monotonic() - began, "steps": tally["steps"], "cores": cores}
+    sitting = {"seconds": time.monotonic() - began, "steps": counts["steps"], "cores": cores}
     store.update(sittings=[*store.study["sittings"], sitting])
 
 
 def _with_settings(trial: Trial, settings: Mapping[str, Any]) -> Trial:
-    return Trial(trial.facts | {"settings": trial.facts["settings"] | settings}, trial.source)
+    return replace(trial, facts=trial.facts | {"settings": trial.facts["settings"] | settings})
 
 
 class _Recorder(tune.Callback):

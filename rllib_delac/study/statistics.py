@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.stats import trim_mean
+from scipy.stats import bootstrap, trim_mean
 
 from rllib_delac.study.columns import RETURN, SCORE, SHARE
 
@@ -38,10 +38,12 @@ def interquartile_mean(scores: Iterable[float]) -> Estimate:
 
 def _bootstrap(sample: np.ndarray, statistic: Callable[..., Any]) -> np.ndarray:
     """Shape (trials, ...) -> (3, ...): the statistic, and the ends of its interval."""
-    rng, size = np.random.default_rng(0), max(1, min(RESAMPLES // 20, 10**7 // sample.size))
-    batches = (rng.choice(sample, (size, len(sample))) for _ in range(RESAMPLES // size))
-    again = np.concatenate([statistic(batch, axis=1) for batch in batches])
-    return np.array([statistic(sample, axis=0), *np.quantile(again, [0.025, 0.975], axis=0)])
+    value = statistic(sample, axis=0)
+    if len(sample) == 1:
+        return np.array([value] * 3)
+    options = {"n_resamples": RESAMPLES, "batch": max(1, 10**7 // sample.size), "rng": 0}
+    found = bootstrap((sample,), statistic, method="percentile", **options)
+    return np.array([value, *found.confidence_interval])
 
 
 @dataclass

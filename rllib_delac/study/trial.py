@@ -12,13 +12,13 @@ import psutil
 import ray
 from ray import tune
 
-from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
 from rllib_delac.errors import SetupError
 from rllib_delac.evaluation.estimator import measured_regret
 from rllib_delac.records import package_versions
+from rllib_delac.rllib.algorithm import TeamAlgorithm
 from rllib_delac.runs.history import Row
 from rllib_delac.runs.training import iterate, make_config, untrained_row
-from rllib_delac.sampling.players import line_up
+from rllib_delac.sampling.actors import policy_profile
 from rllib_delac.study.columns import CONTEXT, MEASURED, METRICS, RETURN
 from rllib_delac.study.plan import Trial
 from team_symmetric_envs.policies.networks import Network
@@ -60,12 +60,12 @@ def run_trial(trial: Trial) -> dict[str, Any]:
     steps = facts["steps"]
     config = make_config(
         trial.source,
-        facts["algo"],
+        trial.classes.get(facts["algo"], facts["algo"]),
         steps,
         facts["seed"],
         facts["preset"],
         facts["params"],
-        facts["settings"],
+        {k: trial.classes.get(str(x), x) for k, x in facts["settings"].items()},
     )
     algorithm = config.build_algo()
     try:
@@ -111,7 +111,7 @@ def _from_play(algorithm: TeamAlgorithm, networks: list[Network], steps: int) ->
     config, estimator = algorithm.config, algorithm.estimator
     budget = estimator.steps_due(steps, steps, config.estimate_budget, final=True)
     info, length = config.env_info, estimator.episode_length(steps)
-    return measured_regret(info, line_up(info, networks), budget, [0], length)
+    return measured_regret(info, policy_profile(info, networks), budget, [0], length)
 
 
 def _returns(algorithm: TeamAlgorithm) -> dict[str, float]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import ast
 import json
 import os
 import re
@@ -11,8 +12,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from team_symmetric_envs.errors import GameError, SolveError
+from team_symmetric_envs.formats.interrupts import Terminated, sigterm_as_interrupt
 
-BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
+BAD_INPUT, FAILED, INTERRUPTED, TERMINATED = 2, 1, 130, 143
+_WORDS = {"true": True, "false": False, "none": None, "null": None}
 
 
 def add_pairs(parser: argparse.ArgumentParser, flag: str, meaning: str) -> None:
@@ -20,17 +23,29 @@ def add_pairs(parser: argparse.ArgumentParser, flag: str, meaning: str) -> None:
 
 
 def parse_value(text: str) -> Any:
-    """A number, true, false, null, a list such as 3,3 or [[1,0],[0,1]], or else the text."""
+    """A number, true, false, null, a Python or JSON literal, a list such as 3,3, or else text."""
     text = text.strip()
-    listed = text.replace("(", "[").replace(")", "]").replace(",]", "]")
-    for parse in (int, float, lambda _: json.loads(listed.lower().replace("none", "null"))):
+    for parse in (int, float, _literal):
         try:
             return parse(text)
-        except ValueError:
+        except (ValueError, SyntaxError, TypeError):
             pass
     if "," in text and not re.search(r"[\[(]", text):
         return [parse_value(part) for part in text.split(",") if part.strip()]
-    return text
+    return _WORDS.get(text.lower(), text)
+
+
+class _BareWords(ast.NodeTransformer):
+    def visit_Name(self, node: ast.Name) -> ast.Constant:
+        return ast.Constant(parse_value(node.id))
+
+
+def _literal(text: str) -> Any:
+    if not text.startswith(tuple("[({\"'")):
+        raise ValueError(text)
+    value = ast.literal_eval(_BareWords().visit(ast.parse(text, mode="eval")))
+    listed = [value] if text[0] == "(" and not isinstance(value, tuple) else value
+    return json.loads(json.dumps(listed))  # Tuples become lists, as a stored run has them.
 
 
 def parse_pairs(pairs: Sequence[str]) -> dict[str, Any]:
@@ -49,13 +64,17 @@ def run_command(
     """Run `command`, turning the errors that users can cause into one message and a status."""
     expected: tuple[type[Exception], ...] = (GameError, OSError, SolveError, *failures)
     try:
-        return command() or 0
+        with sigterm_as_interrupt():
+            return command() or 0
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except expected as error:
         print(f"{program}: {error}", file=sys.stderr)
         return BAD_INPUT if isinstance(error, GameError | OSError) else FAILED
+    except Terminated:
+        print(f"{program}: terminated", file=sys.stderr)
+        return TERMINATED
     except KeyboardInterrupt:
         print(f"{program}: interrupted", file=sys.stderr)
         return INTERRUPTED

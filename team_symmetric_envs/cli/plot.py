@@ -59,10 +59,10 @@ def _payoffs(axes: Axes, game: TeamGame, team: int) -> None:
 
 
 def _strategies(axes: Axes, game: TeamGame, team: int, equilibria: Sequence[Equilibrium]) -> None:
-    chances = np.array([equilibrium.strategies[team] for equilibrium in equilibria])
-    rows, starts = np.arange(1, len(chances) + 1), chances.cumsum(axis=1) - chances
-    bars = [axes.barh(rows, x, left=left, height=0.6) for x, left in zip(chances.T, starts.T)]
-    for bar, x in zip(bars, chances.T):
+    probs = np.array([equilibrium.strategies[team] for equilibrium in equilibria])
+    rows, starts = np.arange(1, len(probs) + 1), probs.cumsum(axis=1) - probs
+    bars = [axes.barh(rows, x, left=left, height=0.6) for x, left in zip(probs.T, starts.T)]
+    for bar, x in zip(bars, probs.T):
         labels = [f"{p:.2f}" if p > 0.08 else "" for p in x]
         axes.bar_label(bar, labels, label_type="center", color="white", fontsize=8)
     axes.set(yticks=rows, ylim=(len(rows) + 0.7, 0.3), xlim=(0, 1), ylabel="equilibrium")

@@ -42,8 +42,8 @@ def strategy_table(
     if one_shot:
         for i, (team, actions) in teams:
             for a, action in enumerate(actions):
-                chances = [f"{profile[i][a]:.4f}" for profile in profiles]
-                table.add_row(plain("" if a else team), plain(action), *chances)
+                probs = [f"{profile[i][a]:.4f}" for profile in profiles]
+                table.add_row(plain("" if a else team), plain(action), *probs)
         return table
     for s in range(len(profiles[0][0])):
         for i, (team, actions) in teams:

@@ -33,16 +33,16 @@ class Question:
         names = [name for name, own in zip(self.sizes, branches) for _ in own]
         starts = np.array(list(accumulate(map(len, branches), initial=0)))
         odds, reached = zip(*(branch for own in branches for branch in own))
-        chances = self._rows(odds, [f"a chance of {name!r}" for name in names])
+        probs = self._rows(odds, [f"a chance of {name!r}" for name in names])
         levels = self._rows(reached, [f"the next level of {name!r}" for name in names])
         self._refuse(np.isnan(levels), names, "NaN as the next level of {!r}")
-        self._refuse(~(chances >= -1e-12), names, "a negative or NaN chance for {!r}")
-        totals = np.stack([chances[a:b].sum(axis=0) for a, b in pairwise(starts)])
+        self._refuse(~(probs >= -1e-12), names, "a negative or NaN chance for {!r}")
+        totals = np.stack([probs[a:b].sum(axis=0) for a, b in pairwise(starts)])
         fault = "next levels of {!r} whose chances do not sum to 1"
         self._refuse(np.abs(totals - 1) > 1e-9, list(self.sizes), fault)
         tops = np.array([[self.sizes[name] - 1.0] for name in names])
         np.minimum(np.maximum(levels, 0, out=levels), tops, out=levels)
-        return Outcomes(rewards, chances, levels, starts)
+        return Outcomes(rewards, probs, levels, starts)
 
     def compare(self, first: Outcomes, second: Outcomes) -> None:
         """Refuse two different answers to this question."""

@@ -13,10 +13,10 @@ from team_symmetric_envs.games.roster import Roster
 from team_symmetric_envs.games.tables import Game, TeamGame
 
 
-def draw(chances: Floats, rng: np.random.Generator) -> Ints:
+def draw(probs: Floats, rng: np.random.Generator) -> Ints:
     """One index from each row of probabilities. Shape (..., K) -> (...)."""
-    running = chances.cumsum(axis=-1)
-    return (running <= rng.random((*chances.shape[:-1], 1)) * running[..., -1:]).sum(axis=-1)
+    running = probs.cumsum(axis=-1)
+    return (running <= rng.random((*probs.shape[:-1], 1)) * running[..., -1:]).sum(axis=-1)
 
 
 class Dynamics(ABC):

@@ -60,7 +60,12 @@ class RosterEnv(ParallelEnv):
             for agent in team
         }
         self._rng = np.random.default_rng()
-        self._num_actions, self._cycle = roster.num_actions, 0
+        self._sizes, self._num_actions, self._cycle = roster.team_sizes, roster.num_actions, 0
+
+    def is_unchanged(self) -> bool:
+        """Whether its teams, `step` and `reset` are its own, so its rules can stand for it."""
+        sizes = tuple(map(len, self.teams.values()))
+        return sizes == self._sizes and not {"step", "reset"} & vars(self).keys()
 
     def observation_space(self, agent: str) -> spaces.Space:
         return self.observation_spaces[agent]

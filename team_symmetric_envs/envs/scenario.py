@@ -77,8 +77,8 @@ class Scenario(Dynamics, RuledGame):
         """One step of B games: each team's (B,) reward, and each variable's next level.
 
         `state` maps each variable to its (B,) levels, and `counts` has one (B, A_i) array per team.
-        A next level is a (B,) array, or a list of `(chance, level)` pairs. It is clipped to the
-        variable's range, and a fraction rounds at random: 2.3 is 3 three times in ten, else 2.
+        A next level is a (B,) array, or a list of `(probability, level)` pairs. It is clipped to
+        the variable's range, and a fraction rounds at random: 2.3 is 3 three times in ten, else 2.
         Given state and counts, the variables move independently. Draw no random numbers here.
         """
 

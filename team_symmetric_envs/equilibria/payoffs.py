@@ -23,8 +23,8 @@ def own_count_means(
         if other == team:
             kept = counts
         else:
-            chances = count_probabilities(players, strategy)
-            table = chances[:, None, None, :] @ table.reshape(batch, kept, counts, -1)
+            probs = count_probabilities(players, strategy)
+            table = probs[:, None, None, :] @ table.reshape(batch, kept, counts, -1)
     return table.reshape(batch, kept, -1)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import logging
 import os
 import uuid
@@ -11,18 +10,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+from chardet import detect
+
 from team_symmetric_envs.errors import GameError
 from team_symmetric_envs.formats.interrupts import uninterrupted
 
 logger = logging.getLogger(__name__)
 
 MAX_FILE_BYTES = 2**31
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
@@ -33,30 +29,33 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         data = path.read_bytes()
     except OSError as error:
         raise GameError(f"Cannot read the file: {error.strerror}. Check the path.") from None
-    for codec in [encoding] if encoding else _likely_encodings(data):
-        try:
-            text = data.decode(codec)
-        except (UnicodeError, LookupError):
-            continue
-        if "\0" not in text:
-            if codec == "cp1252" and not encoding:
-                logger.warning(
-                    "%s is not UTF-8, and was read as Windows-1252. If its names look wrong, "
-                    "save it as UTF-8.",
-                    path,
-                )
-            return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    raise GameError(f"The file is not text in {encoding or 'a known encoding'}. Save it as UTF-8.")
+    whole = len(data) + 1
+    codec = encoding or detect(data, max_bytes=whole, include_encodings=_ENCODINGS)["encoding"]
+    try:
+        text = data.decode(codec or "utf-8")
+    except UnicodeError:
+        text = "\0"
+    if "\0" in text:
+        raise GameError(
+            f"The file is not text in {encoding or 'a known encoding'}. Save it as UTF-8."
+        )
+    if codec == "Windows-1252" and not (encoding or text.isascii()):
+        logger.warning(
+            "%s is not UTF-8, and was read as Windows-1252. If its names look wrong, save it as "
+            "UTF-8.",
+            path,
+        )
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _likely_encodings(data: bytes) -> list[str]:
-    for mark, codec in _MARKS:
-        if data.startswith(mark):
-            return [codec]
-    head = data[:4096]
-    if head.count(0) > len(head) // 4:
-        return ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    return ["utf-8", "cp1252"]
+def check_encoding(encoding: str | None) -> None:
+    try:
+        "".encode(encoding or "utf-8")
+    except LookupError:
+        raise GameError(
+            f"Unknown encoding {encoding!r}. Give one of Python's names for it, such as utf-8, "
+            "cp1251 or shift_jis."
+        ) from None
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from team_symmetric_envs.errors import GameError
 from team_symmetric_envs.formats import csv_format, json_format, nfg_format
-from team_symmetric_envs.formats.disk import read_text, write_text
+from team_symmetric_envs.formats.disk import check_encoding, read_text, write_text
 from team_symmetric_envs.games.tables import Game, TeamGame, check_game
 
 SUFFIXES = (".json", ".csv", ".nfg")
@@ -19,6 +19,7 @@ def load_game(path: str | os.PathLike[str], encoding: str | None = None) -> Game
 
     Unicode encodings are detected. Other files are read as Windows-1252 unless `encoding` is given.
     """
+    check_encoding(encoding)
     reader = _READERS[_suffix(path)]
     try:
         return reader(read_text(Path(path), encoding))

@@ -31,14 +31,14 @@ _TOKEN = re.compile(r'"(?:[^"\\]|\\.)*"|[{}"]|[^\s{}",]+', re.DOTALL)
 
 def dumps(game: TeamGame, outcomes: bool = False) -> str:
     cells = normal_form.cells_of_profiles(game).ravel(order="F")
-    seats = sorted((p, t, i) for t, team in enumerate(game.players) for i, p in enumerate(team))
-    names = [[f"{game.team_names[t]}_{i}" for _, t, i in seats]]
-    names += [list(game.action_names[t]) for _, t, _ in seats]
+    places = sorted((p, t, i) for t, team in enumerate(game.players) for i, p in enumerate(team))
+    names = [[f"{game.team_names[t]}_{i}" for _, t, i in places]]
+    names += [list(game.action_names[t]) for _, t, _ in places]
     escaped = any(_UNREADABLE.search(name) for listed in names for name in listed)
     players, *lists = (_braced(_quoted(name, escaped) for name in listed) for listed in names)
     title, actions = ESCAPED_TITLE if escaped else TITLE, _braced(lists)
     by_cell = [[_exact(u) for u in row] for row in game.payoffs.reshape(game.num_teams, -1).T]
-    rows = [[row[t] for _, t, _ in seats] for row in by_cell]
+    rows = [[row[t] for _, t, _ in places] for row in by_cell]
     if outcomes:
         listed = "\n".join(f'{{ "c{cell}" {", ".join(row)} }}' for cell, row in enumerate(rows))
         body = f"{{\n{listed}\n}}\n" + " ".join(map(str, cells + 1))

@@ -113,8 +113,8 @@ def one_more(players: int, actions: int) -> Ints:
 
 
 def count_probabilities(players: int, strategy: Floats) -> Floats:
-    """The chance of each count vector when all play `strategy`. Shape (..., A) -> (..., C)."""
+    """The probability of each count vector when all play `strategy`. Shape (..., A) -> (..., C)."""
     actions = strategy.shape[-1]
     logs = xlogy(count_vectors(players, actions), strategy[..., None, :]).sum(axis=-1)
-    chances = np.exp(logs + log_multinomials(players, actions))
-    return chances / chances.sum(axis=-1, keepdims=True)
+    probs = np.exp(logs + log_multinomials(players, actions))
+    return probs / probs.sum(axis=-1, keepdims=True)

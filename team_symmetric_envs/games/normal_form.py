@@ -63,7 +63,7 @@ def count_table(payoffs: Floats, teams: Sequence[Sequence[int]]) -> Floats:
     for axis, team in enumerate(teams):
         running = count_vectors(len(team), payoffs.shape[1 + team[0]]).cumsum(axis=1)
         shape = [-1 if other == axis else 1 for other in range(len(teams))]
-        for seat, player in enumerate(team):
-            index[player] = (running <= seat).sum(axis=1).reshape(shape)
+        for place, player in enumerate(team):
+            index[player] = (running <= place).sum(axis=1).reshape(shape)
     profile = tuple(index[player] for player in range(len(payoffs)))
     return np.stack([payoffs[team[0]][profile] for team in teams])

@@ -19,28 +19,28 @@ Play = Callable[[int, Sequence[Ints], Sequence[NDArray[np.bool_]]], list[Floats]
 
 
 class Moves(NamedTuple):
-    """An agent in cell c, a numbered (state, action), goes to `targets[b, c, k]` by `chances`."""
+    """An agent in cell c, a numbered (state, action), goes to `targets[b, c, k]` by `probs`."""
 
-    chances: Floats  # (B, X * A, K)
+    probs: Floats  # (B, X * A, K)
     targets: Ints
     states: int
 
     def of(self, cells: Ints) -> Floats:
         """Where one agent of each game goes from these cells (B,). Shape (B, X)."""
         games = np.arange(len(cells))
-        return self._gather(self.chances[games, cells], self.targets[games, cells])
+        return self._gather(self.probs[games, cells], self.targets[games, cells])
 
     def expected(self, counts: Ints) -> Floats:
         """How many of the agents in each cell (B, X * A) reach each state. Shape (B, X)."""
-        return self._gather(counts[..., None] * self.chances, self.targets)
+        return self._gather(counts[..., None] * self.probs, self.targets)
 
     def draw(self, counts: Ints, rng: np.random.Generator) -> Ints:
         """A draw of the same, at a cost that does not grow with the counts."""
-        return self._gather(rng.multinomial(counts, self.chances), self.targets).astype(np.int64)
+        return self._gather(rng.multinomial(counts, self.probs), self.targets).astype(np.int64)
 
     def flows(self, counts: Ints, rng: np.random.Generator) -> NDArray[np.int32]:
         """A draw of how many of `counts` (B, X, A) go to each state. Shape (B, X, A, X)."""
-        moved = rng.multinomial(counts.reshape(len(counts), -1), self.chances)
+        moved = rng.multinomial(counts.reshape(len(counts), -1), self.probs)
         totals = self._gather(moved.reshape(counts.size, -1), self.targets)
         return totals.astype(np.int32).reshape(*counts.shape, -1)
 
@@ -57,6 +57,10 @@ class OwnStateRules(ABC):
     initial: list[Floats]  # (X_i,): each agent starts by itself.
     horizon: int | None
     discount: float
+
+    @abstractmethod
+    def states(self) -> Sequence[Sequence[str]]:
+        """The names of each team's own states."""
 
     @abstractmethod
     def outcomes(self, time: Ints, counts: Sequence[Ints]) -> tuple[Floats, list[Moves]]:

@@ -33,18 +33,18 @@ class Outcomes(NamedTuple):
     """
 
     rewards: Floats  # (m, B)
-    chances: Floats  # (K, B)
+    probs: Floats  # (K, B)
     levels: Floats  # (K, B)
     starts: Ints
 
     def by_variable(self, sizes: Sequence[int]) -> list[Floats]:
-        """Each variable's chances over its next levels. Shapes (B, size)."""
+        """Each variable's probabilities over its next levels. Shapes (B, size)."""
         moves = []
         for size, (first, stop) in zip(sizes, pairwise(self.starts.tolist())):
             # Levels run down the first axis, which keeps NumPy's inner loops long.
             total, grid = np.zeros((size, self.levels.shape[1])), np.arange(size)[:, None]
-            for chance, level in zip(self.chances[first:stop], self.levels[first:stop]):
-                total += chance * np.maximum(1 - np.abs(grid - level), 0)
+            for prob, level in zip(self.probs[first:stop], self.levels[first:stop]):
+                total += prob * np.maximum(1 - np.abs(grid - level), 0)
             moves.append(total.T)
         return moves
 

@@ -104,7 +104,7 @@ class StochasticTeamGame(_Game):
 
     `rewards` has shape (S, m, C_1, ..., C_m) and `transitions` (S, C_1, ..., C_m, S). Play ends in
     a *terminal* state: one that is absorbing and pays nothing. `initial`, of shape (S,), is the
-    chance of starting in each state. By default it is uniform over the states that are not
+    probability of starting in each state. By default it is uniform over the states that are not
     terminal.
     """
 
@@ -175,7 +175,7 @@ def check_discount(discount: Any) -> float:
 
 
 def uniform_start(terminal: NDArray[np.bool_]) -> Floats:
-    """Equal chances for the states in which play can go on."""
+    """Equal probabilities for the states in which play can go on."""
     live = terminal if terminal.all() else ~terminal
     return live / live.sum()
 

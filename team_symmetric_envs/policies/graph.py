@@ -83,7 +83,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "embedding": lambda weight, index, *_: weight[index],
     "masked_fill": lambda x, mask, value: np.where(mask, value, x),
     "relu": lambda x: np.maximum(x, 0),
-    "leaky_relu": lambda x, slope=0.01: np.where(x > 0, x, slope * x),
+    "leaky_relu": lambda x, grad=0.01: np.where(x > 0, x, grad * x),
     "elu": _elu,
     "gelu": _gelu,
     "sigmoid": special.expit,

@@ -37,6 +37,12 @@ class Network:
     masked: bool
     reads: int | None = None  # The inputs that it was trained on, if a mask has since come or gone.
 
+    @classmethod
+    def constant(cls, strategy: Any, masked: bool = False) -> Network:
+        """It plays this strategy whatever it sees."""
+        table = {"keys": np.zeros((1, 1)), "strategies": np.array([strategy])}
+        return cls("lookup", [], table, masked, reads=1)
+
     def copy(self) -> Network:
         return replace(self, arrays={name: array.copy() for name, array in self.arrays.items()})
 

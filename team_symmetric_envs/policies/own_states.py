@@ -29,7 +29,7 @@ def own_state_regret(
 
 def as_play(scenario: OwnStateScenario, answers: Sequence[Answers]) -> Play:
     def play(time: int, states: Sequence[Ints], asked: Sequence[np.ndarray]) -> list[Floats]:
-        common, strategies = scenario.common_sight(np.full(len(states[0]), time), states), []
+        common, strategies = scenario.global_state(np.full(len(states[0]), time), states), []
         for team, (where, actions) in enumerate(zip(asked, scenario.roster.num_actions)):
             game, own = np.nonzero(where)
             strategies.append(np.full((*where.shape, actions), 1 / actions))

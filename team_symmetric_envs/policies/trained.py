@@ -30,16 +30,21 @@ class TeamPolicy:
     agents: list[Any]
     num_actions: int
     first_action: int
-    recipe: dict[str, Any]
+    observation: dict[str, Any]  # The observation spec, which files call `recipe`.
     network: Network
     # No file holds code, such as a fixed opponent's function or some custom modules. Unless a table
     # covers all that it can see, such a team is `partial`, and only the function can act for it.
     partial: bool = False
     function: Callable[[Any, Any], Any] | None = None
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_renamed(state, "recipe", "observation"))
+
 
 class Policy:
     """Acts for every agent of the env that it was trained on. It needs only NumPy and SciPy."""
+
+    reads_infos = True
 
     def __init__(self, teams: Sequence[TeamPolicy]) -> None:
         self._teams = list(teams)
@@ -57,7 +62,7 @@ class Policy:
         team = self._team_of[str(agent)]
         if team.partial:
             return _ask(team, observation, agent, info)
-        features = flatten(team.recipe, [observation])
+        features = flatten(team.observation, [observation])
         if team.network.masked:
             allowed = allowed_by(find_mask(observation, info), team.num_actions)
             features = np.hstack([features, allowed[None]])
@@ -82,7 +87,7 @@ class Policy:
         for index, team in enumerate(self._teams):
             network = {**vars(team.network), "arrays": list(team.network.arrays)}
             stored = {"agents": list(map(str, team.agents)), "network": network, "function": None}
-            teams.append(vars(team) | stored)
+            teams.append(_renamed(vars(team), "observation", "recipe") | stored)
             arrays |= {f"{index}.{name}": array for name, array in team.network.arrays.items()}
         header = json.dumps({"format": "team-policy", "version": VERSION, "teams": teams})
         with atomic_file(path) as file:
@@ -95,9 +100,32 @@ def _ask(team: TeamPolicy, observation: Any, agent: Any, info: Any) -> Floats:
             f"Team {team.name!r} played a function or a custom module that a policy file cannot "
             "hold. Use that function for its agents, or Algorithm.from_checkpoint."
         )
-    allowed = allowed_by(find_mask(observation, info), team.num_actions)
-    chances = allowed * np.asarray(team.function(observation, agent), dtype=float)
-    return chances / chances.sum()
+    return masked_answer(team.function, observation, agent, info)
+
+
+def ask(policy: Callable[..., Any], observation: Any, agent: Any, info: Any) -> Any:
+    """A policy's answer. Ours are also given `info`, which may hold the mask."""
+    if getattr(policy, "reads_infos", False):
+        return policy(observation, agent, info)
+    return policy(observation, agent)
+
+
+def masked_answer(policy: Callable[..., Any], observation: Any, agent: Any, info: Any) -> Floats:
+    """`ask`, with no probability left on the actions that the mask forbids."""
+    probs = np.asarray(ask(policy, observation, agent, info), dtype=float)
+    if (mask := find_mask(observation, info)) is None:
+        return probs
+    probs = probs * allowed_by(mask, len(probs))
+    if not probs.any():
+        raise GameError(
+            f"The policy gives {agent} no chance of any action that the env's action mask allows. "
+            "Let it read the mask, or give every action some chance."
+        )
+    return probs / probs.sum()
+
+
+def _renamed(fields: Mapping[str, Any], old: str, new: str) -> dict[str, Any]:
+    return {new if name == old else name: value for name, value in fields.items()}
 
 
 def location_of(stored: Any) -> Any:
@@ -131,7 +159,8 @@ def load_policy(path: str | os.PathLike[str]) -> Policy:
             for index, team in enumerate(header["teams"]):
                 arrays = {name: stored[f"{index}.{name}"] for name in team["network"]["arrays"]}
                 network = Network(**{**team["network"], "arrays": arrays})
-                teams.append(TeamPolicy(**{**team, "network": network}))
+                fields = _renamed({**team, "network": network}, "recipe", "observation")
+                teams.append(TeamPolicy(**fields))
     except GameError:
         raise
     except (

@@ -12,19 +12,18 @@ import numpy as np
 
 import team_symmetric_envs as tse
 from rllib_delac import train
-from rllib_delac.algorithms.delac import by_counts
-from rllib_delac.play.gains import mean_and_error
+from rllib_delac.critics.counts.critic import CountsCritic
+from rllib_delac.evaluation.play.gains import mean_and_error
 from tests.benchmarks.measure import row, run_parts
 from tests.benchmarks.smooth_games import smooth_game
 
 SEEDS = range(520, 550)
 FLOOR = 1e-6  # Of the uniform policy's regret. A ratio of smaller ones would mean nothing.
 STAKE_FLOOR = 0.2
-LEARNER = by_counts.CountDelACLearner
-EVEN_WEIGHTS = LEARNER.state_weights
-# How to take each out, and the runs that it gets. Pooled targets and stakes go with the tally.
+EVEN_WEIGHTS = CountsCritic.state_weights
+# How to take each out, and the runs that it gets. Pooled targets and stakes go with the model.
 WITHOUT = {
-    "tally": ({"new_memory": partialmethod(LEARNER.new_memory, False)}, {}, 12),
+    "empirical model": ({"new_replay": partialmethod(CountsCritic.new_replay, False)}, {}, 12),
     "pooled targets": ({}, {"pool_targets": False}, 12),
     "team exploration": ({}, {"explore_by": "agent"}, 12),
     "steady selection": ({}, {"steady_selection": False}, 30),
@@ -32,19 +31,18 @@ WITHOUT = {
 }
 
 
-def by_stakes(learner, steps):
+def by_stakes(critic):
     """States weigh by the actors' regret in them. DelAC itself does without this."""
-    weights = EVEN_WEIGHTS(learner, steps)
-    if not steps.merged or len(weights) == 1:
+    weights = EVEN_WEIGHTS(critic)
+    if not critic.experience.merged or len(weights) == 1:
         return weights
-    games = learner.stage_games(steps.situations)
-    regrets = learner.stage_regrets(games, steps.situations) / learner.critic.scale.numbers()[1]
+    regrets = critic.stage_regrets(critic.stage_games()) / critic.module.scale.numbers()[1]
     stakes = regrets.max(axis=1).clip(min=0) + 1e-12
     return weights * (stakes + STAKE_FLOOR * stakes.mean())
 
 
 def log_shares(source_of, steps, seeds, changes, settings, **params):
-    with patch.multiple(LEARNER, **{"state_weights": by_stakes} | changes):
+    with patch.multiple(CountsCritic, **{"state_weights": by_stakes} | changes):
         results = [
             train(source_of(seed), steps=steps, seed=seed, env_config=params, settings=settings)
             for seed in seeds
@@ -108,7 +106,7 @@ def more_stochastic():
 
 
 def more_scenarios():
-    """60 more runs of 100,000 steps, without smart_grid, whose tally is too large to pool"""
+    """60 more runs of 100,000 steps, without smart_grid, whose model is too large to pool"""
     look_again(
         in_turn, 100_000, [seed for seed in range(600, 675) if in_turn(seed) != "smart_grid"]
     )

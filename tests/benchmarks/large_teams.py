@@ -96,16 +96,16 @@ def other_scenarios():
 
 def timed_run(algo, players, steps=50_000):
     """A run's seconds, and the part of them spent on scoring."""
-    scoring, follow = [], Scorer.follow
+    scoring, scores_at = [], Scorer.scores_at
 
-    def timed_follow(*arguments, **options):
+    def timed(*arguments, **options):
         began = time.process_time()
-        scores = follow(*arguments, **options)
+        scores = scores_at(*arguments, **options)
         scoring.append(time.process_time() - began)
         return scores
 
     started = time.process_time()
-    with patch.object(Scorer, "follow", timed_follow):
+    with patch.object(Scorer, "scores_at", timed):
         train("swarm_logistics", algo, steps, env_config={"team_sizes": (players, players)})
     took = time.process_time() - started
     return took, sum(scoring) / took

@@ -42,7 +42,7 @@ ENVS = {
     "sorters": (changing.Sorters, {}),
     "images": (changing.Lamp, {}),
 }
-EVERYWHERE = "stochastic scenario flows few_flows shifts reinforced sorters".split()
+EVERYWHERE = ["stochastic", "scenario", "flows", "few_flows", "shifts", "reinforced", "sorters"]
 TRAINED = {
     "delac": list(ENVS),
     "nashq": ["matrix", "stochastic", "scenario", "masked", "contextual"],

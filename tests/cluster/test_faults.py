@@ -1,5 +1,6 @@
 import json
 import random
+import re
 import signal
 import socket
 import subprocess
@@ -7,6 +8,7 @@ import sys
 import time
 from functools import partial
 
+import psutil
 import pytest
 
 from rllib_delac import evaluate, train
@@ -32,13 +34,14 @@ def test_on_two_nodes(scenario, tmp_path):
     ("stop", "moment"),
     [
         pytest.param(signal.SIGINT, 0, marks=pytest.mark.slow),
+        (signal.SIGTERM, 0),
         (signal.SIGKILL, 0),
         *(pytest.param(signal.SIGKILL, k, marks=pytest.mark.slow) for k in range(1, 10)),
     ],
 )
 def test_a_stopped_run_loads_and_resumes(stop, moment, tmp_path, local_ray, capsys):
     # With a checkpoint after every iteration, many kills land inside a write.
-    arguments = ["train", "random_stochastic", "--steps", "30720", "--out", str(tmp_path)]
+    arguments = ["train", "random_stochastic", "--steps", "10240", "--out", str(tmp_path)]
     command = [BIN / "delac", *arguments, "--checkpoint-every", "1024"]
     # A background job inherits an ignored SIGINT, unlike a command at a terminal.
     heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
@@ -47,14 +50,17 @@ def test_a_stopped_run_loads_and_resumes(stop, moment, tmp_path, local_ray, caps
             assert process.poll() is None, process.stderr.read()
             time.sleep(0.01)
         time.sleep(random.Random(moment).uniform(0, 0.6))
+        children = psutil.Process(process.pid).children(recursive=True)
         process.send_signal(stop)
-        assert process.wait(60) == (130 if stop == signal.SIGINT else -9)
-        assert stop == signal.SIGKILL or "Traceback" not in process.stderr.read()
-    assert 0 < evaluate(tmp_path).steps < 30720
+        assert process.wait(60) == (-9 if stop == signal.SIGKILL else 128 + stop)
+        assert stop == signal.SIGKILL or not re.search("Traceback|PC: @", process.stderr.read())
+    _, left = psutil.wait_procs(children, timeout=10)
+    assert [child.cmdline() for child in left if child.status() != psutil.STATUS_ZOMBIE] == []
+    assert 0 < evaluate(tmp_path).steps < 10240
     assert main([*arguments, "--resume", "--json"]) == 0
     assert (
         json.loads(capsys.readouterr().out)["regret"]
-        == train("random_stochastic", steps=30720).regret
+        == train("random_stochastic", steps=10240).regret
     )
 
 

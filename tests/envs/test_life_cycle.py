@@ -24,9 +24,9 @@ def test_wrapped_envs_pass_pettingzoos_own_test(make, rewards):
 
 def test_agents_leave_join_late_and_come_back():
     view = TeamView(tse.with_teams(changing.Shifts()))
-    assert view.reset(0).present[0].tolist() == [True, False]
+    assert view.reset(0).agents[0].tolist() == [True, False]
     steps = [view.step(ONES) for _ in range(4)]
-    assert [step.going[0].tolist() for step in steps] == [[0, 1], [1, 1], [1, 0], [0, 0]]
+    assert [step.agents[0].tolist() for step in steps] == [[0, 1], [1, 1], [1, 0], [0, 0]]
     assert [step.ended[0].tolist() for step in steps] == [[1, 0], [0, 0], [0, 1], [1, 0]]
     assert [step.team_rewards for step in steps] == [[1], [2], [3], [4]]
     assert [step.terminated for step in steps] == [False, False, False, True]
@@ -38,8 +38,8 @@ def test_the_truncated_keep_their_last_observation():
     view = TeamView(tse.with_teams(env))
     *_, last = (view.step(ONES) for _ in range(4))
     assert last.truncated and not last.terminated and not last.ended[0].any()
-    assert last.going[0].all()
-    assert last.sight.observations[0][:, :5].argmax(axis=1).tolist() == [4, 4]
+    assert last.agents[0].all()
+    assert last.obs[0][:, :5].argmax(axis=1).tolist() == [4, 4]
 
 
 @pytest.mark.parametrize(("rewards", "paid"), [("sum", [1, 2, 6, 4]), ("mean", [0.5, 1, 3, 2])])

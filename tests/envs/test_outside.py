@@ -7,7 +7,7 @@ from mpe2 import simple_tag_v4
 from pettingzoo.test import parallel_api_test
 
 import team_symmetric_envs as tse
-from team_symmetric_envs.envs.outside.observations import flatten, recipe_for
+from team_symmetric_envs.envs.outside.observations import flatten, spec_of
 from tests import outside_envs as outside
 
 
@@ -92,7 +92,7 @@ def test_policy_regret_scores_any_callable():
     ],
 )
 def test_a_value_outside_its_discrete_space_warns_once(space, inside, stray, ends, caplog):
-    recipe = recipe_for(space)
+    recipe = spec_of(space)
     assert (flatten(recipe, [inside] * 2) == spaces.flatten(space, inside)).all()
     assert not caplog.records
     for _ in range(2):

@@ -31,10 +31,10 @@ def test_samples_match_the_exact_model(name):
         expected = (game.payoffs if one_shot else game.rewards[state])[:, *cell]
         assert np.mean(paid, axis=0) == pytest.approx(expected, abs=4 * 0.5 / 20)
         assert np.std(paid, axis=0) == pytest.approx(0.5, abs=0.08)
-        chances = np.ones(1) if one_shot else game.transitions[state, *cell]
-        assert reached[chances == 0].sum() == 0
-        if (chances > 0).sum() > 1:
-            assert chisquare(reached[chances > 0], 400 * chances[chances > 0]).pvalue > 1e-4
+        probs = np.ones(1) if one_shot else game.transitions[state, *cell]
+        assert reached[probs == 0].sum() == 0
+        if (probs > 0).sum() > 1:
+            assert chisquare(reached[probs > 0], 400 * probs[probs > 0]).pvalue > 1e-4
 
 
 @pytest.mark.parametrize("name", tse.list_envs()[:9])

@@ -35,12 +35,12 @@ def test_payoffs_and_their_jacobian(shape, kind, seed):
     moves = _read_only(game.transitions.reshape(states, -1, states))
     problem, _, _ = scaled_problem(*layout(*shape), rewards, moves, discount)
     x, y = (np.hstack([rng.dirichlet([5] * a, states) for a in shape[1]]).ravel() for _ in "xy")
-    payoffs, slopes = np.empty(len(x)), np.empty((len(x), len(x)))
-    evaluate(problem, x, payoffs, slopes)
+    payoffs, grads = np.empty(len(x)), np.empty((len(x), len(x)))
+    evaluate(problem, x, payoffs, grads)
     first = np.repeat(problem.blocks[:-1], np.diff(problem.blocks))
     assert payoffs - payoffs[first] == pytest.approx(numpy_advantages(game, x), abs=1e-11)
     ahead, behind = (numpy_advantages(game, x + step * (y - x)) for step in (1e-5, -1e-5))
-    assert (slopes - slopes[first]) @ (y - x) == pytest.approx((ahead - behind) / 2e-5, abs=1e-6)
+    assert (grads - grads[first]) @ (y - x) == pytest.approx((ahead - behind) / 2e-5, abs=1e-6)
 
 
 @given(st.integers(1, 8), st.integers(0, 999))

@@ -64,8 +64,8 @@ def test_the_closed_form_of_constrained_rps_is_an_equilibrium(players):
 
     def closed_form(observation, agent):
         state, time, _ = env.scenario.read(observation, agent)
-        chance = moving[agent.partition("_")[0]][time][state] if time < 2 else 0
-        return [1 - chance, chance]
+        prob = moving[agent.partition("_")[0]][time][state] if time < 2 else 0
+        return [1 - prob, prob]
 
     regret, error = tse.policy_regret_with_error(env, closed_form)
     uniform = tse.policy_regret(env, lambda *_: [0.5, 0.5])
@@ -88,8 +88,8 @@ def test_blue_has_other_first_moves_in_constrained_rps():
 
     def other(observation, agent):
         state, time, _ = env.scenario.read(observation, agent)
-        chance = moving[agent.partition("_")[0]][time][state]
-        return [1 - chance, chance]
+        prob = moving[agent.partition("_")[0]][time][state]
+        return [1 - prob, prob]
 
     uniform = tse.policy_regret(env, lambda *_: [0.5, 0.5])
     assert tse.policy_regret(env, other).max() < 0.01 * uniform.max()

@@ -123,9 +123,9 @@ def test_intervals_hold_the_exact_figure(distance):
 def test_the_figure_is_the_finite_games():
     """At the infinite limit's equilibrium, one of n players still gains by taking the train."""
     game, n, p = Crowding(team_sizes=(5000,)), 5000, 0.3
-    slope = 0.6 / n - (2 * (n - 1) * p + 1) / n**2
+    grad = 0.6 / n - (2 * (n - 1) * p + 1) / n**2
     regret, error = tse.regret_with_error(without_table(game), [[[p, 1 - p]] * 2])
-    assert regret == pytest.approx(-slope * p / (1 - 0.9), rel=0.05)
+    assert regret == pytest.approx(-grad * p / (1 - 0.9), rel=0.05)
     assert 0 < error < 0.1 * regret
 
 

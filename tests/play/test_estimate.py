@@ -7,8 +7,8 @@ import pytest
 import team_symmetric_envs as tse
 from rllib_delac import ALGORITHMS, evaluate, train
 from rllib_delac.evaluation.estimator import FEWEST_STEPS, Estimator, measured_regret
-from rllib_delac.sampling.env_info import describe
-from rllib_delac.sampling.players import players_for
+from rllib_delac.sampling.actors import actors_for
+from rllib_delac.sampling.info import describe
 from rllib_delac.sampling.source import EnvSource
 from rllib_delac.study.plan import Trial
 from rllib_delac.study.trial import run_trial
@@ -44,7 +44,7 @@ def test_it_errs_high_on_a_few_long_episodes():
     for seed in range(6):
         make, policy, true = random_stochastic_case(seed, cycles=50)
         info = describe(EnvSource.of(make), {})
-        found = measured_regret(info, players_for(policy, info), FEWEST_STEPS, [seed], 50)
+        found = measured_regret(info, actors_for(policy, info), FEWEST_STEPS, [seed], 50)
         shares.append(found["regret_estimate"] / true.max())
     assert min(shares) > 0.5 and sorted(shares)[2] > 1
 

@@ -11,7 +11,7 @@ from ray.rllib.algorithms.algorithm import Algorithm
 
 import team_symmetric_envs as tse
 from rllib_delac import ALGORITHMS, SetupError, evaluate, exploit, train
-from rllib_delac.algorithms.stage.solutions import best_response
+from rllib_delac.critics.solutions import best_response
 from tests import outside_envs
 from tests.hidden_games import hidden
 from tests.own_scenarios import Duel
@@ -139,6 +139,20 @@ def test_teammates_with_their_own_answers_are_played_and_measured():
     ]
     best = (grid * [1, 2, 1] @ game.payoffs[0, :, 1]).max()
     assert result.regret is None and result.returns["team0"] == pytest.approx(best, abs=0.2)
+
+
+class SelfishRight(outside_envs.HandWritten):
+    def pay(self, actions):
+        left = float(actions["ann"] + actions["bo"])
+        return {"ann": left, "bo": left, "cy": float(actions["cy"]), "di": -float(actions["di"])}
+
+
+@pytest.mark.parametrize("algo", ["delac", "nashq"])
+def test_only_the_teams_that_learn_need_one_reward(algo):
+    result = train(SelfishRight, algo, 2048, opponents={"right": skewed})
+    assert result.strategies[0][1] > 0.8
+    with pytest.raises(SetupError, match="'right' get different rewards"):
+        train(SelfishRight, algo, opponents={"left": skewed})
 
 
 def test_a_trained_opponent_may_come_from_a_run_with_or_without_masks():

@@ -10,13 +10,12 @@ from ray.rllib.algorithms.ppo.torch.default_ppo_torch_rl_module import DefaultPP
 from ray.rllib.core.rl_module.default_model_config import DefaultModelConfig
 from ray.rllib.core.rl_module.multi_rl_module import MultiRLModuleSpec
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
-from ray.rllib.core.rl_module.torch import TorchRLModule
 from torch import nn
 from torch.nn import functional
 
 import team_symmetric_envs as tse
 from rllib_delac import ALGORITHMS, DelACConfig, IPPOConfig, IQLConfig, SetupError, evaluate
-from rllib_delac.algorithms.base.tracing import traced
+from rllib_delac.networks.tracing import traced
 from team_symmetric_envs.policies.graph import run_graph
 from tests import changing_envs as changing
 from tests.custom_modules import Residual, Untraceable

@@ -13,7 +13,7 @@ from ray.rllib.connectors.env_to_module import MeanStdFilter
 from ray.rllib.utils.from_config import NotProvided
 
 from rllib_delac import ALGORITHMS, DelACConfig, IPPOConfig, IQLConfig, SetupError
-from rllib_delac.algorithms.base import options
+from rllib_delac.rllib import options
 from tests.samples import ROOT
 
 PAGE = (ROOT / "docs" / "rllib.md").read_text()

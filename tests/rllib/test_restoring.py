@@ -19,6 +19,8 @@ from rllib_delac import ALGORITHMS, DelACConfig, SetupError, evaluate
         ("iql", "random_stochastic", {"replay_capacity": 100}),
         ("qmix", "random_stochastic", {"sampler": "stock"}),
         ("delac", "gmp", {"sampler": "stock"}),
+        ("delac", "gmp", {"critic": "pooled", "replay_capacity": 100}),
+        ("delac", "gmp", {"critic": "pooled", "sampler": "stock"}),
     ],
 )
 def test_training_goes_on_under_changed_settings(algo, source, settings, built, tmp_path, caplog):
@@ -34,8 +36,9 @@ def test_training_goes_on_under_changed_settings(algo, source, settings, built, 
     rates = [own.get("default_optimizer_learning_rate") for own in result["learners"].values()]
     assert pytest.approx(second.config.lr) in rates
     assert caplog.text.count("replay is not restored") == ("sampler" in settings)
-    if algo == "iql":
-        assert len(second.learner_group._learner.replay) == 100
+    if settings.get("replay_capacity") == 100:
+        state = second.learner_group.get_state()["learner"]["team_learner"]
+        assert state["replay"]["size"] == 100
 
 
 def test_a_restore_into_other_networks_names_the_setting(built, tmp_path):

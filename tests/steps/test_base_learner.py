@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 from rllib_delac import ALGORITHMS
-from rllib_delac.algorithms.base.learner import LatestValues
+from rllib_delac.rllib.learner import LatestValues
 from rllib_delac.runtime.private_api import local_learner
 from tests.steps.test_learners import started
 
 
 def test_an_update_hands_back_the_new_weights_only_when_asked(build):
     learner, steps = started(build, "random_stochastic", "ia2c")
-    modules = learner.info.module_ids
+    modules = learner.module_ids
     assert list(learner.update(steps.to_batch(modules))) == ["metrics"]
     weights = learner.update(steps.to_batch(modules), return_state=True)["weights"]
     np.testing.assert_equal(weights, {name: learner.module[name].get_state() for name in modules})
@@ -19,7 +19,7 @@ def test_an_update_hands_back_the_new_weights_only_when_asked(build):
 
 def test_a_step_of_the_critic_alone_is_not_logged_as_the_total_loss(build):
     learner, _ = started(build, "random_stochastic", "ca2c", compiled=False)
-    name = learner.info.module_ids[0]
+    name = learner.module_ids[0]
     for only in ("critic", None):
         learner.metrics.latest.clear()
         loss = sum(weights.sum() for weights in learner.module[name].parameters())
@@ -66,7 +66,7 @@ def test_statistics_are_a_plain_mean_of_the_first_updates_and_then_a_moving_one(
     learner, batch = started(build, "gmp", "ia2c")
     learner.updates, learner.learn, rates = 0, lambda _: None, []
     for _ in range(60):
-        learner.update(batch.to_batch(learner.info.module_ids))
+        learner.update(batch.to_batch(learner.module_ids))
         rates.append(learner.tracking_rate)
     assert rates == pytest.approx(1 / np.minimum(np.arange(1, 61), 50))
 

@@ -13,22 +13,20 @@ from torch import nn
 
 import team_symmetric_envs as tse
 from rllib_delac import IPPOConfig
-from rllib_delac.algorithms.base import compiling
-from rllib_delac.algorithms.base.compiling import Compiled
-from rllib_delac.algorithms.base.modules import mlp
-from rllib_delac.algorithms.base.optimiser import FlatAdam
 from rllib_delac.algorithms.policy_gradient.learner import OnPolicyLearner
 from rllib_delac.errors import TrainingError
+from rllib_delac.fast import compiled as compiling
+from rllib_delac.fast.compiled import Compiled
+from rllib_delac.fast.optimiser import FlatAdam
+from rllib_delac.networks.modules import mlp
 from rllib_delac.runs.training import make_config
 from rllib_delac.runtime.private_api import local_learner
 from tests import changing_envs as changing
 from tests import outside_envs as outside
 from tests.own_state_games import Lopsided, Workshop
-from tests.signal_games import SignalEnv, SignalGame
 
 ACTIVATIONS = ("tanh", "relu", "silu", "elu")
 SMALL = {"hidden_layers": (12, 9), "train_batch_size": 64, "activation": "silu"}
-CROWDS = partial(SignalEnv, SignalGame("crowded", players=20, signals=20, zero_sum=False, seed=0))
 CASES = {
     "table": ("random_stochastic", "delac", {}),
     "counts": ("random_stochastic", "delac", {"critic": "counts", "grad_clip": 0.1}),
@@ -41,10 +39,6 @@ CASES = {
         {"critic": "factored", "hidden_layers": (6, 8, 4), "critic_lr": 0.03},
     ),
     "flows": (Lopsided, "delac", {}),
-    "pooled, with masks": (changing.Sorters, "delac", {}),
-    "pooled, with a hidden state": (changing.Blindfold, "delac", {}),
-    "pooled, with absent agents": (changing.Shifts, "delac", {"standardise": False}),
-    "pooled, by slopes": (CROWDS, "delac", {"activation": "elu"}),
     "nashq": ("random_stochastic", "nashq", {}),
     "clipped ppo": ("random_stochastic", "ippo", {"lr": 0.03, "clip_param": 0.05}),
     "penalised ppo": (
@@ -68,11 +62,11 @@ def test_a_chain_has_torchs_outputs_and_gradients(seed, activation, hidden):
     torch.manual_seed(seed)
     net = mlp(4, hidden, activation).append(nn.Linear([4, *hidden][-1], 3))
     compiled = Compiled([FlatAdam(list(net.parameters()), (0.9, 0.99))])
-    x, slopes = (torch.randn(7, 4) * 10.0 ** (seed % 3)).requires_grad_(), torch.randn(7, 3)
-    wanted = [net(x), *torch.autograd.grad((net(x) * slopes).sum(), [x, *net.parameters()])]
+    x, grads = (torch.randn(7, 4) * 10.0 ** (seed % 3)).requires_grad_(), torch.randn(7, 3)
+    wanted = [net(x), *torch.autograd.grad((net(x) * grads).sum(), [x, *net.parameters()])]
     outputs, tape = compiled[net].trace(x.detach().numpy())
-    by_inputs = tape.back_to_inputs(slopes.numpy(), trains=False)
-    tape.back(slopes.numpy())
+    by_inputs = tape.back_to_inputs(grads.numpy(), trains=False)
+    tape.back(grads.numpy())
     for ours, theirs in zip([outputs, by_inputs, *compiled.gradients.values()], wanted):
         assert ours == pytest.approx(theirs.detach().numpy(), abs=2e-5 * x.abs().max().item())
 
@@ -110,7 +104,7 @@ def test_an_update_is_the_same_on_both_paths(case, local_ray, monkeypatch):
             for weights in module.parameters():
                 weights += 0.1 * torch.randn(weights.shape)
     learners[1].set_state(learners[0].get_state())
-    before, given = moments(learners[0]), batch.to_batch(fast.config.learner_info.module_ids)
+    before, given = moments(learners[0]), batch.to_batch(fast.config.env_info.learner_ids)
     timesteps = {"num_env_steps_sampled_lifetime": 50}
     theirs = learners[1].update(given, timesteps=timesteps)["metrics"]
     monkeypatch.delattr(torch.autograd, "grad")

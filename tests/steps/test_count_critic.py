@@ -8,12 +8,11 @@ import numpy as np
 import pytest
 
 import team_symmetric_envs as tse
-from rllib_delac import DelACConfig
-from rllib_delac.algorithms.stage import backups
-from rllib_delac.algorithms.stage.solutions import Solutions, best_response, nash
+from rllib_delac import DelACConfig, Targets
+from rllib_delac.critics.counts import backups, replay
+from rllib_delac.critics.counts.replay import merge
+from rllib_delac.critics.solutions import Solutions, best_response, nash
 from rllib_delac.runtime.private_api import local_learner
-from rllib_delac.sampling import experience
-from rllib_delac.sampling.experience import merge
 from team_symmetric_envs.games.roster import Roster
 from tests import changing_envs as changing
 from tests import outside_envs as outside
@@ -25,32 +24,39 @@ def untrained(build, *arguments, **settings):
     return local_learner(algorithm), algorithm._sample()
 
 
+def observed(learner, batch):
+    learner.critic.observe(batch)
+    return learner.critic.experience
+
+
 @pytest.mark.parametrize("merged", [True, False])
 def test_a_tallys_visits_saturate_and_its_statistics_replace_the_old(merged, build):
     learner, batch = untrained(build, "gmp")
-    steps, learner.updates = replace(merge(batch[:24], learner.info.roster), merged=merged), 4
-    found = learner.critic_batch(steps)
+    steps, learner.updates = replace(merge(batch[:24], learner.spec.roster), merged=merged), 4
+    found = learner.critic.critic_batch(steps)
     weights = steps.visits / (steps.visits + 50) if merged else steps.visits
     assert found.weights == pytest.approx(weights / weights.sum())
     mean = np.average(steps.rewards / steps.visits[:, None], axis=0, weights=weights)
-    assert learner.critic.scale.numbers()[0] == pytest.approx(mean if merged else mean / 4)
+    assert learner.critic.module.scale.numbers()[0] == pytest.approx(mean if merged else mean / 4)
 
 
 def test_too_many_cells_are_thinned_in_proportion_to_their_weights(build):
     learner, batch = untrained(build, "gmp", **RAW)
-    steps = merge(batch, learner.info.roster)
-    whole = learner.critic_batch(steps)
-    learner.critic.MAX_ROWS = 8
-    thinned = [learner.critic_batch(steps) for _ in range(200)]
+    steps = merge(batch, learner.spec.roster)
+    whole = learner.critic.critic_batch(steps)
+    learner.critic.module.MAX_ROWS = 8
+    thinned = [learner.critic.critic_batch(steps) for _ in range(200)]
     shares = sum(np.bincount(part.inputs[1], part.weights, 9) for part in thinned) / 200
     assert shares == pytest.approx(whole.weights, abs=0.015)
 
 
 def test_where_no_next_game_is_solved_the_critic_has_nothing_to_fit(build):
     learner, batch = untrained(build, "random_stochastic")
-    solve, learner.critic.MAX_ROWS = learner.CONCEPT, 8
-    learner.CONCEPT = lambda *game: solve(*game)._replace(solved=np.zeros(5, bool))
-    assert learner.critic_batch(merge(batch, learner.info.roster)).weights.tolist() == [0] * 8
+    solve, learner.critic.module.MAX_ROWS = learner.critic.concept, 8
+    learner.critic.concept = lambda *game: solve(*game)._replace(solved=np.zeros(5, bool))
+    assert (
+        learner.critic.critic_batch(merge(batch, learner.spec.roster)).weights.tolist() == [0] * 8
+    )
 
 
 @pytest.mark.parametrize("algo", ["delac", "nashq", "ffq"])
@@ -58,8 +64,10 @@ def test_where_no_next_game_is_solved_the_critic_has_nothing_to_fit(build):
 def test_training_goes_on_with_its_old_policy_when_no_stage_game_is_solved(source, algo, build):
     algorithm = build(source, algo, 256)
     learner = local_learner(algorithm)
-    solve, seen = learner.CONCEPT, algorithm._sample().seen(0)
-    learner.CONCEPT = lambda *game: solve(*game)._replace(solved=np.zeros(len(game[2]), bool))
+    solve, seen = learner.critic.concept, algorithm._sample().seen(0)
+    learner.critic.concept = lambda *game: solve(*game)._replace(
+        solved=np.zeros(len(game[2]), bool)
+    )
     before = learner.team_modules[0].network().strategies(seen)
     assert algorithm.train()["learners"]["critic"]["unsolved_stage_games"] > 0
     assert np.array_equal(learner.team_modules[0].network().strategies(seen), before)
@@ -68,31 +76,31 @@ def test_training_goes_on_with_its_old_policy_when_no_stage_game_is_solved(sourc
 @pytest.mark.parametrize("capacity", [0, 1])
 def test_only_a_capacity_of_zero_turns_the_tally_off(capacity, build):
     learner, batch = untrained(build, "gmp", replay_capacity=capacity)
-    assert [steps.merged for steps in learner.recall(batch)] == [capacity > 0]
+    assert observed(learner, batch).merged == (capacity > 0)
 
 
 @pytest.mark.parametrize("gamma", [0.0, 0.5])
 def test_a_game_of_one_state_bootstraps_from_that_state(gamma, build):
     game = tse.random_stochastic(num_states=1)
     learner, batch = untrained(build, game, gamma=gamma, **RAW)
-    learner.critic.net[-1].bias.data += 8
+    learner.critic.module.net[-1].bias.data += 8
     steps = merge(batch, game)
     wanted = steps.rewards / steps.visits[:, None] + gamma * 8
-    assert learner.critic_batch(steps).targets == pytest.approx(wanted, abs=1e-4)
+    assert learner.critic.critic_batch(steps).targets == pytest.approx(wanted, abs=1e-4)
 
 
 def test_monte_carlo_targets_are_discounted_returns(build):
     options = {"critic_targets": "monte_carlo", "gamma": 0.5, "params": {"max_cycles": 3}}
     learner, batch = untrained(build, "random_stochastic", **options)
     batch.team_rewards[:] = 1
-    (steps,) = learner.recall(batch)
+    steps = observed(learner, batch)
     assert steps.rewards.sum() / steps.visits.sum() == pytest.approx(2 * (1.75 + 1.5 + 1) / 3)
     assert (steps.successor == -1).all()
 
 
 def test_empty_seats_get_actions_and_the_others_keep_theirs(build):
     learner, batch = untrained(build, changing.Shifts, critic="table", check_symmetry=False)
-    full, present = learner.with_full_teams(batch), batch.present(0)
+    full, present = learner.critic.with_full_teams(batch), batch.present(0)
     assert full.present(0).all() and not present.all()
     assert full.counts[0][~present].mean(axis=0) == pytest.approx(0.5, abs=0.1)
     assert np.array_equal(full.counts[0][present], batch.counts[0][present])
@@ -103,50 +111,50 @@ def test_agents_who_see_less_than_the_critic_draw_one_warning(source, build, cap
     options = {"critic": "table", "check_symmetry": False, "encode_images": False}
     learner, batch = untrained(build, source, train_batch_size=32, **options)
     with caplog.at_level(logging.WARNING):
-        learner.with_full_teams(batch)
-        learner.with_full_teams(batch)
+        learner.critic.with_full_teams(batch)
+        learner.critic.with_full_teams(batch)
     assert caplog.text.count("see less than the critic") == (source is not changing.Lamp)
 
 
 def test_unsolved_games_are_counted_said_once_and_kept_from_the_actors(build, monkeypatch, caplog):
     (learner, batch), given = started(build, "random_stochastic"), []
-    solve, solved = learner.CONCEPT, np.arange(5) > 1
+    solve, solved = learner.critic.concept, np.arange(5) > 1
     assert not caplog.messages
-    learner.CONCEPT = lambda *game: solve(*game)._replace(solved=solved)
-    monkeypatch.setattr(learner, "imitate", lambda *arguments: given.append(arguments[2]))
+    learner.critic.concept = lambda *game: solve(*game)._replace(solved=solved)
+    monkeypatch.setattr(learner, "fit_actors", given.extend)
     learner.metrics.latest.clear()
     learner.learn(batch)
     assert (
         learner.metrics.latest["critic", "unsolved_stage_games"] == 2 * 2
     )  # Targets, then actors.
-    assert given[0][0][:, 0] == pytest.approx(solved / 3) and len(caplog.messages) == 1
+    assert given[0].weights[:, 0] == pytest.approx(1.0 * solved) and len(caplog.messages) == 1
     assert caplog.messages[0].startswith("2 stage games could not be solved")
 
 
 def test_only_the_online_critics_jumps_count_as_switches(build):
     learner, batch = untrained(build, "gmp")
-    situations, switches = merge(batch, learner.info.roster).situations, []
+    states, switches = merge(batch, learner.spec.roster).states, []
     share = np.outer([2.0, 1, 0], np.ones(3))
-    for sign, target in ((1, {}), (-1, {"target": True}), (1, {}), (-1, {})):
+    for sign, target in ((1, {}), (-1, {"played": False}), (1, {}), (-1, {})):
         game = tse.TeamGame((2, 2), (2, 2), [sign * share, share.T])
-        learner.solve(as_stage_game(game), situations, **target)
+        learner.critic.equilibria(as_stage_game(game), states, **target)
         switches.append(learner.metrics.latest["critic", "equilibrium_switches"])
     assert switches == [0, 0, 0, 1]
 
 
 def test_the_critics_regret_is_the_worst_teams_mean_over_states(build):
     learner, batch = untrained(build, "random_stochastic")
-    scramble(learner.critic.net)
-    situations = merge(batch, learner.info.roster).situations
-    games = learner.stage_games(situations)
+    scramble(learner.critic.module.net)
+    learner.critic.observe(batch)
+    games = learner.critic.stage_games()
     each = [tse.regret(tse.TeamGame((2, 2), (2, 2), x), [[0.5, 0.5]] * 2) for x in games.tables]
-    assert learner.mean_regret(games, situations) == pytest.approx(np.mean(each, axis=0).max())
+    assert learner.critic.regret(games) == pytest.approx(np.mean(each, axis=0).max())
 
 
 def test_an_actors_loss_is_the_weighted_mean_over_states_and_teammates(build):
     learner, _ = untrained(build, "gmp")
     obs, targets = np.ones((2, 3, 1), np.float32), np.array([[1.0, 0], [0.5, 0.5]])
-    learner.imitate([obs] * 2, [targets] * 2, [np.array([[0.25], [0.75]])] * 2)
+    learner.fit_actors([Targets(obs, targets, np.array([[1.0], [3.0]]))] * 2)
     assert learner.metrics.latest["red", "actor_kl"] == pytest.approx(0.25 * np.log(2))
 
 
@@ -156,15 +164,17 @@ def test_the_critic_normalises_the_state_and_leaves_the_counts(critic, build):
         build, "random_stochastic", critic=critic, normalise_observations=True
     )
     learner.track_inputs(batch)
-    shift, width = learner.critic.net[0].shift.numpy(), batch.state.shape[1]
+    shift, width = learner.critic.module.net[0].shift.numpy(), batch.state.shape[1]
     assert shift[:width] == pytest.approx(batch.state.mean(axis=0)) and not shift[width:].any()
 
 
 def test_a_state_seen_once_counts_for_the_actors_and_one_never_left_does_not(build):
     learner, batch = untrained(build, "random_stochastic")
-    steps = replace(merge(batch, learner.info.roster), merged=True)
-    steps = replace(steps, origin=np.array([0, 1, 1]), visits=np.array([1.0, 3, 4]))
-    assert learner.state_weights(steps).tolist() == [1, 1, 0, 0, 0]
+    steps = replace(merge(batch, learner.spec.roster), merged=True)
+    learner.critic.experience = replace(
+        steps, origin=np.array([0, 1, 1]), visits=np.array([1.0, 3, 4])
+    )
+    assert learner.critic.state_weights().tolist() == [1, 1, 0, 0, 0]
 
 
 def test_pooling_stops_at_either_size_limit():
@@ -185,7 +195,7 @@ def test_only_a_lone_team_against_fixed_play_seeks_a_best_response(teams, fixed,
     game = tse.TeamGame((2,) * teams, (2,) * teams, np.zeros((teams, *[3] * teams)))
     opponents = dict.fromkeys(game.team_names[:fixed], lambda observation, agent: [0.5, 0.5])
     algorithm = DelACConfig().environment(game).multi_agent(opponents=opponents).build_algo()
-    assert local_learner(algorithm).CONCEPT is (best_response if teams == 2 else nash)
+    assert local_learner(algorithm).critic.concept is (best_response if teams == 2 else nash)
     algorithm.stop()
 
 
@@ -194,20 +204,20 @@ def test_past_the_tallys_size_limit_a_round_samples_two_batches(
     payoffs, tallied, build, monkeypatch
 ):
     """Each of the five states has two payoffs in each of nine cells."""
-    monkeypatch.setattr(experience, "_ALWAYS_TALLIED", 1)
-    monkeypatch.setattr(experience, "MAX_TALLIED_PAYOFFS", payoffs)
+    monkeypatch.setattr(replay, "_ALWAYS_MODELLED", 1)
+    monkeypatch.setattr(replay, "MAX_MODEL_PAYOFFS", payoffs)
     learner, batch = untrained(build, "random_stochastic")
-    (steps,) = learner.recall(batch)
+    steps = observed(learner, batch)
     assert (steps.merged, steps.visits.sum()) == (tallied, len(batch) * (1 if tallied else 2))
 
 
 @pytest.mark.parametrize(("source", "gamma"), [("random_stochastic", 0.0), (changing.Lamp, 0.9)])
 def test_targets_with_no_future_need_no_stage_game(source, gamma, build, monkeypatch):
     learner, batch = untrained(build, source, gamma=gamma, critic="table", **RAW)
-    monkeypatch.setattr(learner, "solve", None)
+    monkeypatch.setattr(learner.critic, "equilibria", None)
     batch.terminated[:] = gamma > 0
-    steps = merge(batch, learner.info.roster)
-    found = learner.critic_batch(steps)
+    steps = merge(batch, learner.spec.roster)
+    found = learner.critic.critic_batch(steps)
     assert found.weights @ found.targets == pytest.approx(batch.team_rewards.mean(axis=0))
 
 
@@ -216,7 +226,7 @@ def test_a_lone_agents_view_and_critic_are_checked_too(build, caplog):
         possible_agents = changing.Blindfold.possible_agents[:1]
 
     learner, batch = untrained(build, Alone, critic="table", check_symmetry=False)
-    learner.recall(batch)
+    learner.critic.observe(batch)
     assert "team 'crew' see less than the critic" in caplog.text
     error = learner.metrics.latest["critic", "held_out_error"]
     assert error == pytest.approx(np.sqrt(np.square(batch.team_rewards).mean()))
@@ -227,12 +237,12 @@ def test_fresh_steps_test_the_critic_against_the_next_games_value_where_it_is_kn
     learner, batch = untrained(build, "random_stochastic", gamma=gamma, **RAW)
     values = np.outer(np.arange(5.0), [1, -1])
 
-    def attempt(games, situations):
-        state = situations.states.argmax(axis=1)
+    def attempt(games, states):
+        state = states.state.argmax(axis=1)
         return Solutions((), values[state], state != 3)
 
-    learner._attempt, batch.terminated[::3] = attempt, True
-    learner.test_critic(batch)  # An untrained critic says zero.
+    learner.critic.attempt, batch.terminated[::3] = attempt, True
+    learner.critic.test(batch)  # An untrained critic says zero.
     reached, discount_t = batch.new_state.argmax(axis=1), gamma * ~batch.terminated
     targets = batch.team_rewards + discount_t[:, None] * values[reached]
     errors = np.sqrt(np.square(targets[(reached != 3) | (discount_t == 0)]).mean(axis=0))

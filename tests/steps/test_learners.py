@@ -6,8 +6,8 @@ import torch
 from torch import nn
 
 import team_symmetric_envs as tse
+from rllib_delac.critics.counts.replay import merge
 from rllib_delac.runtime.private_api import local_learner
-from rllib_delac.sampling.experience import merge
 from team_symmetric_envs.equilibria.stage_game import TableGames
 
 RAW = {"standardise": False}
@@ -50,22 +50,31 @@ def test_advantages_subtract_the_value_and_bootstrap_past_a_time_limit(algo, bui
     assert samples.advantages[::2] == pytest.approx(standardised, abs=1e-4)
 
 
-def test_nashq_bootstraps_from_its_target_network_alone(build):
-    learner, _ = started(build, "random_stochastic", "nashq", steady_selection=False, **RAW)
-    ((online, target),) = learner.critic.get_target_network_pairs()
-    targets = []
+def test_nashq_bootstraps_from_its_target_network_alone(build, monkeypatch):
+    learner, _ = started(
+        build, "random_stochastic", "nashq", steady_selection=False, num_epochs=1, **RAW
+    )
+    ((online, target),) = learner.critic.module.get_target_network_pairs()
+    targets, learner.critic.since_copy = [], 0
+    monkeypatch.setattr(learner.critic, "error", lambda batch: targets.append(batch.targets) or 0.0)
+    monkeypatch.setattr(learner.critic, "descend", lambda loss: None)
     for network in (None, online, target):
         if network:
             scramble(network)
-        targets.append(next(iter(learner.minibatches())).targets)
+        learner.critic.fit()
     assert np.array_equal(targets[0], targets[1]) and not np.allclose(targets[1], targets[2])
 
 
 def test_the_target_networks_equilibria_are_not_taken_for_those_being_played(build, monkeypatch):
     learner, _ = started(build, "random_stochastic", "nashq")
     recorded = []
-    monkeypatch.setattr(learner.selection, "record", lambda *found: recorded.append(found) or 0)
-    assert list(learner.minibatches()) and not recorded
+    monkeypatch.setattr(
+        learner.critic.selection, "record", lambda *found: recorded.append(found) or 0
+    )
+    learner.critic.fit()
+    assert not recorded
+    learner.critic.solve(learner.critic.stage_games())
+    assert recorded
 
 
 @pytest.mark.parametrize("double_q", [True, False])
@@ -87,8 +96,8 @@ def test_steady_selection_keeps_the_equilibrium_that_is_being_played(steady, bui
     game, chosen = tse.TeamGame((2, 2), (2, 2), [agreed, agreed]), []
     for start in ([0.99, 0.01], [0.01, 0.99]):
         algorithm = build(game, initial_strategies=[start] * 2, steady_selection=steady)
-        situations = merge(algorithm._sample(), game).situations
-        found = local_learner(algorithm).solve(as_stage_game(game), situations)
+        states = merge(algorithm._sample(), game).states
+        found = local_learner(algorithm).critic.equilibria(as_stage_game(game), states)
         chosen.append(found.strategies[0][0, 0])
     assert chosen == pytest.approx([1, 0] if steady else [chosen[0]] * 2)
 
@@ -96,23 +105,25 @@ def test_steady_selection_keeps_the_equilibrium_that_is_being_played(steady, bui
 @pytest.mark.parametrize("pool", [True, False])
 def test_targets_are_each_cells_own_mean_unless_they_are_pooled(pool, build):
     learner, _ = started(build, "random_stochastic", pool_targets=pool, **RAW)
-    steps = learner.memory.sample(0, learner.rng)
-    v_t = learner.solve(learner.stage_games(steps.situations), steps.situations).values
+    steps = learner.critic.replay.sample(0, learner.rng)
+    v_t = learner.critic.equilibria(learner.critic.games_in(steps.states), steps.states).values
     totals = steps.rewards + learner.config.gamma * v_t[steps.successor] * steps.visits[:, None]
     pairs = np.stack([steps.origin, steps.cell], axis=1)
     groups = [(pairs == pair).all(axis=1) for pair in np.unique(pairs, axis=0)]
     means = [totals[rows].sum(axis=0) / steps.visits[rows].sum() for rows in groups]
-    assert np.allclose(learner.critic_batch(steps).targets, means, atol=1e-4) != pool
+    assert np.allclose(learner.critic.critic_batch(steps).targets, means, atol=1e-4) != pool
 
 
 @pytest.mark.parametrize("capacity", [1000, 0])
 def test_actors_weight_a_tallys_states_alike_and_a_samples_by_visits(capacity, build, monkeypatch):
     (learner, batch), given = started(build, "random_stochastic", replay_capacity=capacity), []
-    monkeypatch.setattr(learner, "imitate", lambda obs, _, weights: given.extend([obs, weights]))
+    monkeypatch.setattr(learner, "fit_actors", given.extend)
     learner.learn(batch)
-    visits = given[0][0][:, 0] @ batch.state.mean(axis=0)  # States are one-hot.
+    visits = given[0].obs[:, 0] @ batch.state.mean(axis=0)  # States are one-hot.
     assert np.ptp(visits) > 0.02
-    assert given[1][0][:, 0] == pytest.approx(np.full(5, 0.2) if capacity else visits)
+    assert given[0].weights[:, 0] / given[0].weights.sum() == pytest.approx(
+        np.full(5, 0.2) if capacity else visits
+    )
 
 
 def test_the_smooth_critics_regret_is_that_of_one_real_player(build):
@@ -122,10 +133,10 @@ def test_the_smooth_critics_regret_is_that_of_one_real_player(build):
 
     algorithm = build(paid_by_share(100), critic="smooth")
     learner = local_learner(algorithm)
-    players = learner.critic.stage_sizes[0]
+    players = learner.critic.stage.team_sizes[0]
     assert players < 100
-    situations = merge(algorithm._sample(), learner.info.roster).situations
-    regret = learner.mean_regret(as_stage_game(paid_by_share(players)), situations)
+    learner.critic.observe(algorithm._sample())
+    regret = learner.critic.regret(as_stage_game(paid_by_share(players)))
     assert regret == pytest.approx(0.5 / 100, rel=0.02)
 
 
@@ -142,7 +153,7 @@ def test_a_users_dqn_loss_sees_the_next_value_of_every_action(build, monkeypatch
 
 def test_nashqs_target_network_becomes_a_whole_copy_when_it_is_due(build):
     learner, batch = started(build, "random_stochastic", "nashq", target_network_update_freq=1)
-    ((online, target),) = learner.critic.get_target_network_pairs()
+    ((online, target),) = learner.critic.module.get_target_network_pairs()
     scramble(target)
     learner.learn(batch)
     torch.testing.assert_close(list(target.parameters()), list(online.parameters()))

@@ -8,13 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import team_symmetric_envs as tse
-from rllib_delac.algorithms.base.optimiser import FlatAdam
-from rllib_delac.algorithms.stage.backups import cell_targets, pooled
-from rllib_delac.algorithms.stage.critics import SmoothCritic
+from rllib_delac.critics.counts.backups import cell_targets, pooled
+from rllib_delac.critics.counts.modules import SmoothModule
+from rllib_delac.critics.counts.replay import Experience
+from rllib_delac.data.keys import distinct_rows, leaders
+from rllib_delac.data.returns import flow_returns, lambda_returns, log_probs
 from rllib_delac.evaluation.metrics import NearestEquilibrium, kl_divergence, payoff_mse
-from rllib_delac.sampling.experience import Experience
-from rllib_delac.sampling.keys import distinct_rows, leaders
-from rllib_delac.targets import flow_returns, lambda_returns, log_chances
+from rllib_delac.fast.optimiser import FlatAdam
 from team_symmetric_envs.games.roster import Roster
 from tests.samples import edge_game
 
@@ -65,7 +65,7 @@ def test_the_smooth_critics_small_game_has_the_large_games_equilibria(states):
         "fcnet_hiddens": [8],
         "fcnet_activation": "tanh",
     }
-    critic = SmoothCritic(observation_space=spaces.Box(0, 1, (2,)), model_config=settings)
+    critic = SmoothModule(observation_space=spaces.Box(0, 1, (2,)), model_config=settings)
     torch.nn.init.normal_(critic.net[-1].weight)
     seen, cells = np.eye(2, dtype=np.float32)[:states], np.arange(31 * 55)
     table = critic.predict(
@@ -143,7 +143,7 @@ def test_pooled_targets_are_the_random_effects_estimate(seed):
 
 def test_huge_logits_have_finite_log_chances():
     logits = np.array([[1000, 999], [-1000, -1001]], np.float32)
-    assert log_chances(logits) == pytest.approx(np.tile(-np.log1p(np.exp([-1, 1])), (2, 1)))
+    assert log_probs(logits) == pytest.approx(np.tile(-np.log1p(np.exp([-1, 1])), (2, 1)))
 
 
 @given(

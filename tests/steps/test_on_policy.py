@@ -8,8 +8,8 @@ import torch
 
 from rllib_delac import SetupError
 from rllib_delac.algorithms.policy_gradient import ca2c
+from rllib_delac.data.returns import flow_returns
 from rllib_delac.runtime.private_api import local_learner
-from rllib_delac.targets import flow_returns
 from tests import changing_envs as changing
 from tests.own_state_games import Workshop
 from tests.steps.test_learners import RAW, scramble, started
@@ -50,7 +50,7 @@ def test_the_return_of_an_agent_who_steps_out_ends_in_its_value(build):
     learner, batch = started(build, changing.Shifts, "ippo", lambda_=1.0, gamma=0.5)
     scramble(learner.team_modules[0])
     batch.ended[0][:] = False  # As if they were truncated.
-    left, returns = batch.new_crowd[0] == 0, learner.returns(0, batch)[0]
+    left, returns = batch.new_agents[0] == 0, learner.returns(0, batch)[0]
     ahead = np.where(left, learner.values(0, batch.new_obs[0]), np.roll(returns, -1, axis=0))
     going = batch.present(0) & ~batch.last[:, None]
     assert 0 < left[going].mean() < 1
@@ -77,7 +77,7 @@ def test_mappo_fits_the_steps_where_its_whole_team_is_away(build):
     assert samples.vacant.targets == pytest.approx(learner.returns(0, batch)[0][away, 0])
     assert np.array_equal(samples.vacant.seen.each(np.array), batch.state[away])
     errors = np.square(learner.values(0, batch.state) - learner.returns(0, batch)[0][:, 0])
-    name = learner.info.module_ids[0]
+    name = learner.module_ids[0]
     found = learner.value_error(name, samples), learner.value_error(name, samples, 0.5) * 2
     assert found == pytest.approx([errors.mean() + errors[away].mean()] * 2, rel=1e-4)
     own = learner.settings[name].copy(copy_frozen=False)
@@ -125,7 +125,7 @@ def test_a_rows_advantage_counts_once_for_each_of_its_agents(build, monkeypatch)
     learner, batch = started(build, "random_general_sum", "ippo", params={"team_sizes": (5, 5)})
     batch = batch.by_action()
     monkeypatch.setattr(learner, "advantages", lambda *given: np.ones_like(given[-1]))
-    weights, agents = learner.prepare(0, batch).advantages, batch.crowd(0).ravel()
+    weights, agents = learner.prepare(0, batch).advantages, batch.agents_per_row(0).ravel()
     assert len(set(agents)) > 3 and weights == pytest.approx(agents / agents[agents > 0].mean())
 
 
@@ -141,10 +141,11 @@ def test_a_critic_is_normalised_by_what_it_reads(algo, build):
 
 def test_ca2c_takes_a_huge_team_with_own_states_only_as_counts(build):
     config = build(Workshop, "ca2c", params={"team_sizes": (99, 99)}).config
-    huge = replace(config.env_info.roster, team_sizes=(10**5, 10**5))
-    config.check_fit(replace(config.env_info, roster=huge))
+    spec = config.env_info.spec
+    huge = replace(spec, teams=tuple(replace(team, agents=range(10**5)) for team in spec.teams))
+    config.check_fit(huge)
     with pytest.raises(SetupError, match="size limit"):
-        config.check_fit(replace(config.env_info, roster=huge, counted=False))
+        config.check_fit(replace(huge, by_counts=False))
 
 
 def test_ca2c_gives_its_critic_the_switched_actions_in_parts_of_bounded_size(build, monkeypatch):

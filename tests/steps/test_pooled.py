@@ -10,12 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
-from rllib_delac.algorithms.pooled import games as pooled_games
-from rllib_delac.algorithms.pooled.crowds import Crowd, merge_rows
-from rllib_delac.algorithms.pooled.steps import PooledReplay, PooledSteps
+from rllib_delac.critics.deep_sets import games as pooled_games
+from rllib_delac.critics.deep_sets.groups import ObservationGroups, merge_rows
+from rllib_delac.critics.deep_sets.replay import DeepSetsReplay, DeepSetsSteps
+from rllib_delac.data.keys import observation_keys
+from rllib_delac.data.returns import n_step_returns
 from rllib_delac.sampling.exploration import Exploration
-from rllib_delac.sampling.keys import observation_keys
-from rllib_delac.targets import n_step_returns
 from team_symmetric_envs.equilibria.simplex import project
 from tests import changing_envs as changing
 from tests.signal_games import SignalEnv, SignalGame
@@ -66,19 +66,19 @@ def test_merging_rows_keeps_who_saw_and_played_what(seed, rows, filled):
     merged, keys, sums = merge_rows(obs, counts)
     assert tally(merged, sums) == tally(obs, counts)
     assert (sums > 0).sum() == len(tally(obs, counts))
-    crowd = Crowd.of(merged, keys, sums.sum(axis=2))
-    assert tally(crowd.seen[crowd.index], sums) == tally(obs, counts)
-    assert len(np.unique(crowd.seen, axis=0)) == len(crowd.seen)
-    assert crowd.agents.sum() == counts.sum()
+    group = ObservationGroups.of(merged, keys, sums.sum(axis=2))
+    assert tally(group.seen[group.index], sums) == tally(obs, counts)
+    assert len(np.unique(group.seen, axis=0)) == len(group.seen)
+    assert group.agents.sum() == counts.sum()
 
 
 def test_teammates_who_see_the_same_stray_together():
     obs = np.tile(np.array([[0.0], [1.0], [0.0]]), (50, 1, 1))
     rng, uniform = np.random.default_rng(0), np.full((50, 3, 4), 0.25)
-    chances = Exploration(1.0, by_team=True, by_row=True).behaviour(uniform, None, rng, obs)
-    assert np.array_equal(chances[:, 0], chances[:, 2])
-    assert (chances[:, 0] != chances[:, 1]).all()
-    assert len(np.unique(chances[:, 0].argmax(axis=1))) == 4
+    probs = Exploration(1.0, by_team=True, by_row=True).behaviour(uniform, None, rng, obs)
+    assert np.array_equal(probs[:, 0], probs[:, 2])
+    assert (probs[:, 0] != probs[:, 1]).all()
+    assert len(np.unique(probs[:, 0].argmax(axis=1))) == 4
 
 
 @pytest.fixture
@@ -91,22 +91,25 @@ def trained(build):
 
 def agent_by_agent(learner, obs, actions):
     """The critic's values, with each team's mean taken over its agents one at a time."""
-    net = learner.critic.net
+    net = learner.critic.module.net
     means = [
         sum(team.each(torch.tensor(o[None]))[0, a] for o, a in zip(seen, played)) / len(played)
         for team, seen, played in zip(net.teams, obs, actions)
     ]
     outputs = net.outputs(torch.cat(means), torch.zeros(0)).detach().numpy()
-    return learner.critic.scale.to_values(outputs)
+    return learner.critic.module.scale.to_values(outputs)
 
 
 def test_the_critic_on_merged_rows_is_the_mean_over_agents(trained):
     learner, batch = trained
-    steps = PooledSteps.of(batch[:20], 0.9, 1, keeps_state=False)
-    rows = [list(map(learner.tensor, team)) for team in learner._rows(steps.crowds(), steps.counts)]
+    steps = DeepSetsSteps.of(batch[:20], 0.9, 1, keeps_state=False)
+    rows = [
+        list(map(learner.tensor, team))
+        for team in learner.critic._rows(steps.groups(), steps.counts)
+    ]
     given = {"rows": rows, "state": torch.zeros(20, 0)}
-    outputs = learner.critic.forward_train(given)["outputs"].detach().numpy()
-    values = learner.critic.scale.to_values(outputs)
+    outputs = learner.critic.module.forward_train(given)["outputs"].detach().numpy()
+    values = learner.critic.module.scale.to_values(outputs)
     assert values.std(axis=0).min() > 0.1
     for step in range(20):
         obs, actions = [o[step, ::-1] for o in batch.obs], [batch.actions(t)[step] for t in (0, 1)]
@@ -120,23 +123,23 @@ def test_stage_payoffs_match_an_expansion_over_all_joint_actions(trained):
     obs, draws = [rows[[0, 0]], rows[[1, 2]]], 20_000
     tiled = [np.tile(o, (draws, 1, 1)) for o in (rows[[0]], obs[1])]
     sizes = [np.full((draws, 1), 2), np.ones((draws, 2), dtype=int)]
-    crowds = list(map(Crowd.of, tiled, map(observation_keys, tiled), sizes))
-    games = pooled_games.PooledGames(
-        learner.view,
-        learner.critic.scale.numbers()[1],
-        learner.info,
+    groups = list(map(ObservationGroups.of, tiled, map(observation_keys, tiled), sizes))
+    games = pooled_games.DeepSetsGames(
+        learner.critic.view,
+        learner.critic.module.scale.numbers()[1],
+        learner.spec,
         np.zeros((draws, 0)),
-        crowds,
+        groups,
         learner.rng,
     )
-    chances = np.array([[0.3, 0.7], [0.3, 0.7], [0.9, 0.1], [0.4, 0.6]])
-    payoffs = games.payoffs([np.tile(x, (draws, 1, 1)) for x in (chances[:1], chances[2:])])
+    probs = np.array([[0.3, 0.7], [0.3, 0.7], [0.9, 0.1], [0.4, 0.6]])
+    payoffs = games.payoffs([np.tile(x, (draws, 1, 1)) for x in (probs[:1], probs[2:])])
     for agent, team, row in ((0, 0, 0), (2, 1, 0), (3, 1, 1)):
         expected = np.zeros(2)
         for joint in product(range(2), repeat=4):
-            chance = np.delete(chances[range(4), joint], agent).prod()
+            prob = np.delete(probs[range(4), joint], agent).prod()
             expected[joint[agent]] += (
-                chance * agent_by_agent(learner, obs, [joint[:2], joint[2:]])[team]
+                prob * agent_by_agent(learner, obs, [joint[:2], joint[2:]])[team]
             )
         found = payoffs[team][:, row].mean(axis=0)
         assert np.diff(found) == pytest.approx(np.diff(expected), abs=0.01)
@@ -146,7 +149,7 @@ def test_rescaling_changes_no_value(trained):
     learner, batch = trained
     arguments = [o[0] for o in batch.obs], [batch.actions(team)[0] for team in (0, 1)]
     before = agent_by_agent(learner, *arguments)
-    learner.critic.rescale(np.array([30.0, -4.0]), np.array([9.0, 0.1]), 0.5, keep=True)
+    learner.critic.module.rescale(np.array([30.0, -4.0]), np.array([9.0, 0.1]), 0.5, keep=True)
     assert agent_by_agent(learner, *arguments) == pytest.approx(before, abs=1e-4)
 
 
@@ -154,9 +157,9 @@ def test_replay_widens_for_a_more_varied_step_within_its_budget(build):
     batch, rng = build(changing.Sorters)._sample(), np.random.default_rng(0)
     alike = (batch.obs[0] == batch.obs[0][:, :1]).all(axis=(1, 2))
     batch.team_rewards[:, 0], batch.last[:] = np.arange(len(batch)), True
-    narrow, wide = (PooledSteps.of(batch[part], 0.9, 1, False) for part in (alike, ~alike))
+    narrow, wide = (DeepSetsSteps.of(batch[part], 0.9, 1, False) for part in (alike, ~alike))
     assert narrow.obs[0].shape[1] == 1 < wide.obs[0].shape[1]
-    replay = PooledReplay(10**6, 60 * wide[:1].nbytes)
+    replay = DeepSetsReplay(10**6, 60 * wide[:1].nbytes)
     replay.add(narrow)
     replay.add(wide[:50])
     drawn = replay.sample(3000, rng)

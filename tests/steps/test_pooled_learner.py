@@ -1,6 +1,5 @@
 """The rounds of DelAC with the pooled critic."""
 
-import weakref
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
@@ -10,10 +9,9 @@ import numpy as np
 import pytest
 import torch
 
-from rllib_delac import TrainingError
-from rllib_delac.algorithms.delac.by_rows import LEARNING, SETTLING
-from rllib_delac.algorithms.pooled.learner import PooledLearner
-from rllib_delac.algorithms.pooled.steps import PooledSteps
+from rllib_delac import Targets, TrainingError
+from rllib_delac.critics.deep_sets.magnet import LEARNING, SETTLING, MagneticSteps
+from rllib_delac.critics.deep_sets.replay import DeepSetsSteps
 from rllib_delac.runtime.private_api import local_learner
 from tests import changing_envs as changing
 from tests.signal_games import SignalEnv, SignalGame
@@ -28,38 +26,46 @@ def fresh(build, players=2, **settings):
     return local_learner(algorithm), algorithm._sample()
 
 
+def first_round(learner, batch):
+    learner.critic.observe(batch)
+    learner.critic.fit()
+    return learner.critic.minibatches
+
+
 def going_on(batch):
     batch.terminated[:] = batch.done[:] = False
     batch.new_obs = [obs[::-1] for obs in batch.obs]
-    batch.new_crowd = [np.ones_like(crowd) for crowd in batch.new_crowd]
-    return PooledSteps.of(batch, 0.5, 1, keeps_state=False)
+    batch.new_agents = [np.ones_like(group) for group in batch.new_agents]
+    return DeepSetsSteps.of(batch, 0.5, 1, keeps_state=False)
 
 
 @pytest.mark.parametrize("players", [2, 9])
 def test_the_critic_is_fitted_to_the_reward_and_its_targets_next_value(players, build, monkeypatch):
     learner, batch = fresh(build, players, initial_strategies=[[1, 0], [0, 1]], standardise=False)
-    critic, steps, given = learner.critic, going_on(batch), []
+    critic, steps, given = learner.critic.module, going_on(batch), []
     scramble(critic.net)
     critic.target.load_state_dict(critic.net.state_dict())
     actions = [[0] * players, [1] * players]
     v_t = [agent_by_agent(learner, seen, actions) for seen in zip(*batch.new_obs)]
     scramble(critic.net, seed=1)
-    monkeypatch.setattr(learner, "value_error", lambda _, wanted, rate: given.append(wanted) or 0.0)
-    learner.fit_values(steps)
+    monkeypatch.setattr(
+        learner.critic, "error", lambda _, wanted, rate: given.append(wanted) or 0.0
+    )
+    learner.critic.fit_values(steps)
     assert given[0] == pytest.approx(batch.team_rewards + 0.5 * np.array(v_t), abs=1e-3)
 
 
 def test_the_scale_is_that_of_the_targets_so_far_and_the_target_network_trails(build):
     learner, batch = fresh(build)
-    critic, steps = learner.critic, PooledSteps.of(batch, 0.9, 1, keeps_state=False)
+    critic, steps = learner.critic.module, DeepSetsSteps.of(batch, 0.9, 1, keeps_state=False)
     scramble(critic.net)
-    learner.fit_values(steps)
+    learner.critic.fit_values(steps)
     assert np.allclose(critic.scale.numbers(), [steps.rewards.mean(0), steps.rewards.std(0)])
     online, target = (net.head[0].weight for net in (critic.net, critic.target))
     assert torch.allclose(online, target, atol=1e-6)
     online.data += 1
     first, steps.rewards = steps.rewards, steps.rewards + 4
-    learner.fit_values(steps)
+    learner.critic.fit_values(steps)
     mean = first.mean(0) + 2
     assert np.allclose(
         critic.scale.numbers(), [mean, (first.std(0) + np.hypot(first.std(0), 2)) / 2]
@@ -69,11 +75,11 @@ def test_the_scale_is_that_of_the_targets_so_far_and_the_target_network_trails(b
 
 def test_only_the_first_fit_moves_the_values_with_the_scale(build):
     learner, batch = fresh(build)
-    steps = PooledSteps.of(batch, 0.9, 1, keeps_state=False)
+    steps = DeepSetsSteps.of(batch, 0.9, 1, keeps_state=False)
     first, step = steps.rewards, ([obs[0] for obs in batch.obs], [[0, 0]] * 2)
     for more in (0, 4):
         steps.rewards = first + more
-        learner.fit_values(steps)
+        learner.critic.fit_values(steps)
         assert agent_by_agent(learner, *step) == pytest.approx(first.mean(axis=0), abs=1e-5)
 
 
@@ -83,33 +89,33 @@ def test_rounds_draw_on_old_steps_only_with_replay(capacity, build):
     learner, batch = local_learner(algorithm), algorithm._sample()
     for paid in (1, 2):
         batch.team_rewards = np.full_like(batch.team_rewards, paid)
-        rounds = list(learner.recall(batch))
-    assert [list(map(len, steps)) for steps in rounds] == [[50, 50]] * 3
-    assert set(rounds[0][0].rewards.ravel()) == ({1, 2} if capacity else {2})
-    assert rounds[0][0].discounts.any()
+        steps = first_round(learner, batch)
+    assert list(map(len, steps)) == [50, 50] and learner.critic.rounds == 3
+    assert set(steps[0].rewards.ravel()) == ({1, 2} if capacity else {2})
+    assert steps[0].discounts.any()
 
 
 def test_monte_carlo_targets_are_whole_returns(build):
     algorithm = build(changing.Shifts, critic_targets="monte_carlo", gamma=1.0)
     batch = algorithm._sample()
     batch.team_rewards = np.ones_like(batch.team_rewards)
-    steps = next(local_learner(algorithm).recall(batch))[0]
+    steps = first_round(local_learner(algorithm), batch)[0]
     assert set(steps.rewards.ravel()) == set(range(1, 1 + changing.Shifts.length))
     assert not steps.discounts.any()
 
 
-def stage_step(learner, gains, anchor=0.5, progress=0.0):
+def stage_step(learner, gains, magnet=0.5, progress=0.0):
     """The first action's target for actors who play evenly, and what the gains were asked about."""
-    for net in learner.anchors:
-        net[-1].bias.data.copy_(torch.tensor([anchor, 1 - anchor]).log())
+    for net in learner.critic.solver.magnets:
+        net[-1].bias.data.copy_(torch.tensor([magnet, 1 - magnet]).log())
     learner.steps, asked = progress * learner.config.schedule_steps, []
-    crowds = [
-        SimpleNamespace(seen=np.ones((2, w)), agents=np.array([[3], [1]]))
-        for w in learner.info.widths
+    groups = [
+        SimpleNamespace(seen=np.ones((2, team.width)), agents=np.array([[3], [1]]))
+        for team in learner.spec.teams
     ]
-    games = SimpleNamespace(crowds=crowds, choices=[np.ones((2, 2), bool)] * len(crowds))
-    games.gains = lambda play: asked.append(play) or [np.outer(gains, [1, -1])] * len(crowds)
-    targets = learner.equilibria(games, None)[0]
+    games = SimpleNamespace(groups=groups, choices=[np.ones((2, 2), bool)] * len(groups))
+    games.gains = lambda play: asked.append(play) or [np.outer(gains, [1, -1])] * len(groups)
+    targets = learner.critic.solve(games)[0].probs
     assert targets.sum(axis=1) == pytest.approx(1)
     return targets[:, 0], asked[0][0][0, 0]
 
@@ -125,16 +131,16 @@ def test_a_stage_step_follows_the_gains_in_their_own_unit(build):
     late = stage_step(learner, [110, -330], progress=1)[0]
     assert late == pytest.approx(0.5 + 0.3 * step, abs=1e-3)
     assert stage_step(learner, [1e9, -1e9 / 3])[0][0] < 1
-    learner.gain_scales[:] = 1e-9
+    learner.critic.solver.gain_scales[:] = 1e-9
     assert 0 < stage_step(learner, [0, -1])[0][1] < 1e-3
 
 
-def test_a_stage_step_is_pulled_to_the_anchor_and_answers_where_play_is_heading(build):
+def test_a_stage_step_is_pulled_to_the_magnet_and_answers_where_play_is_heading(build):
     learner, _ = fresh(build, stage_step=0.1)
-    targets, ahead = stage_step(learner, [0, 0], anchor=0.4)
+    targets, ahead = stage_step(learner, [0, 0], magnet=0.4)
     assert targets == pytest.approx(0.49, abs=1e-4) and ahead == pytest.approx(0.8)
     alone = local_learner(build(changing.Shifts))
-    assert stage_step(alone, [0, 0], anchor=0.4)[1] == pytest.approx(0.5)
+    assert stage_step(alone, [0, 0], magnet=0.4)[1] == pytest.approx(0.5)
 
 
 def test_where_resets_are_rare_play_is_at_first_pulled_toward_uniform(build):
@@ -145,33 +151,41 @@ def test_where_resets_are_rare_play_is_at_first_pulled_toward_uniform(build):
     assert found == pytest.approx([0.86, 0.9 - 0.0775 * 0.2, 0.9], abs=2e-4)
 
 
-def test_actors_are_fitted_by_agent_and_their_anchors_trail(build):
+def test_actors_are_fitted_by_agent_and_their_magnets_trail(build):
     learner, batch = fresh(build)
-    games = learner.critic_games(next(learner.recall(batch)))
+    first_round(learner, batch)
+    games = learner.critic.stage_games()
     scramble(learner.team_modules[0].net)
-    chances = learner._play(games, [module.net for module in learner.team_modules])[0]
-    wanted = [np.tile([0.8, 0.2], (len(crowd.seen), 1)) for crowd in games.crowds]
-    learner.fit_actors(games, wanted, None)
-    each, agents = (wanted[0] * np.log(wanted[0] / chances)).sum(axis=1), games.crowds[0].agents
-    found = learner.metrics.latest[learner.info.module_ids[0], "actor_kl"]
+    probs = learner.critic.solver.play(games)[0]
+    wanted = [np.tile([0.8, 0.2], (len(group.seen), 1)) for group in games.groups]
+    learner.fit_actors(
+        [Targets(g.seen[:, None], x, g.agents) for g, x in zip(games.groups, wanted)]
+    )
+    learner.critic.actors_fitted()
+    each, agents = (wanted[0] * np.log(wanted[0] / probs)).sum(axis=1), games.groups[0].agents
+    found = learner.metrics.latest[learner.module_ids[0], "actor_kl"]
     assert found == pytest.approx(np.average(each, weights=agents[:, 0]), rel=1e-4)
     actor = learner.team_modules[0].net[-1].bias
-    assert torch.allclose(learner.anchors[0][-1].bias, 0.05 * actor)
+    assert torch.allclose(learner.critic.solver.magnets[0][-1].bias, 0.05 * actor)
 
 
 @pytest.mark.parametrize(("progress", "played"), [(0.5, 32), (0.7, 128)])
 def test_late_rounds_of_a_short_game_play_all_their_steps(progress, played, build):
     learner, batch = fresh(build)
     learner.steps = progress * learner.config.schedule_steps
-    assert len(learner.critic_games(next(learner.recall(batch))).crowds[0].index) == played
+    first_round(learner, batch)
+    assert len(learner.critic.stage_games().groups[0].index) == played
 
 
 @pytest.mark.parametrize(("players", "drawn"), [(8, True), (9, False)])
 def test_only_a_small_teams_next_actions_are_drawn(players, drawn, build):
     learner, batch = fresh(build, players)
-    scramble(learner.critic.target)
+    scramble(learner.critic.module.target)
     steps = going_on(batch)
-    assert np.array_equal(learner.next_values(steps), learner.next_values(steps)) != drawn
+    assert (
+        np.array_equal(learner.critic.next_values(steps), learner.critic.next_values(steps))
+        != drawn
+    )
 
 
 @pytest.mark.parametrize("checked", [True, False])
@@ -191,33 +205,32 @@ def test_teammates_who_are_paid_apart_stop_the_run_unless_the_check_is_off(check
         (1, {"open_ended": False, "long_episodes": False}, LEARNING),
     ],
 )
-def test_only_several_teams_in_a_short_game_settle(teams, traits, pace, build, monkeypatch):
+def test_only_several_teams_in_a_short_game_settle(teams, traits, pace, build):
     lone = partial(build, changing.Marathon, critic="pooled")
     learner = fresh(build)[0] if teams == 2 else local_learner(lone())
-    monkeypatch.setattr(learner, "info", replace(learner.info, **traits))
-    monkeypatch.setattr(PooledLearner, "build", lambda self: None)  # It would read the env again.
-    learner.build()
-    assert len(learner.anchors) == teams and learner.pace is pace
+    learner.spec = replace(learner.spec, traits=replace(learner.spec.traits, **traits))
+    solver = MagneticSteps(learner)
+    assert len(solver.magnets) == teams and solver.pace is pace
 
 
-def test_a_restored_learner_has_its_own_anchors_and_runs_on_them(build):
+def test_a_restored_learner_has_its_own_magnets_and_runs_on_them(build):
     (learner, batch), (other, _) = fresh(build), fresh(build)
-    scramble(other.anchors[0])
+    scramble(other.critic.solver.magnets[0])
     seen, module, state = batch.seen(0), learner.team_modules[0], other.get_state()
-    learner.scores(module, seen, learner.anchors[0])
-    old = weakref.ref(learner.anchors[0])
+    learner.scores(module, seen, learner.critic.solver.magnets[0])
     for restored in (learner, other):
         restored.set_state(state)
-    wanted = other.anchors[0](torch.tensor(seen)).numpy()
-    scramble(other.anchors[0], seed=1)
-    assert learner.scores(module, seen, learner.anchors[0]) == pytest.approx(wanted, abs=1e-5)
-    assert old() is None
+    wanted = other.critic.solver.magnets[0](torch.tensor(seen)).numpy()
+    scramble(other.critic.solver.magnets[0], seed=1)
+    assert learner.scores(module, seen, learner.critic.solver.magnets[0]) == pytest.approx(
+        wanted, abs=1e-5
+    )
 
 
 def test_with_no_table_the_critics_regret_is_logged(build):
     learner, batch = fresh(build)
     learner.updates = 1
-    scramble(learner.critic.net)
+    scramble(learner.critic.module.net)
     learner.learn(batch)
     assert learner.metrics.latest["critic", "critic_regret"] > 0
 
@@ -225,5 +238,7 @@ def test_with_no_table_the_critics_regret_is_logged(build):
 def test_one_hidden_number_is_enough_to_keep_the_state(build):
     algorithm = build(changing.Blindfold)
     learner, batch = local_learner(algorithm), algorithm._sample()
-    learner.info = replace(learner.info, masked=[False])  # A mask would widen the state.
-    assert learner.info.hidden_width == 1 and next(learner.recall(batch))[0].state.size
+    unmasked = (replace(learner.spec.teams[0], masked=False),)  # A mask would widen the state.
+    spec = learner.critic.spec = replace(learner.spec, teams=unmasked)
+    learner.critic.observe(batch)
+    assert spec.hidden_width == 1 and learner.critic.replay.sample(1, learner.rng).state.size

@@ -11,11 +11,12 @@ from scipy.optimize import linprog
 from torch import nn
 
 import team_symmetric_envs as tse
-from rllib_delac.algorithms.stage import ffq
-from rllib_delac.algorithms.stage.nashq import NashQConfig
+from rllib_delac.algorithms import ffq
+from rllib_delac.algorithms.nashq import NashQConfig
 from rllib_delac.runtime.private_api import local_learner
-from rllib_delac.sampling.env_info import describe
+from rllib_delac.sampling.info import describe
 from rllib_delac.sampling.source import EnvSource
+from team_symmetric_envs.envs.spec import Traits
 from tests import changing_envs as changing
 from tests import outside_envs as outside
 from tests.signal_games import signal_env
@@ -75,8 +76,8 @@ def test_iql_bootstraps_from_a_state_that_the_rows_agents_reached(build, monkeyp
     _, obs, columns, (reached, _) = given[0]
     assert np.array_equal(obs.each(np.array), batch.obs[0][steps, states])
     assert (batch.flows[0][steps, states, actions, reached[:, 0].astype(int) - 3 * steps] > 0).all()
-    crowd = batch.counts[0][steps, states, actions]
-    assert columns["weights"] == pytest.approx(crowd / crowd.mean())
+    row_sizes = batch.counts[0][steps, states, actions]
+    assert columns["weights"] == pytest.approx(row_sizes / row_sizes.mean())
 
 
 def test_a_team_that_is_away_keeps_no_other_from_learning(build):
@@ -98,14 +99,14 @@ def test_qmixs_loss_is_the_td_error_of_the_mixed_values(source, algo, build):
         q = module.scores(learner.tensor(batch.obs[team]))
         now.append((q * learner.tensor(1.0 * batch.counts[team])).sum(dim=2))
         best = nn.Sequential(*module.target_layers)(learner.tensor(batch.new_obs[team])).amax(dim=2)
-        ahead.append((best * learner.tensor(batch.new_crowd[team] > 0)).expand_as(now[-1]))
+        ahead.append((best * learner.tensor(batch.new_agents[team] > 0)).expand_as(now[-1]))
     team, mixer = len(now) - 1, learner.mixers[-1]
     q_tm1 = mixer.forward_train({"q": torch.hstack(now), "state": learner.tensor(batch.state)})
     v_t = mixer.forward_target({"q": torch.hstack(ahead), "state": learner.tensor(batch.new_state)})
     targets = batch.team_rewards[:, team] + 0.5 * ~batch.team_ended(team) * v_t["value"].numpy(
         force=True
     )
-    losses, name = learner.losses(batch), learner.info.module_ids[team]
+    losses, name = learner.losses(batch), learner.module_ids[team]
     error = np.square(q_tm1["value"].numpy(force=True) - targets).mean()
     assert losses[name] + losses[f"{name}-mixer"] == pytest.approx(error, rel=1e-4)
 
@@ -129,8 +130,8 @@ def test_nashq_plays_an_equilibrium_of_its_critic_in_each_state(build):
     learner, _ = started(build, "random_stochastic", "nashq")
     states = np.eye(5, dtype=np.float32)
     played = [module.network().strategies(states) for module in learner.team_modules]
-    for state, table in enumerate(learner.critic.stage_games(torch.tensor(states))):
-        game = tse.TeamGame(*learner.info.shape, table)
+    for state, table in enumerate(learner.critic.module.stage_games(torch.tensor(states))):
+        game = tse.TeamGame(*learner.spec.shape, table)
         assert tse.regret(game, [x[state] for x in played]).max() < 1e-5
 
 
@@ -151,7 +152,9 @@ def test_maximin_matches_a_linear_program_for_each_game(seed):
 def test_ffq_plays_the_maximin_of_its_critic_in_each_state(build):
     learner, _ = started(build, "random_stochastic", "ffq")
     states = np.eye(5, dtype=np.float32)
-    wanted = ffq.maximin(*learner.info.shape, learner.critic.stage_games(torch.tensor(states)))
+    wanted = ffq.maximin(
+        *learner.spec.shape, learner.critic.module.stage_games(torch.tensor(states))
+    )
     for module, x in zip(learner.team_modules, wanted.strategies):
         assert module.network().strategies(states) == pytest.approx(x, abs=1e-3)
 
@@ -164,13 +167,15 @@ def test_a_failed_linear_program_leaves_only_the_mixed_games_unsolved(monkeypatc
 
 
 def test_nashq_and_ffq_say_which_envs_they_do_not_fit(monkeypatch):
-    small, private = (describe(EnvSource.of(source), {}) for source in ("gmp", signal_env))
+    small, private = (describe(EnvSource.of(source), {}).spec for source in ("gmp", signal_env))
     for config in (NashQConfig, ffq.FFQConfig):
-        assert config.misfit(small) is None and "symmetry check" in config.misfit(private)
-        assert "all see the state" in config.misfit(replace(small, shared_sight=False))
+        assert config.unsupported(small) is None and "symmetry check" in config.unsupported(private)
+        assert "all see the state" in config.unsupported(
+            replace(small, traits=Traits(shared_observations=False))
+        )
     for limit in (17, 18):  # Two payoffs in each of nine cells.
         monkeypatch.setattr(ffq, "MAX_TABLE_OUTPUTS", limit)
-        assert bool(ffq.FFQConfig.misfit(small)) == (limit == 17)
+        assert bool(ffq.FFQConfig.unsupported(small)) == (limit == 17)
 
 
 @pytest.mark.parametrize(("players", "signs"), [(3, [-1, -1, 1, 1, 1]), (98, [-0.04, 1.96])])
@@ -203,7 +208,7 @@ def test_nashqs_critic_gives_its_opinion_only_where_there_is_no_table(source, lo
 @pytest.mark.parametrize("critic", ["table", "factored"])
 def test_nashq_names_the_settings_that_its_factored_critic_does_not_use(critic):
     config = NashQConfig().training(critic=critic)
-    unused = config.unused_settings(describe(EnvSource.of("smart_grid"), {}))
+    unused = config.unused_settings(describe(EnvSource.of("smart_grid"), {}).spec)
     assert ("does not use it" in unused.get("pool_targets", "")) == (critic == "factored")
     assert "critic_lr" in unused["lr"]
 

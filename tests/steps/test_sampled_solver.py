@@ -33,9 +33,9 @@ def samples_asked(field):
 
 
 def test_one_states_draws_are_stratified_and_each_is_unbiased_across_states():
-    rng, chances = np.random.default_rng(0), np.tile([0.25, 0.75], (4000, 1))
+    rng, probs = np.random.default_rng(0), np.tile([0.25, 0.75], (4000, 1))
     (team,) = Points([2], 8, rng).shifted(4000, rng)
-    first = team.counts(1, chances)[..., 0]
+    first = team.counts(1, probs)[..., 0]
     assert (first.sum(axis=1) == 2).all()
     assert first.mean(axis=0) == pytest.approx(np.full(8, 0.25), abs=0.03)
 
@@ -117,7 +117,7 @@ def test_an_extragradient_step_adapts_to_each_states_stiffness():
     field, start, gains = field_of(Crowding()), np.full((3, 2), 0.5), np.array([[0.1, -0.1]])
     stiffness = np.array([[0], [6], [20]])
     profile, steps = extragradient_step(
-        field, start, np.full((3, 1), 0.1), gains, lambda x: gains - stiffness * (x - start)
+        field.project, start, np.full((3, 1), 0.1), gains, lambda x: gains - stiffness * (x - start)
     )
     assert profile == pytest.approx(0.5 + np.outer([0.01, 0.004, 0], [1, -1]))
     assert steps[:, 0] == pytest.approx([0.15, 0.1 / 1.2, 0.1 / 3])
@@ -138,25 +138,25 @@ def test_extragradient_alone_solves_a_congestion_game_with_ever_sharper_draws(bl
 
 def test_slopes_of_a_linear_game():
     field, profile = field_of(Ring(), unit=np.full(6, 1e-3)), np.tile([0.3, 0.7], (1, 3))
-    (slopes,) = newton._slopes(field, profile, np.zeros((1, 3)), 256, 0)
+    (jacobian,) = newton._jacobian(field, profile, np.zeros((1, 3)), 256, 0)
     # Going left pays 1/1000 of minus the next team's share on the left, and gains are centred.
     wanted = np.kron(np.roll(np.eye(3), 1, axis=1), np.outer([-0.5, 0.5], [0.7, -0.3]))
-    assert slopes == pytest.approx(wanted, abs=0.02)
+    assert jacobian == pytest.approx(wanted, abs=0.02)
 
 
 @pytest.mark.parametrize("share", [0, 0.3, 0.95, 0.9995, 1])
 def test_a_slope_moves_half_a_player_and_half_the_counts_spread_within_the_simplex(share):
     field = field_of(Crowding(team_sizes=(400,)))
     asked = samples_asked(field)
-    slopes = newton._slopes(field, np.tile([share, 1 - share], (2, 1)), np.zeros((2, 1)), 16, 0)
+    jacobian = newton._jacobian(field, np.tile([share, 1 - share], (2, 1)), np.zeros((2, 1)), 16, 0)
     moved = min(share + (1 + binom.std(400, share)) / 2 / 400, 1)
     assert asked[1][0] == pytest.approx(np.tile([moved, 1 - moved], (2, 1)))
-    assert np.isfinite(slopes).all()
+    assert np.isfinite(jacobian).all()
 
 
 def test_newton_measures_its_slopes_anew_every_third_step(monkeypatch):
-    measured, slopes = [], newton._slopes
-    monkeypatch.setattr(newton, "_slopes", lambda *x: measured.append(x[1][0, 0]) or slopes(*x))
+    measured, jacobian = [], newton._jacobian
+    monkeypatch.setattr(newton, "_jacobian", lambda *x: measured.append(x[1][0, 0]) or jacobian(*x))
     monkeypatch.setattr(newton, "implicit_step", lambda _, profile, *__: profile - [0.01, -0.01])
     newton.newton(field_of(Crowding()), np.full((2, 2), 0.5), 7, 16)
     assert measured == pytest.approx([0.5, 0.47, 0.44])
@@ -166,9 +166,9 @@ def test_newton_measures_its_slopes_anew_every_third_step(monkeypatch):
 def test_an_implicit_step_is_a_fixed_point(seed):
     rng, field = np.random.default_rng(seed), field_of(Duel(), unit=np.ones(6))
     profile, gains = field.project(rng.random((4, 6))), rng.normal(0, 0.4, (4, 6))
-    slopes = rng.normal(0, 0.1, (4, 6, 6))
-    y = newton.implicit_step(field, profile, gains, slopes)
-    assert y == pytest.approx(field.project(profile + gains + np.matvec(slopes, y - profile)))
+    jacobian = rng.normal(0, 0.1, (4, 6, 6))
+    y = newton.implicit_step(field, profile, gains, jacobian)
+    assert y == pytest.approx(field.project(profile + gains + np.matvec(jacobian, y - profile)))
 
 
 def test_newton_alone_reaches_an_equilibrium_that_repels():
@@ -241,8 +241,8 @@ def test_the_solver_keeps_its_best_answer_and_stops_at_the_first_good_one(monkey
 
 
 def test_newton_shortens_the_steps_that_fail_and_lengthens_the_others(monkeypatch):
-    def step(field, profile, gains, slopes):
-        pulls.append(abs(slopes[0, 0, 0]))
+    def step(field, profile, gains, jacobian):
+        pulls.append(abs(jacobian[0, 0, 0]))
         return np.tile([1.0, 0], (2, 1)) if len(pulls) == 1 else profile - [0.01, -0.01]
 
     pulls = []

@@ -38,7 +38,7 @@ def per_agent(array, agents=2):
 
 def stock_learner(config, ours, module):
     """RLlib's own Learner and module, with our weights."""
-    observations, actions = ours.info.spaces(0)
+    observations, actions = ours.spec.teams[0].spaces
     config.environment(observation_space=observations, action_space=actions)
     theirs = config.build_learner(spaces={"default_policy": (observations, actions)})
     missing, _ = theirs.module["default_policy"].load_state_dict(module.state_dict(), strict=False)
@@ -128,7 +128,7 @@ def test_iql_has_the_loss_of_rllibs_dqn(build):
     ours, batch = learner_and_batch(algorithm)
     config = DQNConfig().training(gamma=0.9, dueling=False, td_error_loss_fn="mse")
     config.rl_module(model_config={"fcnet_hiddens": [64, 64], "head_fcnet_hiddens": []})
-    batch.terminated[::3] = True
+    batch.terminated[::3] = batch.ended[0][::3] = True
     columns = {
         Columns.OBS: per_agent(batch.obs[0]),
         Columns.NEXT_OBS: per_agent(batch.new_obs[0]),
@@ -146,8 +146,8 @@ def learned_values(algorithm, states):
     while algorithm.steps_sampled < 50_000:
         algorithm.train()
     learner = algorithm.learner_group._learner
-    tables = learner.critic.stage_games(torch.eye(states))
-    return learner.CONCEPT(*learner.info.shape, tables, None).values
+    tables = learner.critic.module.stage_games(torch.eye(states))
+    return learner.critic.concept(*learner.spec.shape, tables, None).values
 
 
 def test_nashq_reaches_the_equilibrium_values(build):

@@ -17,7 +17,7 @@ PER_AGENT = ("qmix", "nwqmix", "ca2c")
 CROWD = {"team_sizes": (70, 5)}
 
 
-def seated_config(source, algo, **settings):
+def per_agent_config(source, algo, **settings):
     config = make_config(source, algo, 1024, 0, None, CROWD, settings)
     config.env_layout = 2
     return config
@@ -26,9 +26,9 @@ def seated_config(source, algo, **settings):
 @pytest.mark.parametrize("algo", ["qmix", "nwqmix"])
 def test_a_mixer_by_counts_is_one_by_agent_whose_teammates_share_weights(algo, build):
     tied, batch = started(build, "botnet_defense", algo, params=CROWD, **RAW)
-    algorithm = seated_config("botnet_defense", algo, **RAW).build_algo()
-    seated = local_learner(algorithm)
-    assert seated.seated and not tied.seated
+    algorithm = per_agent_config("botnet_defense", algo, **RAW).build_algo()
+    per_agent = local_learner(algorithm)
+    assert per_agent.per_agent and not tied.per_agent
     for name, module in tied.module.items():
         scramble(module)
         weights = module.state_dict()
@@ -37,9 +37,9 @@ def test_a_mixer_by_counts_is_one_by_agent_whose_teammates_share_weights(algo, b
             seats = np.arange(len(sizes) * 32).reshape(-1, 32).repeat(sizes, axis=0)
             rows = [*seats.ravel(), *range(-2 * 32 - 1, 0)]
             weights = {key: x[rows] if "hyper.2" in key else x for key, x in weights.items()}
-            weights["signs"] = seated.module[name].signs
-        seated.module[name].load_state_dict(weights)
-    assert tied.losses(batch) == pytest.approx(seated.losses(batch.by_agent(tied.rng)), rel=1e-4)
+            weights["signs"] = per_agent.module[name].signs
+        per_agent.module[name].load_state_dict(weights)
+    assert tied.losses(batch) == pytest.approx(per_agent.losses(batch.by_agent(tied.rng)), rel=1e-4)
     algorithm.stop()
 
 
@@ -65,8 +65,8 @@ def test_ca2c_switches_one_agent_within_its_own_state(build):
 def test_the_limit_on_agents_is_for_outside_envs_alone(algo, build):
     algorithm = build("botnet_defense", algo, params={"team_sizes": (20_000, 20_000)})
     assert np.isfinite(algorithm.train()["equilibrium"]["regret"])
-    outside = replace(algorithm.config.env_info, batched=False)
-    assert "20,000 agents" in ALGORITHMS[algo].misfit(outside)
+    outside = replace(algorithm.config.env_info.spec, by_counts=False)
+    assert "20,000 agents" in ALGORITHMS[algo].unsupported(outside)
 
 
 @pytest.mark.parametrize("algo", ["nwqmix", "ca2c"])
@@ -78,7 +78,7 @@ def test_a_small_team_learns_against_a_fixed_crowd(algo):
 
 @pytest.mark.parametrize(("source", "algo"), [("botnet_defense", "qmix"), (Workshop, "ca2c")])
 def test_a_checkpoint_with_an_input_for_each_agent_still_opens(source, algo, build, tmp_path):
-    old = seated_config(source, algo, min_sample_timesteps_per_iteration=1).build_algo()
+    old = per_agent_config(source, algo, min_sample_timesteps_per_iteration=1).build_algo()
     old.train()
     old.save_to_path(tmp_path)
     old.stop()

@@ -6,7 +6,7 @@ import pytest
 
 import team_symmetric_envs as tse
 from rllib_delac import DelACConfig, SetupError, TrainingError, train
-from rllib_delac.algorithms.stage import solutions
+from rllib_delac.critics import solutions
 from team_symmetric_envs.equilibria import engine
 from tests import brute_force
 from tests import outside_envs as outside
@@ -19,7 +19,7 @@ OFF_CENTRE = np.array(outside.OFF_CENTRE_EQUILIBRIUM)
 
 def critic_values(algorithm, states):
     learner = algorithm.learner_group._learner
-    return learner.critic.stage_games(learner.tensor(np.array(states, dtype=float)))
+    return learner.critic.module.stage_games(learner.tensor(np.array(states, dtype=float)))
 
 
 def test_the_documented_rllib_interface():

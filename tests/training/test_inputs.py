@@ -8,9 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rllib_delac import SetupError, train
-from rllib_delac.algorithms.base.inputs import ImageEncoder, Normaliser
-from rllib_delac.sampling.replay import ReplayBuffer
-from team_symmetric_envs.envs.outside.observations import recipe_for, spans_of, width_of
+from rllib_delac.data.replay import ReplayBuffer
+from rllib_delac.data.transitions import Transitions
+from rllib_delac.networks.inputs import ImageEncoder, Normaliser
+from team_symmetric_envs.envs.outside.observations import spans_of, spec_of, width_of
 from team_symmetric_envs.policies.inputs import encode_images, normalise
 from tests import changing_envs as changing
 from tests.processes import python
@@ -19,7 +20,7 @@ from tests.processes import python
 @given(st.integers(0, 999), st.lists(st.integers(0, 30), min_size=1, max_size=5))
 def test_running_statistics_are_those_of_all_rows_so_far(seed, sizes):
     space = spaces.Tuple([spaces.Box(0, 1, (3,)), spaces.Discrete(2)])
-    layer, rng = Normaliser(5, spans_of(recipe_for(space))), np.random.default_rng(seed)
+    layer, rng = Normaliser(5, spans_of(spec_of(space))), np.random.default_rng(seed)
     parts = [rng.normal(size=(n, 5)) * [1e-3, 50, 0, 1, 1] + [0, 900, 7, 0, 0] for n in [9, *sizes]]
     for part in parts:
         layer.track(part.astype(np.float32))
@@ -34,10 +35,10 @@ def test_running_statistics_are_those_of_all_rows_so_far(seed, sizes):
 @pytest.mark.parametrize("shape", [(13, 13, 5), (3, 20, 31), (84, 60, 3), (17, 16), (5, 5, 1)])
 def test_numpy_convolves_as_torch_does(shape):
     picture = spaces.Box(0, 1, shape)
-    recipe = recipe_for(spaces.Dict({"a": picture, "b": spaces.Box(0, 1, (2,)), "c": picture}))
-    assert [bool(span.image) for span in spans_of(recipe)] == [True, False, True]
-    layer = ImageEncoder(width_of(recipe), spans_of(recipe))
-    rows = np.random.default_rng(0).normal(size=(3, width_of(recipe))).astype(np.float32)
+    spec = spec_of(spaces.Dict({"a": picture, "b": spaces.Box(0, 1, (2,)), "c": picture}))
+    assert [bool(span.image) for span in spans_of(spec)] == [True, False, True]
+    layer = ImageEncoder(width_of(spec), spans_of(spec))
+    rows = np.random.default_rng(0).normal(size=(3, width_of(spec))).astype(np.float32)
     expected = layer(torch.tensor(rows)).detach().numpy()
     assert encode_images(rows, layer.arrays()) == pytest.approx(expected, abs=1e-4)
 
@@ -57,12 +58,12 @@ assert "torch" not in sys.modules
 
 
 def test_replay_keeps_to_its_budget_in_bytes(build):
-    batch, buffer = build(changing.Lamp, "iql")._sample(), ReplayBuffer(10**6, 2**20)
+    batch, buffer = build(changing.Lamp, "iql")._sample(), ReplayBuffer(Transitions, 10**6, 2**20)
     for _ in range(3):
         buffer.add(batch)
     assert 2**20 - batch[:1].nbytes < buffer.oldest_first().nbytes <= 2**20
     with pytest.raises(SetupError, match="replay_bytes"):
-        ReplayBuffer(10, 1000).add(batch)
+        ReplayBuffer(Transitions, 10, 1000).add(batch)
 
 
 def test_a_batch_past_the_size_limit_is_refused():

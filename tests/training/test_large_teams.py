@@ -3,8 +3,8 @@
 import csv
 import json
 import logging
-import sys
 from dataclasses import dataclass
+from traceback import walk_stack
 
 import numpy as np
 import pytest
@@ -14,12 +14,12 @@ from hypothesis import strategies as st
 
 import team_symmetric_envs as tse
 from rllib_delac import SetupError, evaluate, train
-from rllib_delac.algorithms.factored.learner import LEAK, Steps
-from rllib_delac.algorithms.factored.replay import StateReplay
-from rllib_delac.algorithms.factored.stages import StageEquilibria
 from rllib_delac.cli.main import main
+from rllib_delac.critics.factored.critic import LEAK, Steps
+from rllib_delac.critics.factored.equilibria import StageEquilibria
+from rllib_delac.critics.factored.replay import StateReplay
+from rllib_delac.data.transitions import _group
 from rllib_delac.runs.storage import open_storage
-from rllib_delac.sampling.transitions import _group
 from rllib_delac.study.plan import make_plan
 from rllib_delac.study.spec import read_study
 from rllib_delac.study.store import StudyStore
@@ -62,7 +62,7 @@ def test_thousands_learn_a_scenario_that_needs_foresight(algo):
 @pytest.mark.parametrize("algo", ["delac", "nashq"])
 def test_play_never_answers_a_learners_what_if(algo):
     """Where `play` tells everyone but the sampler a different story, the same policy is learned."""
-    stepped = []
+    stepped, callers = [], set()
 
     @dataclass(kw_only=True)
     class TwoFaced(Orchard):
@@ -71,14 +71,12 @@ def test_play_never_answers_a_learners_what_if(algo):
             return Orchard().step(states, counts, rng)
 
         def play(self, state, counts):
-            frame = sys._getframe()
-            while frame:
-                assert not frame.f_code.co_filename.endswith("learner.py")
-                frame = frame.f_back
+            callers.update(frame.f_code.co_name for frame, _ in walk_stack(None))
             return [self.shares(counts)[0][2]], state
 
     honest, misled = (train(source, algo, 2048) for source in (Orchard, TwoFaced))
     assert same_weights(honest, misled) and honest.regret != misled.regret
+    assert "train" in callers and not {"learn", "training_step"} & callers
     assert sum(stepped) <= 2048 + 4096 + 4 * 32  # Training, and then the final returns.
 
 
@@ -126,9 +124,8 @@ def test_the_commands_report_an_interval(tmp_path, capsys, monkeypatch):
 
 @pytest.mark.parametrize("setting", [{"gamma": 1.0}, {"critic_targets": "monte_carlo"}])
 def test_settings_that_the_factored_critic_cannot_honour_keep_another(setting, build):
-    assert build(Duel).config.critic_form(build(Duel).config.env_info) == "factored"
-    config = build(Duel, **setting).config
-    assert config.critic_form(config.env_info) == "smooth"
+    assert build(Duel).config.resolved_settings()["critic"] == "factored"
+    assert build(Duel, **setting).config.resolved_settings()["critic"] == "smooth"
     with pytest.raises(SetupError, match=next(iter(setting))):
         build(Duel, critic="factored", **setting)
 
@@ -236,5 +233,5 @@ def test_a_table_past_512_states_is_still_tallied(build):
     for _ in range(4):
         algorithm.train()
     learner = algorithm.learner_group._learner
-    experience = learner.memory.sample(1, learner.rng)
-    assert len(experience.situations) > 512 and experience.visits.sum() == 4096
+    experience = learner.critic.replay.sample(1, learner.rng)
+    assert len(experience.states) > 512 and experience.visits.sum() == 4096

@@ -1,7 +1,7 @@
 """Training by counts where agents have their own states."""
 
-import sys
 from dataclasses import dataclass, replace
+from traceback import walk_stack
 
 import numpy as np
 import pytest
@@ -54,9 +54,12 @@ def test_the_sampler_shows_what_the_env_shows(build):
     for team, (name, size) in enumerate(zip(env.teams, (5, 3))):
         flows, counts = batch.flows[team], batch.counts[team]
         assert (flows.sum(axis=3) == counts).all() and (counts.sum(axis=(1, 2)) == size).all()
-        for obs, crowds in ((batch.obs, counts.sum(axis=2)), (batch.new_obs, flows.sum((1, 2)))):
+        for obs, row_counts in (
+            (batch.obs, counts.sum(axis=2)),
+            (batch.new_obs, flows.sum((1, 2))),
+        ):
             own, _, shares = env.scenario.read(obs[team][500, 7], f"{name}_0")
-            assert own == 7 and shares[team] == pytest.approx(crowds[500] / size)
+            assert own == 7 and shares[team] == pytest.approx(row_counts[500] / size)
     going = np.flatnonzero(~batch.last)
     assert (batch.state[going + 1] == batch.new_state[going]).all()
     assert (batch.terminated == (batch.state[:, 3] == 1)).all()
@@ -69,15 +72,12 @@ def test_play_never_answers_the_learners_what_if():
     @dataclass(kw_only=True)
     class Watched(Workshop):
         def play(self, time, counts):
-            frame, calls[:] = sys._getframe(), [*calls, len(time)]
-            while frame:
-                assert not frame.f_code.co_filename.endswith("learner.py")
-                frame = frame.f_back
+            callers.update(frame.f_code.co_name for frame, _ in walk_stack(None))
             return super().play(time, counts)
 
-    calls = []
+    callers = set()
     train(Watched, steps=512, env_config=THOUSANDS, settings=SMALL)
-    assert calls
+    assert "training_step" in callers and "learn" not in callers
 
 
 @pytest.mark.parametrize("algo", ["delac", "ippo"])
@@ -128,9 +128,9 @@ def test_what_needs_single_agents_gets_them(algo, options):
 def test_where_the_flow_critic_does_not_fit_the_pooled_one_is_taken(params, settings, cause, build):
     params = {"team_sizes": (50, 50)} | params
     config = build(Workshop, params=params, **settings).config
-    assert config.chosen_critic == "pooled"
-    assert "size limit" in config.copy(False).flows_misfit(
-        replace(config.env_info, horizon=3, own_states=(100, 100))
-    )
+    assert config.resolved_settings()["critic"] == "pooled"
+    spec = config.env_info.spec
+    wide = replace(spec, horizon=3, teams=tuple(replace(t, own_states=100) for t in spec.teams))
+    assert "size limit" in config.CRITICS["flows"].unsupported(wide, config)
     with pytest.raises(SetupError, match=cause):
         build(Workshop, params=params, critic="flows", **settings)

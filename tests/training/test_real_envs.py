@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import team_symmetric_envs as tse
-from rllib_delac import ALGORITHMS, SetupError, evaluate, train
+from rllib_delac import ALGORITHMS, DelACConfig, SetupError, evaluate, train
 from tests import changing_envs as changing
 from tests import outside_envs as outside
 from tests.signal_games import SignalEnv, SignalGame
@@ -27,9 +27,8 @@ QUICK = {"train_batch_size": 128}
         (changing.Sorters, "pooled"),
     ],
 )
-def test_the_pooled_critic_is_chosen_where_counts_do_not_serve(source, critic, build):
-    config = build(source).config
-    assert config.critic_form(config.env_info) == critic
+def test_the_pooled_critic_is_chosen_where_counts_do_not_serve(source, critic):
+    assert DelACConfig().environment(source).bound().resolved_settings()["critic"] == critic
 
 
 @pytest.mark.slow

@@ -15,8 +15,8 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 
 import team_symmetric_envs as tse
 from rllib_delac import ALGORITHMS, SetupError, TrainingError, evaluate, train
-from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
 from rllib_delac.cli.main import main
+from rllib_delac.rllib.algorithm import TeamAlgorithm
 from rllib_delac.runs import checkpoints
 from rllib_delac.runs.storage import Storage
 from tests import outside_envs as outside
@@ -159,7 +159,7 @@ def test_a_truncated_checkpoint_is_named_and_the_one_before_loads(tmp_path, capl
 def test_a_newer_checkpoint_asks_for_an_upgrade(tmp_path):
     train("gmp", steps=256, out=tmp_path)
     (manifest,) = tmp_path.glob("checkpoint_*/manifest.json")
-    manifest.write_text(manifest.read_text().replace('"version": 2', '"version": 3'))
+    manifest.write_text(manifest.read_text().replace('"version": 3', '"version": 4'))
     with pytest.raises(tse.GameError, match="Upgrade"):
         evaluate(tmp_path)
 
@@ -180,18 +180,19 @@ def test_a_full_disk_keeps_the_previous_checkpoint(tmp_path, monkeypatch):
     assert not list(tmp_path.glob(".partial*"))
 
 
-def test_ctrl_c_inside_a_write_waits_for_the_checkpoint(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("stop", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
+def test_a_signal_inside_a_write_waits_for_the_checkpoint(stop, status, tmp_path, monkeypatch):
     write = np.lib.format.write_array
 
     def interrupted(*args, **kwargs):
         monkeypatch.undo()
-        signal.raise_signal(signal.SIGINT)
+        signal.raise_signal(stop)
         write(*args, **kwargs)
 
     monkeypatch.setattr(np.lib.format, "write_array", interrupted)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        assert main(["train", "gmp", "--out", str(tmp_path)]) == 130
+        assert main(["train", "gmp", "--out", str(tmp_path)]) == status
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     finally:
         signal.signal(signal.SIGINT, before)
@@ -269,6 +270,13 @@ def test_train_leaves_the_process_as_it_found_it():
         assert snapshot() == before
     finally:
         torch.set_flush_denormal(False)
+
+
+def test_a_run_on_the_cpu_never_starts_cuda(monkeypatch):
+    """As on a machine whose card has a driver too old for torch."""
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.cuda.random, "_lazy_init", lambda: pytest.fail("CUDA was started"))
+    assert train("gmp", steps=256).steps == 256
 
 
 def test_a_tensorboard_that_has_the_events_open_sees_each_later_step_once(tmp_path):

@@ -7,10 +7,10 @@ from ray.rllib.env.multi_agent_env_runner import MultiAgentEnvRunner
 from scipy.stats import chi2_contingency
 
 import team_symmetric_envs as tse
-from rllib_delac.sampling.experience import MAX_SITUATIONS, Memory
+from rllib_delac.critics.counts.replay import MAX_STATES, CountsReplay
+from rllib_delac.data.replay import ReplayBuffer
+from rllib_delac.data.transitions import Transitions
 from rllib_delac.sampling.exploration import Exploration
-from rllib_delac.sampling.replay import ReplayBuffer
-from rllib_delac.sampling.transitions import Transitions
 from team_symmetric_envs.games.counts import cell_index
 from tests.samples import two_step_game
 
@@ -70,7 +70,7 @@ def test_only_team_exploration_reaches_extreme_counts():
 
 
 def test_the_replay_buffer_keeps_the_latest_steps(build):
-    batch, buffer = build("gmp")._sample(), ReplayBuffer(600, 2**20)
+    batch, buffer = build("gmp")._sample(), ReplayBuffer(Transitions, 600, 2**20)
     for number in range(5):
         buffer.add(replace(batch, returns=np.arange(256) + 256 * number))
     assert set(buffer.sample(20_000, np.random.default_rng(0)).returns) == set(range(680, 1280))
@@ -81,14 +81,14 @@ def test_memory_stays_bounded(build):
         build("random_general_sum", params={"team_sizes": (60, 60)}),
         np.random.default_rng(0),
     )
-    memory = Memory(algorithm.config.env_info.roster, capacity=400, max_bytes=2**20)
+    memory = CountsReplay(algorithm.config.env_info.roster, capacity=400, max_bytes=2**20)
     for _ in range(8):
         memory.add(algorithm._sample(), rng)
         algorithm.steps_sampled += 256
         experience = memory.sample(1, rng)
         assert experience.merged and 100 < len(experience.cell) <= 400
     batch = algorithm._sample()
-    for _ in range(MAX_SITUATIONS // 256 + 1):
+    for _ in range(MAX_STATES // 256 + 1):
         memory.add(replace(batch, state=rng.random((256, 1), dtype=np.float32)), rng)
     assert not memory.sample(1, rng).merged
 

@@ -8,10 +8,10 @@ from typing import Any
 from ray.rllib.algorithms.ppo import ppo
 from ray.rllib.core.learner.learner import ENTROPY_KEY, POLICY_LOSS_KEY, VF_LOSS_KEY
 
-from rllib_delac.algorithms.base.compiling import Compiled
-from rllib_delac.algorithms.base.settings import scheduled
 from rllib_delac.algorithms.policy_gradient.samples import Samples
-from rllib_delac.kernels.losses import clipped_surrogate, value_error
+from rllib_delac.fast.compiled import Compiled
+from rllib_delac.fast.losses import clipped_surrogate, value_error
+from rllib_delac.rllib.settings import scheduled
 
 
 def ppo_loss(
@@ -22,8 +22,8 @@ def ppo_loss(
     penalty, clip = float(config.use_kl_loss * config.kl_coeff), float(config.clip_param)
     logits, back = compiled.scores(module, samples.obs.distinct)
     taken = samples.obs.which, samples.actions, samples.logs, samples.advantages
-    loss, entropy, divergence, slopes = clipped_surrogate(logits, *taken, clip, bonus, penalty)
-    back(slopes)
+    loss, entropy, divergence, grads = clipped_surrogate(logits, *taken, clip, bonus, penalty)
+    back(grads)
     weight = config.vf_loss_coeff
     held, free, explained = value_loss(compiled, module, samples, weight, config.vf_clip_param)
     return loss - bonus * entropy + penalty * divergence + weight * held, {
@@ -41,8 +41,8 @@ def value_loss(
 ) -> tuple[float, float, float]:
     """The figures of `value_error`. The gradient is `weight` times the first one's."""
     values, tape = compiled[module.critic_layers].trace(samples.seen.distinct)
-    held, free, explained, slopes = value_error(
+    held, free, explained, grads = value_error(
         values, samples.seen.which, samples.targets, float(clip)
     )
-    tape.back(weight * slopes)
+    tape.back(weight * grads)
     return held, free, explained

@@ -7,11 +7,14 @@ from typing import Any, Self
 from ray.rllib.algorithms.ppo import PPO, PPOConfig
 from ray.rllib.core.rl_module.apis import ValueFunctionAPI
 
-from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
-from rllib_delac.algorithms.base.config import TeamConfig
-from rllib_delac.algorithms.base.options import no_effect
-from rllib_delac.algorithms.base.per_module import custom_spec
-from rllib_delac.algorithms.base.settings import (
+from rllib_delac.algorithms.policy_gradient.learner import OnPolicyLearner
+from rllib_delac.algorithms.policy_gradient.module import CustomPPOModule, TeamPPOModule
+from rllib_delac.rllib.algorithm import TeamAlgorithm
+from rllib_delac.rllib.config import TeamConfig
+from rllib_delac.rllib.options import no_effect
+from rllib_delac.rllib.per_module import custom_spec
+from rllib_delac.rllib.settings import (
+    OWN_VIEWS,
     SHARED,
     Setting,
     batch_of,
@@ -21,25 +24,23 @@ from rllib_delac.algorithms.base.settings import (
     spread_batches,
     updates_of,
 )
-from rllib_delac.algorithms.policy_gradient.learner import OnPolicyLearner
-from rllib_delac.algorithms.policy_gradient.module import CustomPPOModule, TeamPPOModule
-from rllib_delac.sampling.env_info import EnvInfo
+from team_symmetric_envs.envs.spec import EnvSpec
 
 NO_CLIP = 1e9
 
 
-def _entropy_for_crowds(config: Any, info: EnvInfo) -> float:
+def _entropy_for_large_teams(config: Any, spec: EnvSpec) -> Any:
     """One agent's effect shrinks as its team grows, and a fixed bonus would swamp it.
 
     With many states the bonus stays, which did better there.
     """
-    bonus = (1.0 if info.counted else 0.1) / max(info.roster.team_sizes)
-    return by_states(min(0.01, bonus), 0.01)(config, info)
+    bonus = (1.0 if spec.has_flows else 0.1) / max(spec.roster.team_sizes)
+    return by_states(min(0.01, bonus), 0.01)(config, spec)
 
 
-def _one_episode_each(config: Any, info: EnvInfo) -> int:
+def _one_episode_each(config: Any, spec: EnvSpec) -> int:
     """With own states, an action pays late, so each game gives a batch a whole episode."""
-    return -(-config.total_train_batch_size // (info.horizon or 32))
+    return -(-config.total_train_batch_size // (spec.horizon or 32))
 
 
 class IPPOConfig(TeamConfig, PPOConfig):
@@ -54,31 +55,47 @@ class IPPOConfig(TeamConfig, PPOConfig):
     )
     SETTINGS = {
         **SHARED,
-        "lr": Setting(1e-3, own=3e-3, counted=3e-3, paper=3e-4),
+        "lr": Setting(1e-3, paper=3e-4),
         "critic_lr": Setting(3e-3, paper=3e-2),
-        "train_batch_size": Setting(256, own=batch_of(1024), large=spread_batches),
-        "minibatch_size": Setting(None, own=minibatch_of(256)),
-        "num_epochs": Setting(4, own=updates_of(16)),
+        "train_batch_size": Setting(256),
+        "minibatch_size": Setting(None),
+        "num_epochs": Setting(4),
         "extra_critic_epochs": Setting(0, paper=0),
-        "num_envs_per_env_runner": parallel_games(32, large=256)._replace(
-            counted=_one_episode_each
-        ),
-        "hidden_layers": Setting((64, 64), own=(128, 128)),
-        "activation": Setting("tanh", own="relu", paper="relu"),
-        "lambda_": Setting(0.8, own=0.5, counted=1.0, paper=0.95),
+        "num_envs_per_env_runner": Setting(None, paper=4, unset=parallel_games(32)),
+        "activation": Setting("tanh", paper="relu"),
+        "lambda_": Setting(0.8, paper=0.95),
         "clip_param": Setting(0.2),
-        "entropy_coeff": Setting(0.01, own=0.03, large=_entropy_for_crowds, paper=0.0),
+        "entropy_coeff": Setting(0.01, paper=0.0),
+    }
+    DEFAULTS = {
+        "own_views": {
+            **OWN_VIEWS,
+            "lr": 3e-3,
+            "train_batch_size": batch_of(1024),
+            "minibatch_size": minibatch_of(256),
+            "num_epochs": updates_of(16),
+            "hidden_layers": (128, 128),
+            "activation": "relu",
+            "lambda_": 0.5,
+            "entropy_coeff": 0.03,
+        },
+        "large": {
+            "train_batch_size": spread_batches,
+            "num_envs_per_env_runner": parallel_games(256),
+            "entropy_coeff": _entropy_for_large_teams,
+        },
+        "flows": {"lr": 3e-3, "num_envs_per_env_runner": _one_episode_each, "lambda_": 1.0},
     }
 
     def __init__(self, algo_class: type | None = None) -> None:
-        super().__init__(algo_class or IPPO)
+        super().__init__(algo_class)
         # The paper has neither a KL penalty nor RLlib's clamp on the squared value error.
         self.use_kl_loss, self.kl_coeff, self.vf_clip_param = False, 0.0, float("inf")
 
     @property
     def whole_episodes(self) -> bool:
         """A critic's errors would swamp one agent's effect, so no such episode is cut short."""
-        short = self.knows_env and self.env_info.counted and bool(self.env_info.horizon)
+        short = self.knows_env and self.env_info.spec.has_flows and bool(self.env_info.spec.horizon)
         return short or super().whole_episodes
 
     def bound(self) -> Self:
@@ -97,7 +114,7 @@ class IPPOConfig(TeamConfig, PPOConfig):
 
     def team_model_config(self, team: int) -> dict[str, Any]:
         settings, width = super().team_model_config(team), self.critic_width()
-        seen = self.inputs(self.env_info.state_spans) if width else settings["inputs"]
+        seen = self.inputs(self.env_info.spec.state_spans) if width else settings["inputs"]
         return settings | {"vf_share_layers": False, "critic_width": width, "critic_inputs": seen}
 
 
@@ -109,22 +126,22 @@ class IA2CConfig(IPPOConfig):
     """Advantage actor-critic: one unclipped pass of PPO's loss over each batch."""
 
     SETTINGS = {
-        **SHARED,
+        **IPPOConfig.SETTINGS,
         "lr": Setting(3e-3, paper=3e-4),
         "critic_lr": Setting(1e-2, paper=3e-2),
-        "train_batch_size": Setting(256, own=batch_of(256), counted=batch_of(256)),
-        "minibatch_size": Setting(None),
         "num_epochs": Setting(1),
-        "extra_critic_epochs": Setting(0, paper=0),
-        "num_envs_per_env_runner": parallel_games(32)._replace(counted=_one_episode_each),
-        "activation": Setting("tanh", paper="relu", yields=True),
-        "lambda_": Setting(0.8, counted=1.0, paper=0.95),
         "clip_param": Setting(NO_CLIP),
-        "entropy_coeff": Setting(0.05, large=_entropy_for_crowds, paper=0.0),
+        "entropy_coeff": Setting(0.05, paper=0.0),
     }
-
-    def __init__(self, algo_class: type | None = None) -> None:
-        super().__init__(algo_class or IA2C)
+    DEFAULTS = {
+        "own_views": {**OWN_VIEWS, "train_batch_size": batch_of(256)},
+        "large": {"entropy_coeff": _entropy_for_large_teams},
+        "flows": {
+            "train_batch_size": batch_of(256),
+            "num_envs_per_env_runner": _one_episode_each,
+            "lambda_": 1.0,
+        },
+    }
 
 
 class IA2C(IPPO):

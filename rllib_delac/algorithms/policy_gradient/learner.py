@@ -11,14 +11,14 @@ from ray.rllib.algorithms.ppo.torch.ppo_torch_learner import PPOTorchLearner
 from ray.rllib.core.columns import Columns
 from torch.nn.functional import mse_loss
 
-from rllib_delac.algorithms.base.learner import Group, Loss, TeamLearner
-from rllib_delac.algorithms.base.modules import track_inputs
-from rllib_delac.algorithms.base.rows import Rows
-from rllib_delac.algorithms.base.settings import scheduled
 from rllib_delac.algorithms.policy_gradient.compiled import ppo_loss, value_loss
 from rllib_delac.algorithms.policy_gradient.samples import Samples
-from rllib_delac.sampling.transitions import Transitions
-from rllib_delac.targets import flow_returns, lambda_returns, log_chances, row_means
+from rllib_delac.data.returns import flow_returns, lambda_returns, log_probs, row_means
+from rllib_delac.data.rows import Rows
+from rllib_delac.data.transitions import Transitions
+from rllib_delac.networks.modules import track_inputs
+from rllib_delac.rllib.learner import Group, Loss, TeamLearner
+from rllib_delac.rllib.settings import scheduled
 
 
 class OnPolicyLearner(TeamLearner, PPOTorchLearner):
@@ -26,7 +26,7 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
         batch = batch.by_action()
         prepared = {
             name: (self.prepare(team, batch), present)
-            for team, name in enumerate(self.info.module_ids)
+            for team, name in enumerate(self.module_ids)
             if (present := batch.present(team)).any()
         }
         for name in () if self.compiled else prepared:  # RLlib's loss reads these schedulers.
@@ -106,7 +106,7 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
             earned = targets[present.any(axis=1) if targets.shape[1] == 1 else present]
             module.scale.track(earned.mean(), earned.std(), self.tracking_rate)
 
-        logs = obs.each(lambda distinct: log_chances(self.scores(module, distinct)))
+        logs = obs.each(lambda distinct: log_probs(self.scores(module, distinct)))
         returns, targets = (x.repeat(rows // x.shape[1], axis=1) for x in (returns, targets))
         advantages = self.advantages(team, batch, seen, logs, returns) * batch.weights(team)
         actions, targets = batch.actions(team), module.scale.to_outputs(targets)
@@ -115,7 +115,7 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
     def returns(self, team: int, batch: Transitions) -> tuple[np.ndarray, np.ndarray]:
         """Each row's lambda-return, and its critic's target. Shape (B, R) or (B, 1)."""
         r_t, ended, last = self.outcomes(team, batch)
-        own = self.settings[self.info.module_ids[team]]
+        own = self.settings[self.module_ids[team]]
         discount_t, lambda_ = own.gamma * ~ended, own.lambda_
         v_t = (
             self.values(team, self.next_critic_input(team, batch)) if discount_t.any() else 0 * r_t
@@ -141,7 +141,7 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
 
         An agent that leaves without terminating is cut off, so its value bootstraps.
         """
-        left = batch.ended[team] | (batch.new_crowd[team] == 0)
+        left = batch.ended[team] | (batch.new_agents[team] == 0)
         return batch.rewards[team], batch.ended[team], batch.last[:, None] | left
 
     def track_inputs(self, batch: Transitions) -> None:
@@ -170,7 +170,7 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
         return (advantages - taken.mean()) / (taken.std() or 1)
 
     def parameter_groups(self) -> Iterable[Group]:
-        for name in self.info.module_ids:
+        for name in self.module_ids:
             module = self.module[name]
             yield Group(name, "actor", module.actor_parameters(), "lr")
             if parameters := module.critic_parameters():

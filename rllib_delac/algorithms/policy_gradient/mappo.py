@@ -10,7 +10,7 @@ import numpy as np
 from rllib_delac.algorithms.policy_gradient.ippo import IPPO, IPPOConfig
 from rllib_delac.algorithms.policy_gradient.learner import OnPolicyLearner
 from rllib_delac.algorithms.policy_gradient.samples import Samples
-from rllib_delac.sampling.transitions import Transitions
+from rllib_delac.data.transitions import Transitions
 
 
 class MAPPOLearner(OnPolicyLearner):
@@ -34,16 +34,10 @@ class MAPPOLearner(OnPolicyLearner):
 
 class MAPPOConfig(IPPOConfig):
     LEARNER = MAPPOLearner
-    SETTINGS = {
-        **IPPOConfig.SETTINGS,
-        "lambda_": IPPOConfig.SETTINGS["lambda_"]._replace(counted=0.8),
-    }
-
-    def __init__(self, algo_class: type | None = None) -> None:
-        super().__init__(algo_class or MAPPO)
+    DEFAULTS = {**IPPOConfig.DEFAULTS, "flows": {**IPPOConfig.DEFAULTS["flows"], "lambda_": 0.8}}
 
     def critic_width(self) -> int:
-        return self.env_info.state_width
+        return self.env_info.spec.state_width
 
 
 class MAPPO(IPPO):

@@ -11,8 +11,8 @@ from ray.rllib.core.columns import Columns
 from ray.rllib.core.rl_module.apis import ValueFunctionAPI
 from torch import Tensor, nn
 
-from rllib_delac.algorithms.base.custom import CustomActor
-from rllib_delac.algorithms.base.modules import (
+from rllib_delac.networks.custom import CustomActor
+from rllib_delac.networks.modules import (
     TargetScale,
     TeamModule,
     configured_mlp,

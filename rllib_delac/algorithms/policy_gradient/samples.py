@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rllib_delac.algorithms.base.rows import Rows
+from rllib_delac.data.rows import Rows
 
 
 class Samples(NamedTuple):
@@ -15,7 +15,7 @@ class Samples(NamedTuple):
     obs: Rows
     seen: Rows  # What the critic sees.
     actions: np.ndarray
-    logs: np.ndarray  # (N, A): the log chances that they were drawn by.
+    logs: np.ndarray  # (N, A): the log probabilities that they were drawn by.
     advantages: np.ndarray
     targets: np.ndarray  # The critic's, standardised.
     vacant: Samples | None = None  # Steps that only the critic learns from.

@@ -9,11 +9,11 @@ import numpy as np
 from ray.rllib.algorithms.dqn import dqn_learner as keys
 from ray.rllib.core.columns import Columns
 
-from rllib_delac.algorithms.base.chains import Back
-from rllib_delac.algorithms.base.compiling import Compiled
-from rllib_delac.algorithms.base.rows import Rows
-from rllib_delac.kernels.losses import td_error
-from rllib_delac.kernels.mixer import first_layer, mixer_slopes, second_layer
+from rllib_delac.data.rows import Rows
+from rllib_delac.fast.chains import Back
+from rllib_delac.fast.compiled import Compiled
+from rllib_delac.fast.losses import td_error
+from rllib_delac.fast.mixer import first_layer, mixer_grads, second_layer
 
 
 def chosen_values(
@@ -22,7 +22,7 @@ def chosen_values(
     """Each sample's Q-value for its action (N,), and the way back from those."""
     q, back = compiled.scores(module, obs.distinct)
     cells = obs.which * q.shape[1] + actions
-    return q.take(cells), lambda slopes: back(np.bincount(cells, slopes, q.size).reshape(q.shape))
+    return q.take(cells), lambda grads: back(np.bincount(cells, grads, q.size).reshape(q.shape))
 
 
 def dqn_loss(
@@ -36,8 +36,8 @@ def dqn_loss(
     q_tm1, back = chosen_values(compiled, module, obs, columns[Columns.ACTIONS])
     targets = columns[Columns.REWARDS] + config.gamma * ~columns[Columns.TERMINATEDS] * v_t
     huber = config.td_error_loss_fn == "huber"
-    loss, size, slopes = td_error(q_tm1, targets, columns["weights"], huber)
-    back(slopes)
+    loss, size, grads = td_error(q_tm1, targets, columns["weights"], huber)
+    back(grads)
     return loss, {
         keys.QF_LOSS_KEY: loss,
         keys.QF_MEAN_KEY: float(q_tm1.sum()) / len(q_tm1),
@@ -50,14 +50,14 @@ def dqn_loss(
 def mix(
     compiled: Compiled, mixer: Any, q: np.ndarray, states: Rows, target: bool = False
 ) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-    """`Mixer.mix`, and the way back from its values, which returns the slopes by `q` (B, n)."""
+    """`Mixer.mix`, and the way back from its values, which returns the gradients by `q` (B, n)."""
     weights, tape = compiled[mixer.target_hyper if target else mixer.hyper].trace(states.distinct)
     signs = mixer.signs.numpy()
     signed = q * signs
     hidden = first_layer(signed, weights, states.which)
 
-    def back(slopes: np.ndarray) -> np.ndarray:
-        by_signed, by_weights = mixer_slopes(slopes, signed, hidden, weights, states.which)
+    def back(grads: np.ndarray) -> np.ndarray:
+        by_signed, by_weights = mixer_grads(grads, signed, hidden, weights, states.which)
         tape.back(by_weights)
         return by_signed * signs
 

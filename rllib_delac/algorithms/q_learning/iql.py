@@ -14,18 +14,23 @@ from ray.rllib.algorithms.dqn.torch.dqn_torch_learner import DQNTorchLearner
 from ray.rllib.core.columns import Columns
 from torch import nn
 
-from rllib_delac.algorithms.base.algorithm import TeamAlgorithm
-from rllib_delac.algorithms.base.config import OffPolicyConfig
-from rllib_delac.algorithms.base.learner import Group, Loss
-from rllib_delac.algorithms.base.modules import (
+from rllib_delac.algorithms.q_learning.compiled import dqn_loss
+from rllib_delac.data.replay import ReplayBuffer
+from rllib_delac.data.returns import greedy_values
+from rllib_delac.data.rows import Rows
+from rllib_delac.data.transitions import Transitions
+from rllib_delac.networks.modules import (
     TargetScale,
     TeamModule,
     configured_mlp,
     leaves,
+    polyak_update,
 )
-from rllib_delac.algorithms.base.replay_learner import ReplayLearner
-from rllib_delac.algorithms.base.rows import Rows
-from rllib_delac.algorithms.base.settings import (
+from rllib_delac.rllib.algorithm import TeamAlgorithm
+from rllib_delac.rllib.config import OffPolicyConfig
+from rllib_delac.rllib.learner import Group, Loss, TeamLearner
+from rllib_delac.rllib.settings import (
+    OWN_VIEWS,
     SHARED,
     Setting,
     batch_of,
@@ -33,10 +38,6 @@ from rllib_delac.algorithms.base.settings import (
     parallel_games,
     updates_of,
 )
-from rllib_delac.algorithms.q_learning.compiled import dqn_loss
-from rllib_delac.sampling.replay import ReplayBuffer
-from rllib_delac.sampling.transitions import Transitions
-from rllib_delac.targets import greedy_values
 from team_symmetric_envs.envs.dynamics import draw
 
 
@@ -58,13 +59,26 @@ class TeamQModule(TeamModule, DefaultDQNTorchRLModule):
         return leaves(*(target for _, target in self.get_target_network_pairs()))
 
 
-class IQLLearner(ReplayLearner, DQNTorchLearner):
+class IQLLearner(TeamLearner, DQNTorchLearner):
+    SAVED = (*TeamLearner.SAVED, "replay", "since_copy")
+
     def build(self) -> None:
         super().build()
-        self.seated = self.config.seats_agents(self.info)
-        self.replay: ReplayBuffer[Transitions] = ReplayBuffer(
-            self.config.replay_capacity, self.config.replay_bytes
-        )
+        self.per_agent = self.config.needs_single_agents(self.spec)
+        limits = self.config.replay_capacity, self.config.replay_bytes
+        self.replay, self.since_copy = ReplayBuffer(Transitions, *limits), 0
+
+    def learn(self, batch: Transitions) -> None:
+        self.remember(batch)
+        for _ in range(self.config.num_epochs):
+            if losses := self.losses(self.replay.sample(self.config.minibatch_steps, self.rng)):
+                self.descend(losses)
+        self.since_copy += len(batch)
+        if self.since_copy >= self.config.target_network_update_freq:
+            self.since_copy = 0
+            for name, module in self.module.items():
+                for online, target in module.get_target_network_pairs():
+                    polyak_update(target, online, self.settings[name].tau)
 
     def parameter_groups(self) -> Iterable[Group]:
         for name, module in self.module.items():
@@ -72,11 +86,11 @@ class IQLLearner(ReplayLearner, DQNTorchLearner):
 
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
-        if not self.seated:  # A version 1 checkpoint has a row for every agent.
-            self.replay.rewrite(Transitions.by_sight)
+        if not self.per_agent:  # A version 1 checkpoint has a row for every agent.
+            self.replay.rewrite(Transitions.by_observation)
 
     def remember(self, batch: Transitions) -> None:
-        self.replay.add(batch.by_agent(self.rng) if self.seated else batch)
+        self.replay.add(batch.by_agent(self.rng) if self.per_agent else batch)
         for team, module in enumerate(self.team_modules if self.config.standardise else ()):
             rewards, ended = self.outcomes(team, batch)
             if rewards.size:
@@ -91,20 +105,16 @@ class IQLLearner(ReplayLearner, DQNTorchLearner):
         return batch.rewards[team][present], batch.ended[team][present]
 
     def gamma(self, team: int) -> float:
-        return self.settings[self.info.module_ids[team]].gamma
-
-    def minibatches(self) -> Iterable[Transitions]:
-        for _ in range(self.config.num_epochs):
-            yield self.replay.sample(self.config.minibatch_steps, self.rng)
+        return self.settings[self.module_ids[team]].gamma
 
     def losses(self, minibatch: Transitions) -> Mapping[str, Loss]:
         """Those of a row who played alike are one sample, weighted by their number."""
         losses = {}
-        for team, name in enumerate(self.info.module_ids):
+        for team, name in enumerate(self.module_ids):
             counts = minibatch.counts[team]
             if not len(played := np.flatnonzero(counts != 0)):
                 continue
-            (rows, actions), crowd = np.divmod(played, counts.shape[2]), counts.take(played)
+            (rows, actions), row_sizes = np.divmod(played, counts.shape[2]), counts.take(played)
             own = rows // (counts.shape[1] // minibatch.rewards[team].shape[1])
             r_t, ended = minibatch.rewards[team].take(own), minibatch.ended[team].take(own)
             reached = rows
@@ -117,7 +127,7 @@ class IQLLearner(ReplayLearner, DQNTorchLearner):
                 Columns.ACTIONS: actions,
                 Columns.REWARDS: self.scaled_rewards(team, r_t, ended),
                 Columns.TERMINATEDS: ended,
-                "weights": crowd * (len(crowd) / crowd.sum()),
+                "weights": row_sizes * (len(row_sizes) / row_sizes.sum()),
             }
             obs = Rows.of(minibatch.obs[team], counts.shape[1]).pick(rows)
             following = [q_t[reached] for q_t in self.next_scores(team, minibatch)]
@@ -164,26 +174,41 @@ class IQLConfig(OffPolicyConfig, DQNConfig):
     # The paper gives no settings for value-based methods, so the `paper` values are ours.
     SETTINGS = {
         **SHARED,
-        "lr": Setting(3e-3, own=1e-3, paper=3e-3),
-        "train_batch_size": Setting(256, own=batch_of(256), counted=batch_of(256)),
-        "minibatch_size": Setting(None, own=minibatch_of(256)),
-        "num_epochs": Setting(4, own=updates_of(16)),
-        "num_envs_per_env_runner": parallel_games(256),
-        "hidden_layers": Setting((64, 64), own=(128, 128)),
-        "activation": Setting("tanh", own="relu"),
+        "lr": Setting(3e-3, paper=3e-3),
+        "train_batch_size": Setting(256),
+        "minibatch_size": Setting(None),
+        "num_epochs": Setting(4),
+        "num_envs_per_env_runner": Setting(None, paper=4, unset=parallel_games(256)),
+        "activation": Setting("tanh"),
         "explore_by": Setting("agent", paper="agent"),
         "epsilon_start": Setting(0.99, paper=0.99),
-        "epsilon": Setting(0.05, own=0.2, paper=0.05),
-        "replay_capacity": Setting(50_000, own=200_000, paper=50_000),
+        "epsilon": Setting(0.05, paper=0.05),
+        "replay_capacity": Setting(50_000, paper=50_000),
         "replay_bytes": Setting(2**29),
-        "target_network_update_freq": Setting(256, own=512, paper=1024),
+        "target_network_update_freq": Setting(256, paper=1024),
         "double_q": Setting(True),
         # Huber's loss estimates something between the mean and the median of mixed play.
         "td_error_loss_fn": Setting("mse"),
     }
+    DEFAULTS = {
+        "own_views": {
+            **OWN_VIEWS,
+            "lr": 1e-3,
+            "train_batch_size": batch_of(256),
+            "minibatch_size": minibatch_of(256),
+            "num_epochs": updates_of(16),
+            "hidden_layers": (128, 128),
+            "activation": "relu",
+            "epsilon": 0.2,
+            "replay_capacity": 200_000,
+            "target_network_update_freq": 512,
+            "mixer_width": 64,  # For QMIX.
+        },
+        "flows": {"train_batch_size": batch_of(256)},
+    }
 
     def __init__(self, algo_class: type | None = None) -> None:
-        super().__init__(algo_class or IQL)
+        super().__init__(algo_class)
         self.dueling = False
         self.replay_buffer_config = {"type": "EpisodeReplayBuffer", "no_local_replay_buffer": True}
 

@@ -3,8 +3,8 @@
 NWQMIX mixes every agent's Q-value, with non-positive first-layer weights for opponents. The DelAC
 paper does not define it and its source was not available, so this is our reading.
 
-In a crowded env, teammates share their first-layer weights. So the mixer has one input a team, its
-agents' mean Q-value, and learns from counts.
+On our own envs with large teams, teammates share their first-layer weights. So the mixer has one
+input a team, its agents' mean Q-value, and learns from counts.
 """
 
 from __future__ import annotations
@@ -14,7 +14,6 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 import torch
-from gymnasium import spaces
 from ray.rllib.core.learner.utils import make_target_network
 from ray.rllib.core.rl_module.apis import TargetNetworkAPI
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
@@ -22,16 +21,16 @@ from ray.rllib.core.rl_module.torch import TorchRLModule
 from torch import Tensor, nn
 from torch.nn import functional
 
-from rllib_delac.algorithms.base.compiling import Compiled
-from rllib_delac.algorithms.base.learner import Loss
-from rllib_delac.algorithms.base.modules import mlp, track_inputs
-from rllib_delac.algorithms.base.rows import Rows
-from rllib_delac.algorithms.base.settings import Setting
 from rllib_delac.algorithms.q_learning.compiled import chosen_values, mix
 from rllib_delac.algorithms.q_learning.iql import IQL, IQLConfig, IQLLearner
-from rllib_delac.kernels.losses import td_error
-from rllib_delac.sampling.transitions import Transitions
-from rllib_delac.targets import greedy_values
+from rllib_delac.data.returns import greedy_values
+from rllib_delac.data.rows import Rows
+from rllib_delac.data.transitions import Transitions
+from rllib_delac.fast.compiled import Compiled
+from rllib_delac.fast.losses import td_error
+from rllib_delac.networks.modules import mlp, track_inputs
+from rllib_delac.rllib.learner import Loss
+from rllib_delac.rllib.settings import Setting
 
 Values = TypeVar("Values", np.ndarray, Tensor)
 
@@ -78,7 +77,7 @@ class Choices(NamedTuple):
 
     obs: Rows
     actions: np.ndarray  # (B, R)
-    crowd: np.ndarray  # (B, R): how many they are.
+    row_sizes: np.ndarray  # (B, R): how many they are.
 
 
 class QMIXLearner(IQLLearner):
@@ -86,8 +85,8 @@ class QMIXLearner(IQLLearner):
 
     def build(self) -> None:
         super().build()
-        self.reward_range = np.zeros((2, self.info.roster.num_teams))  # Zero is paid after the end.
-        self.mixers = [self.module[mixer_id(name)] for name in self.info.module_ids]
+        self.reward_range = np.zeros((2, self.spec.roster.num_teams))  # Zero is paid after the end.
+        self.mixers = [self.module[mixer_id(name)] for name in self.module_ids]
         self.mixed = list(map(self.config.mixed_teams, range(len(self.mixers))))
 
     def remember(self, batch: Transitions) -> None:
@@ -100,7 +99,7 @@ class QMIXLearner(IQLLearner):
 
         Where states never repeat, nothing else checks the mixer's overestimates, which compound.
         """
-        if self.info.small_game or self.gamma(team) == 1:
+        if self.spec.small_game or self.gamma(team) == 1:
             return v_t
         limits = self.reward_range[:, team] / (1 - self.gamma(team))
         return v_t.clip(*self.team_modules[team].scale.to_outputs(limits))
@@ -117,7 +116,7 @@ class QMIXLearner(IQLLearner):
         states, targets = Rows.of(minibatch.state[:, None]), self.targets(minibatch)
         rows = minibatch.by_action()
         choices = [
-            Choices(Rows.of(obs, c.shape[1]), rows.actions(team), rows.crowd(team))
+            Choices(Rows.of(obs, c.shape[1]), rows.actions(team), rows.agents_per_row(team))
             for team, (obs, c) in enumerate(zip(rows.obs, rows.counts))
         ]
         errors: Sequence[Loss]
@@ -126,7 +125,7 @@ class QMIXLearner(IQLLearner):
         else:
             errors = self._errors(choices, states, targets)
         losses: dict[str, Loss] = {}
-        for team, name in enumerate(self.info.module_ids):
+        for team, name in enumerate(self.module_ids):
             error = errors[team]
             losses[name] = losses[mixer_id(name)] = error / 2
             self.metrics.log_value((name, "qf_loss"), error)
@@ -153,26 +152,26 @@ class QMIXLearner(IQLLearner):
 
     def next_inputs(self, team: int, batch: Transitions) -> np.ndarray:
         """The team's inputs to the target mixers, had its agents all played greedily next."""
-        double = self.settings[self.info.module_ids[team]].double_q
+        double = self.settings[self.module_ids[team]].double_q
         v_t = greedy_values(self.next_scores(team, batch), double).reshape(len(batch), -1)
-        return self._inputs(v_t * self._weights(team, batch.new_crowd[team]))
+        return self._inputs(v_t * self._weights(team, batch.new_agents[team]))
 
-    def _weights(self, team: int, crowd: np.ndarray) -> np.ndarray:
+    def _weights(self, team: int, row_sizes: np.ndarray) -> np.ndarray:
         """What each row's Q-value counts for in the mixers' inputs."""
-        weights = crowd > 0 if self.seated else crowd / self.info.roster.team_sizes[team]
+        weights = row_sizes > 0 if self.per_agent else row_sizes / self.spec.roster.team_sizes[team]
         return weights.astype(np.float32)
 
     def _inputs(self, weighted: Values) -> Values:
         """Shape (B, R) -> (B, n), or (B, 1) where teammates share one input."""
-        return weighted if self.seated else weighted.sum(1)[:, None]
+        return weighted if self.per_agent else weighted.sum(1)[:, None]
 
     def _errors(
         self, choices: list[Choices], states: Rows, targets: list[np.ndarray]
     ) -> list[Tensor]:
         q_tm1, errors = [], []
-        for team, (module, (obs, actions, crowd)) in enumerate(zip(self.team_modules, choices)):
+        for team, (module, (obs, actions, row_sizes)) in enumerate(zip(self.team_modules, choices)):
             q = obs.apply(module.scores, self.tensor).gather(1, self.tensor(actions).view(-1, 1))
-            weights = self.tensor(self._weights(team, crowd))
+            weights = self.tensor(self._weights(team, row_sizes))
             q_tm1.append(self._inputs(q.view(actions.shape) * weights))
         for team, mixer in enumerate(self.mixers):
             # A team's reward trains its own agents only.
@@ -188,7 +187,7 @@ class QMIXLearner(IQLLearner):
         self, compiled: Compiled, choices: list[Choices], states: Rows, targets: list[np.ndarray]
     ) -> list[float]:
         q_tm1, backs, errors = [], [], []
-        weights = [self._weights(team, own.crowd) for team, own in enumerate(choices)]
+        weights = [self._weights(team, own.row_sizes) for team, own in enumerate(choices)]
         for module, (obs, actions, _), weight in zip(self.team_modules, choices, weights):
             q, back = chosen_values(compiled, module, obs, actions.ravel())
             q_tm1.append(self._inputs(q.reshape(actions.shape) * weight))
@@ -198,45 +197,49 @@ class QMIXLearner(IQLLearner):
                 compiled, mixer, np.hstack([q_tm1[t] for t in self.mixed[team]]), states
             )
             alike = np.ones(len(values))
-            error, _, slopes = td_error(values, targets[team], alike, self._uses_huber(team))
+            error, _, grads = td_error(values, targets[team], alike, self._uses_huber(team))
             first = sum(q_tm1[t].shape[1] for t in self.mixed[team] if t < team)
-            own = unmix(slopes)[:, first : first + q_tm1[team].shape[1]]
+            own = unmix(grads)[:, first : first + q_tm1[team].shape[1]]
             backs[team]((own * weights[team]).ravel())
             errors.append(error)
         return errors
 
     def _uses_huber(self, team: int) -> bool:
-        return self.settings[self.info.module_ids[team]].td_error_loss_fn == "huber"
+        return self.settings[self.module_ids[team]].td_error_loss_fn == "huber"
 
 
 class QMIXConfig(IQLConfig):
     LEARNER, PER_AGENT = QMIXLearner, True
-    SETTINGS = {**IQLConfig.SETTINGS, "mixer_width": Setting(32, own=64)}
+    SETTINGS = {**IQLConfig.SETTINGS, "mixer_width": Setting(32)}
     MIXES_OPPONENTS: ClassVar[bool] = False
-
-    def __init__(self, algo_class: type | None = None) -> None:
-        super().__init__(algo_class or QMIX)
 
     def mixed_teams(self, team: int) -> list[int]:
         """The teams whose Q-values enter this team's mixer, in order."""
-        return list(range(self.learner_info.roster.num_teams)) if self.MIXES_OPPONENTS else [team]
+        return (
+            list(range(self.env_info.learner_spec.roster.num_teams))
+            if self.MIXES_OPPONENTS
+            else [team]
+        )
 
     def learner_only_specs(self) -> dict[str, RLModuleSpec]:
-        info, specs = self.learner_info, {}
-        states = spaces.Box(-np.inf, np.inf, (info.state_width,), np.float32)
-        for team, name in enumerate(info.module_ids):
+        spec, specs = self.env_info.learner_spec, {}
+        for team, name in enumerate(self.env_info.learner_ids):
             mixed = self.mixed_teams(team)
-            sizes = np.take(info.roster.team_sizes, mixed)
+            sizes = np.take(spec.roster.team_sizes, mixed)
             signs = np.where(np.equal(mixed, team), 1, -1)
             # A team's one input weighs as much as all its agents' would.
-            signs = signs.repeat(sizes) if self.seats_agents(info) else signs * sizes / sizes.mean()
+            signs = (
+                signs.repeat(sizes)
+                if self.needs_single_agents(spec)
+                else signs * sizes / sizes.mean()
+            )
             settings = {
                 "signs": signs.tolist(),
                 "mixer_width": self.mixer_width,
-                "inputs": self.inputs(info.state_spans),
+                "inputs": self.inputs(spec.state_spans),
             }
             specs[mixer_id(name)] = RLModuleSpec(
-                Mixer, states, learner_only=True, model_config=settings
+                Mixer, spec.state_space, learner_only=True, model_config=settings
             )
         return specs
 
@@ -247,9 +250,6 @@ class QMIX(IQL):
 
 class NWQMIXConfig(QMIXConfig):
     MIXES_OPPONENTS = True
-
-    def __init__(self, algo_class: type | None = None) -> None:
-        super().__init__(algo_class or NWQMIX)
 
 
 class NWQMIX(QMIX):

@@ -1,7 +1,7 @@
 """Turning any supported observation into a flat float32 vector.
 
-A *recipe* is plain JSON, so that a saved policy can carry it. An action mask, where a team has
-one, follows the features in the same vector.
+An *observation spec* says how. It is plain JSON, so that a saved policy can carry it. An action
+mask, where a team has one, follows the features in the same vector.
 """
 
 from __future__ import annotations
@@ -38,7 +38,7 @@ class Span(NamedTuple):
     image: Image | None = None
 
 
-def recipe_for(space: spaces.Space) -> dict[str, Any]:
+def spec_of(space: spaces.Space) -> dict[str, Any]:
     if isinstance(space, spaces.Box | spaces.MultiBinary):
         image = _image_of(space.shape or ())
         return {"numbers": int(np.prod(space.shape))} | ({"image": list(image)} if image else {})
@@ -47,7 +47,7 @@ def recipe_for(space: spaces.Space) -> dict[str, Any]:
         return {"one_hot": np.ravel(sizes).tolist(), "start": np.ravel(space.start).tolist()}
     if isinstance(space, spaces.Dict | spaces.Tuple):
         parts = space.items() if isinstance(space, spaces.Dict) else enumerate(space)
-        return {"parts": [[key, recipe_for(part)] for key, part in parts if key != MASK]}
+        return {"parts": [[key, spec_of(part)] for key, part in parts if key != MASK]}
     raise GameError(
         f"Cannot flatten observations from {space}. Use Box, Discrete, MultiDiscrete or "
         "MultiBinary spaces, or a Dict or Tuple of them."
@@ -67,36 +67,36 @@ def _image_of(shape: Sequence[int]) -> Image | None:
     return image if min(image.height, image.width) >= _MIN_SIDE else None
 
 
-def width_of(recipe: Mapping[str, Any]) -> int:
-    if "parts" in recipe:
-        return sum(width_of(part) for _, part in recipe["parts"])
-    return recipe["numbers"] if "numbers" in recipe else sum(recipe["one_hot"])
+def width_of(spec: Mapping[str, Any]) -> int:
+    if "parts" in spec:
+        return sum(width_of(part) for _, part in spec["parts"])
+    return spec["numbers"] if "numbers" in spec else sum(spec["one_hot"])
 
 
-def spans_of(recipe: Mapping[str, Any], start: int = 0) -> list[Span]:
+def spans_of(spec: Mapping[str, Any], start: int = 0) -> list[Span]:
     """The parts that hold measurements. The rest of the vector is one-hot."""
-    if "numbers" in recipe:
-        image = Image(*recipe["image"]) if "image" in recipe else None
-        return [Span(start, start + recipe["numbers"], image)]
+    if "numbers" in spec:
+        image = Image(*spec["image"]) if "image" in spec else None
+        return [Span(start, start + spec["numbers"], image)]
     spans = []
-    for _, part in recipe.get("parts", ()):
+    for _, part in spec.get("parts", ()):
         spans += spans_of(part, start)
         start += width_of(part)
     return spans
 
 
-def flatten(recipe: Mapping[str, Any], observations: Sequence[Any]) -> NDArray[np.float32]:
+def flatten(spec: Mapping[str, Any], observations: Sequence[Any]) -> NDArray[np.float32]:
     """One row for each observation. Shape (N, d)."""
     count = len(observations)
-    if "numbers" in recipe:
+    if "numbers" in spec:
         flat = np.array(observations, dtype=np.float32).reshape(count, -1)
-        if flat.shape[1] != recipe["numbers"]:
-            raise GameError(f"An observation has {flat.shape[1]} numbers, not {recipe['numbers']}.")
+        if flat.shape[1] != spec["numbers"]:
+            raise GameError(f"An observation has {flat.shape[1]} numbers, not {spec['numbers']}.")
         return flat
-    if "one_hot" in recipe:
+    if "one_hot" in spec:
         chosen = np.array(observations).reshape(count, -1)
-        return _one_hot(chosen, recipe["one_hot"], recipe["start"]).astype(np.float32)
-    parts = [flatten(p, [seen[key] for seen in observations]) for key, p in recipe["parts"]]
+        return _one_hot(chosen, spec["one_hot"], spec["start"]).astype(np.float32)
+    parts = [flatten(p, [seen[key] for seen in observations]) for key, p in spec["parts"]]
     return np.concatenate([np.zeros((count, 0)), *parts], axis=1, dtype=np.float32)
 
 
@@ -136,7 +136,7 @@ def unflatten(space: spaces.Space, row: np.ndarray, mask: np.ndarray) -> Any:
         if key == MASK:
             parts[key] = mask.astype(part.dtype)
         else:
-            stop = start + width_of(recipe_for(part))
+            stop = start + width_of(spec_of(part))
             parts[key], start = unflatten(part, row[start:stop], mask), stop
     return parts if isinstance(space, spaces.Dict) else tuple(parts.values())
 

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from team_symmetric_envs.envs.dynamics import draw
-from team_symmetric_envs.envs.outside.view import Sight, Step, TeamView
+from team_symmetric_envs.envs.outside.view import GameView, TeamView
+from team_symmetric_envs.envs.timestep import TimeStep
 from team_symmetric_envs.games.counts import Floats, Ints
 
 Joint = list[Ints]  # An absent agent's action is ABSENT.
@@ -55,46 +57,61 @@ def check_symmetry(env: Any, probes: int = 64, seed: int = 0) -> SymmetryReport:
     what comes next. Where the env is random, a change counts only if it is significant over
     replays. The check resets and steps `env`.
     """
-    view, rng = TeamView(env), np.random.default_rng(seed)
-    noisy_probes = 0
+    view = TeamView(env)
+    return search(view, range(len(view.teams)), probes, seed)
+
+
+def search(
+    view: GameView, judged: Sequence[int], probes: int = 64, seed: int = 0
+) -> SymmetryReport:
+    """`check_symmetry`, for the `judged` teams alone."""
+    rng, noisy_probes = np.random.default_rng(seed), 0
     for probe in range(probes):
         start, played = seed + probe, []
-        sight = view.reset(start)
+        after = view.reset(start)
         for _ in range(1 + probe % MAX_DEPTH):
-            before, actions = sight, random_actions(view, sight, rng)
+            before, actions = after, random_actions(view, after, rng)
             played.append(actions)
-            step = view.step(actions)
-            if reason := unequal_rewards(view, before, step) or _unequal_masks(view, before):
+            after = view.step(actions)
+            reason = unequal_rewards(view, before, after, judged)
+            if reason := reason or _unequal_masks(view, before, judged):
                 return _report(view, reason, start, played, None, probe)
-            sight = step.sight
-            if step.terminated or step.truncated:
+            if after.done:
                 break
-        shuffled = [_rotated(team, rng) for team in actions]
-        replay = _replay(view, start, played[:-1], before, shuffled)
-        if replay is None or _close(_outcome(step), replay).all() or noisy_probes >= 8:
+        shuffled = [_rotated(own, rng) if t in judged else own for t, own in enumerate(actions)]
+        replayer = _Replayer(view, judged, played[:-1], before)
+        outcome, replayed = replayer.outcome(after), replayer.replay(start, shuffled)
+        if replayed is None or _close(outcome, replayed).all() or noisy_probes >= 8:
             continue
-        differs = _differs_on_average(view, start, played, before, shuffled)
+        differs = replayer.differs_on_average(start, actions, shuffled)
         if differs is not None and not differs.any():
             noisy_probes += 1
             continue
-        changed = ~_close(_outcome(step), replay) if differs is None else differs
-        what = "rewards" if changed[: len(view.teams)].any() else "next state or observations"
+        changed = ~_close(outcome, replayed) if differs is None else differs
+        what = "rewards" if changed[: len(judged)].any() else "next state or observations"
         reason = f"swapping teammates' actions changes the {what}"
         return _report(view, reason, start, played, shuffled, probe)
     return SymmetryReport(None, probes)
 
 
-def random_actions(view: TeamView, sight: Sight, rng: np.random.Generator) -> Joint:
-    teams = zip(view.masks(sight), sight.present)
+def random_actions(view: GameView, step: TimeStep, rng: np.random.Generator) -> Joint:
+    teams = zip(_masks(view, step), step.agents)
     return [np.where(present, draw(mask.astype(float), rng), ABSENT) for mask, present in teams]
 
 
-def unequal_rewards(view: TeamView, before: Sight, step: Step) -> str | None:
+def unequal_rewards(
+    view: GameView, before: TimeStep, after: TimeStep, judged: Sequence[int]
+) -> str | None:
     """Says so if teammates who acted were paid differently."""
-    for name, rewards, present in zip(view.teams, step.rewards, before.present):
-        if not _close(paid := rewards[present], paid[:1]).all():
+    for team in judged:
+        if not _close(paid := after.rewards[team][before.agents[team]], paid[:1]).all():
+            name = view.teams[team].name
             return f"teammates in {name!r} get different rewards: {paid[:8].tolist()}"
     return None
+
+
+def _masks(view: GameView, step: TimeStep) -> list[np.ndarray]:
+    return [team.allowed(obs) for team, obs in zip(view.teams, step.obs)]
 
 
 def _rotated(actions: Ints, rng: np.random.Generator) -> Ints:
@@ -107,64 +124,67 @@ def _close(a: Any, b: Any) -> Any:
     return np.isclose(a, b, rtol=1e-5, atol=1e-9, equal_nan=True)
 
 
-def _unequal_masks(view: TeamView, before: Sight) -> str | None:
-    for name, masks, present in zip(view.teams, view.masks(before), before.present):
-        if (masks[present] != masks[present][:1]).any():
-            return f"teammates in {name!r} have different action masks"
+def _unequal_masks(view: GameView, step: TimeStep, judged: Sequence[int]) -> str | None:
+    for team in judged:
+        masks = view.teams[team].allowed(step.obs[team])[step.agents[team]]
+        if (masks != masks[:1]).any():
+            return f"teammates in {view.teams[team].name!r} have different action masks"
     return None
 
 
-def _outcome(step: Step) -> Floats:
-    """Rewards, then all that follows. Sorting lets teammates' observations trade places."""
-    seen = [np.sort(team, axis=0).ravel() for team in step.sight.observations]
-    ends = [step.terminated, step.truncated, *(team.sum() for team in step.going)]
-    return np.concatenate([step.team_rewards, ends, step.sight.state, *seen])
+@dataclass(frozen=True)
+class _Replayer:
+    """Plays `history` again, to try other actions where it led to `before`."""
 
+    view: GameView
+    judged: Sequence[int]
+    history: list[Joint]
+    before: TimeStep
 
-def _replay(
-    view: TeamView, seed: int, history: list[Joint], before: Sight, actions: Joint
-) -> Floats | None:
-    """The outcome of `actions` after `history`. None if this seed does not lead to `before`."""
-    sight = view.reset(seed)
-    for joint in history:
-        if not all(map(_playable, joint, view.masks(sight), sight.present)):
+    def outcome(self, step: TimeStep) -> Floats:
+        """Rewards, then all that follows. Sorting lets teammates' observations trade places."""
+        rewards = np.take(step.team_rewards, self.judged)
+        ends = [step.terminated, step.truncated, *(team.sum() for team in step.agents)]
+        obs = [np.sort(team, axis=0).ravel() for team in step.obs]
+        return np.concatenate([rewards, ends, step.state, *obs])
+
+    def replay(self, seed: int, actions: Joint) -> Floats | None:
+        """The outcome of `actions`. None if this seed does not lead to `before`."""
+        step = self.view.reset(seed)
+        for joint in self.history:
+            if not all(map(_playable, joint, _masks(self.view, step), step.agents)):
+                return None
+            if (step := self.view.step(joint)).done:
+                return None
+        shown = ([own.state, *own.obs, *own.agents] for own in (step, self.before))
+        return self.outcome(self.view.step(actions)) if all(map(np.array_equal, *shown)) else None
+
+    def differs_on_average(self, seed: int, first: Joint, second: Joint) -> Any:
+        """Which entries of the outcome have different means. None if the same seed settles it."""
+        samples = []
+        for actions in (first, second):
+            outcomes = (self.replay(seed + k, actions) for k in range(REPLAYS))
+            samples.append(np.array([outcome for outcome in outcomes if outcome is not None]))
+        if min(map(len, samples)) <= 1:
             return None
-        step = view.step(joint)
-        if step.terminated or step.truncated:
-            return None
-        sight = step.sight
-    return _outcome(view.step(actions)) if np.array_equal(sight.flat(), before.flat()) else None
+        error = np.sqrt(sum(sample.var(axis=0, ddof=1) / len(sample) for sample in samples))
+        means = [sample.mean(axis=0) for sample in samples]
+        enough = min(map(len, samples)) >= 20
+        return enough & (np.abs(means[0] - means[1]) > SIGNIFICANT * error) & ~_close(*means)
 
 
 def _playable(actions: Ints, masks: np.ndarray, present: np.ndarray) -> bool:
     return bool(((actions != ABSENT) == present).all() and masks[present, actions[present]].all())
 
 
-def _differs_on_average(
-    view: TeamView, seed: int, played: list[Joint], before: Sight, shuffled: Joint
-) -> Any:
-    """Which entries of the outcome have different means. None if the same seed settles it."""
-    samples = []
-    for actions in (played[-1], shuffled):
-        outcomes = (_replay(view, seed + k, played[:-1], before, actions) for k in range(REPLAYS))
-        samples.append(np.array([outcome for outcome in outcomes if outcome is not None]))
-    if min(map(len, samples)) <= 1:
-        return None
-    error = np.sqrt(sum(sample.var(axis=0, ddof=1) / len(sample) for sample in samples))
-    means = [sample.mean(axis=0) for sample in samples]
-    enough = min(map(len, samples)) >= 20
-    return enough & (np.abs(means[0] - means[1]) > SIGNIFICANT * error) & ~_close(*means)
-
-
 def _report(
-    view: TeamView, reason: str, seed: int, played: list[Joint], shuffled: Joint | None, probe: int
+    view: GameView, reason: str, seed: int, played: list[Joint], shuffled: Joint | None, probe: int
 ) -> SymmetryReport:
     def by_agent(joint: Joint) -> dict[Any, int]:
-        teams = zip(view.teams.values(), joint, view.first_actions)
         return {
-            agent: int(action) + first
-            for team, chosen, first in teams
-            for agent, action in zip(team, chosen)
+            agent: int(action) + team.first_action
+            for team, chosen in zip(view.teams, joint)
+            for agent, action in zip(team.agents, chosen)
             if action != ABSENT
         }
 

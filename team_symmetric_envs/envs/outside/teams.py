@@ -78,17 +78,17 @@ def check_teams(teams: Any, agents: Sequence[Any]) -> dict[str, list[Any]]:
         isinstance(team, Sequence) and not isinstance(team, str) for team in teams.values()
     ):
         raise GameError(f"teams must map each team's name to a list of agents, not {teams!r}.")
-    seats, known = Counter(agent for team in teams.values() for agent in team), set(agents)
+    listed, known = Counter(agent for team in teams.values() for agent in team), set(agents)
     for name, team in teams.items():
         if not team:
             raise GameError(f"Team {name!r} is empty. Give it an agent, or remove it.")
         for agent in team:
             if agent not in known:
                 raise GameError(f"Team {name!r} lists {agent!r}, which is not in possible_agents.")
-            if seats[agent] > 1:
+            if listed[agent] > 1:
                 homes = [other for other in teams if agent in teams[other]]
                 raise GameError(f"Agent {agent!r} is in two teams or twice in one: {homes}.")
     for agent in agents:
-        if agent not in seats:
+        if agent not in listed:
             raise GameError(f"Agent {agent!r} is in no team. Add it to one, or give it its own.")
     return {str(name): list(team) for name, team in teams.items()}

@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from team_symmetric_envs.errors import GameError
 from team_symmetric_envs.games.counts import Floats, Ints
-from team_symmetric_envs.games.own_states import Moves
-
-if TYPE_CHECKING:
-    from team_symmetric_envs.envs.own_states.scenario import OwnStateScenario
+from team_symmetric_envs.games.own_states import Moves, OwnStateRules
 
 _TOLERANCE = 1e-6
 
 
 def read_answer(
-    scenario: OwnStateScenario, time: Ints, counts: Sequence[Ints], answer: Any
+    scenario: OwnStateRules, time: Ints, counts: Sequence[Ints], answer: Any
 ) -> tuple[Floats, list[Moves]]:
     name, teams = f"{type(scenario).__name__}.play", scenario.roster.team_names
     try:
@@ -40,13 +37,13 @@ def read_answer(
     return rewards, [_moves(scenario, i, time, own) for i, own in enumerate(going)]
 
 
-def _moves(scenario: OwnStateScenario, team: int, time: Ints, going: Any) -> Moves:
+def _moves(scenario: OwnStateRules, team: int, time: Ints, going: Any) -> Moves:
     roster, states = scenario.roster, scenario.num_states[team]
     what = f"{type(scenario).__name__}.play's move for team {roster.team_names[team]!r}"
     shape = len(time), states, roster.num_actions[team]
     branches = going if _is_pairs(going) else [(1.0, going)]
     # Branches come first until the end, since NumPy is slow along a short last axis.
-    chances, targets = (
+    probs, targets = (
         np.array([_shaped(part, shape, what) for part in parts]) for parts in zip(*branches)
     )
 
@@ -59,16 +56,16 @@ def _moves(scenario: OwnStateScenario, team: int, time: Ints, going: Any) -> Mov
                 f"{roster.action_names[team][action]!r}."
             )
 
-    totals = chances.sum(axis=0, keepdims=True)
-    refuse(~(np.abs(totals - 1) <= _TOLERANCE), "has chances that do not sum to 1", chances)
-    refuse(chances < -_TOLERANCE, "has a negative chance", chances)
+    totals = probs.sum(axis=0, keepdims=True)
+    refuse(~(np.abs(totals - 1) <= _TOLERANCE), "has chances that do not sum to 1", probs)
+    refuse(probs < -_TOLERANCE, "has a negative chance", probs)
     exists = (targets >= 0) & (targets < states) & (targets == targets.round())
     refuse(~exists, f"goes to a state that does not exist, of 0 to {states - 1}", targets)
-    chances = chances.clip(min=0)
-    chances /= chances.sum(axis=0)
+    probs = probs.clip(min=0)
+    probs /= probs.sum(axis=0)
     flat = len(time), -1, len(branches)
-    chances, targets = (np.stack(list(x), -1).reshape(flat) for x in (chances, targets))
-    return Moves(chances, targets.astype(np.int64), states)
+    probs, targets = (np.stack(list(x), -1).reshape(flat) for x in (probs, targets))
+    return Moves(probs, targets.astype(np.int64), states)
 
 
 def _is_pairs(going: Any) -> bool:

@@ -54,7 +54,7 @@ class OwnStateEnv(RosterEnv):
         ]
         rewards, moves = rules.outcomes(np.array([self._cycle if rules.horizon else 0]), counts)
         self._own = [
-            move.targets[0, team, draw(move.chances[0, team], self._rng)]
+            move.targets[0, team, draw(move.probs[0, team], self._rng)]
             for move, team in zip(moves, cells)
         ]
         self._paid = self._noisy(rewards, self._rng)[0]
@@ -62,7 +62,7 @@ class OwnStateEnv(RosterEnv):
 
     def state(self) -> NDArray[np.float32]:
         spread = [team[None] for team in self._spread()]
-        return self.scenario.common_sight(np.array([self._cycle]), spread)[0]
+        return self.scenario.global_state(np.array([self._cycle]), spread)[0]
 
     def _begin(self) -> None:
         rules, self._cycle = self.scenario, 0

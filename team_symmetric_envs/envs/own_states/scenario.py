@@ -39,12 +39,8 @@ class OwnStateScenario(OwnStateRules):
     sees_teams: bool = True
 
     @abstractmethod
-    def states(self) -> Sequence[Sequence[str]]:
-        """The names of each team's own states."""
-
-    @abstractmethod
     def start(self) -> Sequence[ArrayLike]:
-        """For each team, an agent's chance of starting in each state."""
+        """For each team, an agent's probability of starting in each state."""
 
     @abstractmethod
     def play(self, time: Ints, counts: Sequence[Ints]) -> tuple[Sequence[Any], Sequence[Any]]:
@@ -52,8 +48,8 @@ class OwnStateScenario(OwnStateRules):
 
         `time` (B,) counts from 0, and `counts` has one array (B, X_i, A_i) per team: the agents in
         each state who play each action. Where they go is an array of states that broadcasts to that
-        shape, or a list of `(chance, states)` pairs that do. Each agent moves by itself. Draw no
-        random numbers here.
+        shape, or a list of `(probability, states)` pairs that do. Each agent moves by itself. Draw
+        no random numbers here.
         """
 
     def shares(self, counts: Sequence[Ints]) -> list[Floats]:
@@ -78,8 +74,8 @@ class OwnStateScenario(OwnStateRules):
                     f"state, and the size limit is {MAX_CELLS:,} states times actions."
                 )
         self.initial = [
-            checks.distributions(f"The start of team {team!r}", chances, (states,), "states")
-            for team, chances, states in zip(
+            checks.distributions(f"The start of team {team!r}", probs, (states,), "states")
+            for team, probs, states in zip(
                 self.teams, self._each_team("start", self.start()), self.num_states
             )
         ]
@@ -88,13 +84,13 @@ class OwnStateScenario(OwnStateRules):
     def outcomes(self, time: Ints, counts: Sequence[Ints]) -> tuple[Floats, list[Moves]]:
         return read_answer(self, time, counts, self.play(time.copy(), [c.copy() for c in counts]))
 
-    def common_sight(self, time: Ints, states: Sequence[Ints]) -> NDArray[np.float32]:
+    def global_state(self, time: Ints, states: Sequence[Ints]) -> NDArray[np.float32]:
         """The time as a one-hot, then the share of each team in each state. Shape (B, d)."""
         clock = time[:, None] == np.arange(self.horizon or 0)
         return np.hstack([clock, *self.shares(states)], dtype=np.float32)
 
     def observations(self, team: int, own: Ints, common: np.ndarray) -> NDArray[np.float32]:
-        """What agents in the states `own` (N,) see, given their games' `common_sight` (N, d)."""
+        """What agents in the states `own` (N,) see, given their games' `global_state` (N, d)."""
         shown = common if self.sees_teams else common[:, : self.horizon or 0]
         return np.hstack(
             [own[:, None] == np.arange(self.num_states[team]), shown], dtype=np.float32

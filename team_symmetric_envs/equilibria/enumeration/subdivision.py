@@ -22,7 +22,7 @@ ROUNDING = 1e-13
 
 
 def candidates(payoffs: Floats) -> tuple[Floats, bool]:
-    """Points that cover all equilibria, as each team's chance of its second action.
+    """Points that cover all equilibria, as each team's probability of its second action.
 
     `payoffs` has shape (m, C_1, ..., C_m) and lies in [0, 1]. The flag says whether every box
     shrank to a point, which a continuum prevents.
@@ -34,11 +34,11 @@ def candidates(payoffs: Floats) -> tuple[Floats, bool]:
 
 
 def _on_support(gains: list[Floats], support: tuple[float | None, ...]) -> tuple[Floats, bool]:
-    """`support` holds each team's fixed chance, or None where the team mixes."""
-    mixing = [team for team, chance in enumerate(support) if chance is None]
-    face = tuple(slice(None) if chance is None else -int(chance) for chance in support)
+    """`support` holds each team's fixed probability, or None where the team mixes."""
+    mixing = [team for team, prob in enumerate(support) if prob is None]
+    face = tuple(slice(None) if prob is None else -int(prob) for prob in support)
     bounds = {team: gain[face][None] for team, gain in enumerate(gains) if gain.size}
-    centres = np.array([[0.5 if chance is None else chance for chance in support]])
+    centres = np.array([[0.5 if prob is None else prob for prob in support]])
     for step in range(HALVINGS * len(mixing) + 1):
         possible = np.ones(len(centres), dtype=bool)
         for team, bound in bounds.items():

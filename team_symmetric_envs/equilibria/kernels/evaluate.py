@@ -16,31 +16,31 @@ from team_symmetric_envs.games.counts import Floats, Ints
 
 
 @compiled
-def evaluate(problem: Problem, x: Floats, payoffs: Floats, slopes: Floats) -> None:
+def evaluate(problem: Problem, x: Floats, payoffs: Floats, grads: Floats) -> None:
     """Fill each action's payoff for a player who deviates once, and the Jacobian in x.
 
     Only differences within a block, and directions that keep each block's sum, have meaning.
     """
     if problem.discount == 0 and len(problem.rewards) == 1:
-        chances = count_chances(problem.shape, problem.indices, problem.log_ways, x)
-        stage_payoffs(problem.shape, problem.indices, chances, problem.rewards[0], payoffs, slopes)
+        probs = count_chances(problem.shape, problem.indices, problem.log_ways, x)
+        stage_payoffs(problem.shape, problem.indices, probs, problem.rewards[0], payoffs, grads)
     else:
-        _evaluate_stochastic(problem, x, payoffs, slopes)
+        _evaluate_stochastic(problem, x, payoffs, grads)
 
 
 @compiled
-def _deviation_weights(shape: Ints, indices: Ints, chances: Floats, out: Floats) -> None:
-    """Add to `out[a]` the chance of each cell when one player plays action `a`."""
+def _deviation_weights(shape: Ints, indices: Ints, probs: Floats, out: Floats) -> None:
+    """Add to `out[a]` the probability of each cell when one player plays action `a`."""
     sides = np.empty((2, out.shape[1]))
     for team in range(shape.shape[1] - 1):
         first, at = shape[FIRST_ACTION, team], shape[FIRST_COUNT, team]
         actions, counts = shape[FIRST_ACTION, team + 1] - first, shape[FIRST_COUNT, team + 1] - at
-        before, after = joint_chances(shape, chances, team, team, sides)
+        before, after = joint_chances(shape, probs, team, team, sides)
         for a in range(actions):
             for c in range(shape[MATES, team]):
                 joined = indices[shape[JOIN_MATES, team] + c * actions + a]
                 for left in range(before):
-                    weight = sides[0, left] * chances[1, at + c]
+                    weight = sides[0, left] * probs[1, at + c]
                     start = (left * counts + joined) * after
                     for right in range(after):
                         out[first + a, start + right] += weight * sides[1, right]
@@ -48,15 +48,15 @@ def _deviation_weights(shape: Ints, indices: Ints, chances: Floats, out: Floats)
 
 @compiled
 def _policy_model(problem: Problem, x: Floats) -> tuple[Floats, Floats, Floats]:
-    """Next-state chances after each lone action, I - discount * P, and rewards under x."""
+    """Next-state probabilities after each lone action, I - discount * P, and rewards under x."""
     shape, (states, teams, cells) = problem.shape, problem.rewards.shape
     width = shape[FIRST_ACTION, -1]
     moves = np.empty((states, width, states))
     system, rewards = np.zeros((states, states)), np.zeros((teams, states))
     for s in range(states):
         weights = np.zeros((width, cells))
-        chances = count_chances(shape, problem.indices, problem.log_ways, x[s * width :])
-        _deviation_weights(shape, problem.indices, chances, weights)
+        probs = count_chances(shape, problem.indices, problem.log_ways, x[s * width :])
+        _deviation_weights(shape, problem.indices, probs, weights)
         np.dot(weights, problem.transitions[s], moves[s])
         system[s, s] = 1.0
         for a in range(shape[FIRST_ACTION, 1]):
@@ -64,13 +64,13 @@ def _policy_model(problem: Problem, x: Floats) -> tuple[Floats, Floats, Floats]:
                 system[s, t] -= problem.discount * x[s * width + a] * moves[s, a, t]
             for team in range(teams):
                 for c in range(cells):
-                    chance = x[s * width + a] * weights[a, c]
-                    rewards[team, s] += chance * problem.rewards[s, team, c]
+                    prob = x[s * width + a] * weights[a, c]
+                    rewards[team, s] += prob * problem.rewards[s, team, c]
     return moves.reshape(states * width, states), system, rewards
 
 
 @compiled
-def _evaluate_stochastic(problem: Problem, x: Floats, payoffs: Floats, slopes: Floats) -> None:
+def _evaluate_stochastic(problem: Problem, x: Floats, payoffs: Floats, grads: Floats) -> None:
     shape, (states, teams, cells) = problem.shape, problem.rewards.shape
     width = shape[FIRST_ACTION, -1]
     moves, system, rewards = _policy_model(problem, x)
@@ -86,8 +86,8 @@ def _evaluate_stochastic(problem: Problem, x: Floats, payoffs: Floats, slopes: F
         for team in range(teams):
             for c in range(cells):
                 table[team, c] += problem.rewards[s, team, c]
-        chances = count_chances(shape, problem.indices, problem.log_ways, x[at:])
-        stage_payoffs(shape, problem.indices, chances, table, payoffs[at:], local[s])
+        probs = count_chances(shape, problem.indices, problem.log_ways, x[at:])
+        stage_payoffs(shape, problem.indices, probs, table, payoffs[at:], local[s])
         for team in range(teams):
             first, stop = shape[FIRST_ACTION, team], shape[FIRST_ACTION, team + 1]
             for a in range(first, stop):
@@ -101,6 +101,6 @@ def _evaluate_stochastic(problem: Problem, x: Floats, payoffs: Floats, slopes: F
                 row = s * width + a
                 for t in range(states):
                     for b in range(t * width, (t + 1) * width):
-                        slopes[row, b] = reach[row, t] * value_slopes[team, b]
+                        grads[row, b] = reach[row, t] * value_slopes[team, b]
                 for b in range(width):
-                    slopes[row, s * width + b] += local[s, a, b]
+                    grads[row, s * width + b] += local[s, a, b]

@@ -1,20 +1,44 @@
 """How kernels are compiled."""
 
-from collections.abc import Callable
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pickle import UnpicklingError
 from typing import Any, TypeVar
 
 import numba
+from numba.core.caching import FunctionCache
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
 
+class _OptionalCache(FunctionCache):
+    """Numba's cache, where a full disk or a damaged file only costs a compilation."""
+
+    @contextmanager
+    def _guard_against_spurious_io_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, EOFError, UnpicklingError) as error:
+            _warn_once(getattr(error, "strerror", None) or "a file in it is damaged")
+
+
+@cache
+def _warn_once(cause: str) -> None:
+    logging.getLogger(__name__).warning(
+        "Cannot use the cache of compiled code: %s. Each process will compile for itself. Set "
+        "NUMBA_CACHE_DIR to another folder.",
+        cause,
+    )
+
+
 def compiled(function: Kernel, **options: Any) -> Kernel:
     """Compile on first use, and cache the result beside the source or in the user's cache."""
-    options |= {"error_model": "numpy", "nogil": True}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No folder is writable, so each process compiles for itself.
-        return numba.njit(**options)(function)
+    kernel = numba.njit(error_model="numpy", nogil=True, **options)(function)
+    with suppress(RuntimeError):  # No folder is writable, so each process compiles for itself.
+        kernel._cache = _OptionalCache(function)
+    return kernel
 
 
 def vectorised(function: Kernel) -> Kernel:

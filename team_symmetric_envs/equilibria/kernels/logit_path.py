@@ -43,7 +43,7 @@ def _linearise(
     z: Floats,
     x: Floats,
     payoffs: Floats,
-    slopes: Floats,
+    grads: Floats,
     lead: Ints,
     free: Ints,
     unit: Floats,
@@ -56,11 +56,11 @@ def _linearise(
         for k in range(len(blocks) - 1):
             mean = 0.0
             for b in range(blocks[k], blocks[k + 1]):
-                mean += (slopes[a, b] - slopes[lead[a], b]) * x[b]
+                mean += (grads[a, b] - grads[lead[a], b]) * x[b]
             for b in range(blocks[k], blocks[k + 1]):
                 if b != lead[b]:
-                    slope = x[b] * (slopes[a, b] - slopes[lead[a], b] - mean)
-                    system[i, j] = -z[n] * slope * unit[b] / unit[a]
+                    grad = x[b] * (grads[a, b] - grads[lead[a], b] - mean)
+                    system[i, j] = -z[n] * grad * unit[b] / unit[a]
                     j += 1
         gain = payoffs[a] - payoffs[lead[a]]
         system[i, i] += 1.0
@@ -95,7 +95,7 @@ def follow(problem: Problem, prior: Floats, max_steps: int, best: Floats) -> flo
     size = n - len(blocks) + 2
     z, tangent, trial, unit = np.zeros(n + 1), np.zeros(n + 1), np.empty(n + 1), np.empty(n + 1)
     x, previous, found, payoffs = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
-    slopes, system = np.empty((n, n)), np.empty((size, size + 2))
+    grads, system = np.empty((n, n)), np.empty((size, size + 2))
     lead, free = np.empty(n, np.int64), np.empty(size, np.int64)
     assign(z, prior)
     softmax(blocks, z, previous)
@@ -109,8 +109,8 @@ def follow(problem: Problem, prior: Floats, max_steps: int, best: Floats) -> flo
         allowed, first, converged = 0.4 * length + 1e-7, 0.0, False
         for iteration in range(6):
             softmax(blocks, trial, x)
-            evaluate(problem, x, payoffs, slopes)
-            _linearise(blocks, prior, trial, x, payoffs, slopes, lead, free, unit, system)
+            evaluate(problem, x, payoffs, grads)
+            _linearise(blocks, prior, trial, x, payoffs, grads, lead, free, unit, system)
             for j in range(size):
                 system[size - 1, j] = tangent[free[j]] / unit[free[j]]
             system[size - 1, size], system[size - 1, size + 1] = 0.0, 1.0

@@ -22,7 +22,7 @@ ACCEPTED = 1e-10
 
 @compiled
 def _indifference(
-    payoffs: Floats, slopes: Floats, free: Ints, size: int, lead: Ints, system: Floats
+    payoffs: Floats, jacobian: Floats, free: Ints, size: int, lead: Ints, system: Floats
 ) -> float:
     """Linearise "each free action pays what its block's leader does". Returns the largest entry."""
     largest = 0.0
@@ -30,8 +30,8 @@ def _indifference(
         a = free[i]
         for j in range(size):
             b = free[j]
-            system[i, j] = slopes[a, b] - slopes[a, lead[b]]
-            system[i, j] -= slopes[lead[a], b] - slopes[lead[a], lead[b]]
+            system[i, j] = jacobian[a, b] - jacobian[a, lead[b]]
+            system[i, j] -= jacobian[lead[a], b] - jacobian[lead[a], lead[b]]
             largest = max(largest, abs(system[i, j]))
         system[i, size], system[i, size + 1] = payoffs[lead[a]] - payoffs[a], 0.0
     return largest
@@ -60,14 +60,14 @@ def polish(problem: Problem, start: Floats, radius: float, best: Floats) -> floa
     """
     n, blocks = len(start), problem.blocks
     x, payoffs, gaps, step = start.copy(), np.empty(n), np.empty(n), np.empty(n)
-    slopes, system = np.empty((n, n)), np.empty((n, n + 2))
+    jacobian, system = np.empty((n, n)), np.empty((n, n + 2))
     lead, free = np.empty(n, np.int64), np.empty(n, np.int64)
     lowest, idle = np.inf, 0
     for _ in range(80):
         normalise(blocks, x)
         if distance(x, start) > radius:
             break
-        evaluate(problem, x, payoffs, slopes)
+        evaluate(problem, x, payoffs, jacobian)
         regret = shortfalls(blocks, x, payoffs, gaps)
         idle = 0 if regret < 0.7 * lowest else idle + 1
         if regret < lowest:
@@ -88,9 +88,9 @@ def polish(problem: Problem, start: Floats, radius: float, best: Floats) -> floa
             if a != lead[a] and (x[a] > 0 or joins):
                 free[size] = a
                 size += 1
-        scale = _indifference(payoffs, slopes, free, size, lead, system)
+        scale = _indifference(payoffs, jacobian, free, size, lead, system)
         if eliminate(system, size, 1e-10 * scale + 1e-14) == 0:
-            _indifference(payoffs, slopes, free, size, lead, system)
+            _indifference(payoffs, jacobian, free, size, lead, system)
             _least_squares(system, size, 1e-12 * scale * scale + 1e-22)
 
         for a in range(n):

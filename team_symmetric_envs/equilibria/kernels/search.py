@@ -129,7 +129,7 @@ def solve_games(
     games, n = max(len(rewards), len(near)), rewards.shape[1] * shape[FIRST_ACTION, -1]
     teams = rewards.shape[2]
     profiles, values, report = np.empty((games, n)), np.zeros((games, teams)), np.zeros((games, 3))
-    payoffs, gaps, slopes = np.empty(n), np.empty(n), np.empty((n, n))
+    payoffs, gaps, grads = np.empty(n), np.empty(n), np.empty((n, n))
     for g in range(games):
         if g < len(rewards):
             problem, low, half = scaled_problem(
@@ -141,7 +141,7 @@ def solve_games(
         elif len(near) == 0 or _search_near(problem, near[g], max_steps, x) > ACCEPTED:
             report[g, 2] = _search(problem, restarts, max_steps, x)[1]
         # The certificate is computed afresh from the profile that is returned.
-        evaluate(problem, x, payoffs, slopes)
+        evaluate(problem, x, payoffs, grads)
         report[g, 0] = shortfalls(problem.blocks, x, payoffs, gaps)
         for team in range(teams):
             value, regret = 0.0, 0.0

@@ -20,41 +20,39 @@ NEGLIGIBLE = 1e-24
 
 @compiled
 def count_chances(shape: Ints, indices: Ints, log_ways: Floats, x: Floats) -> Floats:
-    """Row k: the chance of each count vector among all but k of each team's players."""
-    chances = np.zeros((3, shape[FIRST_COUNT, -1]))
+    """Row k: the probability of each count vector among all but k of each team's players."""
+    probs = np.zeros((3, shape[FIRST_COUNT, -1]))
     for team in range(shape.shape[1] - 1):
         first, at = shape[FIRST_ACTION, team], shape[FIRST_COUNT, team]
         actions, rest = shape[FIRST_ACTION, team + 1] - first, shape[REST, team]
         if shape[PLAYERS, team] == 1:
-            chances[1, at] = 1.0
+            probs[1, at] = 1.0
         elif shape[PLAYERS, team] == 2:
-            chances[2, at] = 1.0
+            probs[2, at] = 1.0
         else:
             vectors = shape[JOIN_REST, team] + rest * actions
             for a in range(actions):
                 log = np.log(x[first + a]) if x[first + a] > 0 else -1e9
                 for c in range(rest):
-                    chances[2, at + c] += indices[vectors + c * actions + a] * log
+                    probs[2, at + c] += indices[vectors + c * actions + a] * log
             total = 0.0
             for c in range(at, at + rest):
-                log = chances[2, c] + log_ways[c]
-                chances[2, c] = np.exp(log) if log > -100 else 0.0
-                total += chances[2, c]
+                log = probs[2, c] + log_ways[c]
+                probs[2, c] = np.exp(log) if log > -100 else 0.0
+                total += probs[2, c]
             for c in range(at, at + rest):
-                chances[2, c] /= total
+                probs[2, c] /= total
         for k, size, join in ((2, rest, JOIN_REST), (1, shape[MATES, team], JOIN_MATES)):
             for c in range(size):
                 for a in range(actions):
                     joined = indices[shape[join, team] + c * actions + a]
-                    chances[k - 1, at + joined] += chances[k, at + c] * x[first + a]
-    return chances
+                    probs[k - 1, at + joined] += probs[k, at + c] * x[first + a]
+    return probs
 
 
 @compiled
-def joint_chances(
-    shape: Ints, chances: Floats, team: int, skip: int, out: Floats
-) -> tuple[int, int]:
-    """The chances of the joint counts of the teams before and after `team`, without `skip`.
+def joint_chances(shape: Ints, probs: Floats, team: int, skip: int, out: Floats) -> tuple[int, int]:
+    """The probabilities of the joint counts of the teams before and after `team`, without `skip`.
 
     They are written to the two rows of `out`. Returns their lengths.
     """
@@ -68,7 +66,7 @@ def joint_chances(
         for k in range(sizes[side] - 1, -1, -1):
             weight = out[side, k]
             for c in range(counts):
-                out[side, k * counts + c] = weight * chances[0, at + c]
+                out[side, k * counts + c] = weight * probs[0, at + c]
         sizes = (sizes[0], sizes[1] * counts) if side else (sizes[0] * counts, sizes[1])
     return sizes
 
@@ -91,21 +89,21 @@ def marginal(
 
 @compiled
 def given_action(
-    shape: Ints, indices: Ints, chances: Floats, team: int, by_count: Floats, action: int
+    shape: Ints, indices: Ints, probs: Floats, team: int, by_count: Floats, action: int
 ) -> float:
     """The mean of `by_count` when one player of `team` plays `action`."""
     actions = shape[FIRST_ACTION, team + 1] - shape[FIRST_ACTION, team]
     at, join, total = shape[FIRST_COUNT, team], shape[JOIN_MATES, team] + action, 0.0
     for c in range(shape[MATES, team]):
-        total += chances[1, at + c] * by_count[indices[join + c * actions]]
+        total += probs[1, at + c] * by_count[indices[join + c * actions]]
     return total
 
 
 @compiled
 def stage_payoffs(
-    shape: Ints, indices: Ints, chances: Floats, table: Floats, payoffs: Floats, slopes: Floats
+    shape: Ints, indices: Ints, probs: Floats, table: Floats, payoffs: Floats, grads: Floats
 ) -> None:
-    """Fill `payoffs[a]`, a lone player's payoff from action `a`, and `slopes`, its gradient in x.
+    """Fill `payoffs[a]`, a lone player's payoff from action `a`, and `grads`, its gradient in x.
 
     `table` has shape (m, cells).
     """
@@ -119,23 +117,23 @@ def stage_payoffs(
         first, at = shape[FIRST_ACTION, team], shape[FIRST_COUNT, team]
         actions, counts = shape[FIRST_ACTION, team + 1] - first, shape[FIRST_COUNT, team + 1] - at
         own, join = table[team], shape[JOIN_MATES, team]
-        before, after = joint_chances(shape, chances, team, team, sides)
+        before, after = joint_chances(shape, probs, team, team, sides)
         marginal(own, sides, before, counts, after, by_count)
         for a in range(actions):
-            payoffs[first + a] = given_action(shape, indices, chances, team, by_count, a)
+            payoffs[first + a] = given_action(shape, indices, probs, team, by_count, a)
             for b in range(actions):
                 total = 0.0
                 for c in range(shape[REST, team]):
                     mates = indices[shape[JOIN_REST, team] + c * actions + b]
-                    total += chances[2, at + c] * by_count[indices[join + mates * actions + a]]
-                slopes[first + a, first + b] = (shape[PLAYERS, team] - 1) * total
+                    total += probs[2, at + c] * by_count[indices[join + mates * actions + a]]
+                grads[first + a, first + b] = (shape[PLAYERS, team] - 1) * total
         for a in range(actions):
             # `fixed` is the table over the other teams' counts, given that the player plays a.
             for k in range(before * after):
                 fixed[k] = 0.0
             for left in range(before):
                 for c in range(shape[MATES, team]):
-                    weight = chances[1, at + c]
+                    weight = probs[1, at + c]
                     if weight > NEGLIGIBLE:
                         start = np.uint64((left * counts + indices[join + c * actions + a]) * after)
                         for right in range(np.uint64(after)):
@@ -143,9 +141,9 @@ def stage_payoffs(
             for other in range(teams):
                 if other != team:
                     size = shape[FIRST_COUNT, other + 1] - shape[FIRST_COUNT, other]
-                    outer, inner = joint_chances(shape, chances, other, team, sides)
+                    outer, inner = joint_chances(shape, probs, other, team, sides)
                     marginal(fixed, sides, outer, size, inner, by_count)
                     column = shape[FIRST_ACTION, other]
                     for b in range(shape[FIRST_ACTION, other + 1] - column):
-                        mean = given_action(shape, indices, chances, other, by_count, b)
-                        slopes[first + a, column + b] = shape[PLAYERS, other] * mean
+                        mean = given_action(shape, indices, probs, other, by_count, b)
+                        grads[first + a, column + b] = shape[PLAYERS, other] * mean

@@ -48,19 +48,19 @@ class Others:
         cells = np.tile(np.arange(flat.shape[1]), len(flat)).repeat(flat.ravel())
         self._agents = cells.reshape(len(flat), size)
 
-    def chance(self, rows: Ints, strategies: Floats) -> Floats:
+    def prob(self, rows: Ints, strategies: Floats) -> Floats:
         """Of playing these rows (B,), from their spreads, under `strategies` (B, X, A)."""
         return np.exp(self._log_ways[rows] + xlogy(self.counts[rows], strategies).sum(axis=(1, 2)))
 
     def next_spreads(self, rows: Ints, moves: Moves) -> Floats:
-        """Each spread's chance after the move, built up one agent at a time. Shape (B, N)."""
-        chances = np.ones((1, len(rows)))
+        """Each spread's probability after the move, built up one agent at a time. Shape (B, N)."""
+        probs = np.ones((1, len(rows)))
         for placed, cells in enumerate(self._agents[rows].T):
             grown = np.zeros((num_counts(placed + 1, moves.states), len(rows)))
-            for lands, chance in zip(one_more(placed, moves.states).T, moves.of(cells).T):
-                grown[lands] += chances * chance
-            chances = grown
-        return chances.T
+            for lands, prob in zip(one_more(placed, moves.states).T, moves.of(cells).T):
+                grown[lands] += probs * prob
+            probs = grown
+        return probs.T
 
 
 def exact_regret(rules: OwnStateRules, play: Play, team: int) -> float:
@@ -101,7 +101,7 @@ def _action_values(
     for first in range(0, total, block):
         rows = np.unravel_index(np.arange(first, min(first + block, total)), ways)
         spread = np.ravel_multi_index([o.spread_of[r] for o, r in zip(others, rows)], shape)
-        chance = np.prod([o.chance(r, x[spread]) for o, r, x in zip(others, rows, strategies)], 0)
+        prob = np.prod([o.prob(r, x[spread]) for o, r, x in zip(others, rows, strategies)], 0)
         for action in range(actions):
             counts = [o.counts[r] for o, r in zip(others, rows)]
             counts[team][:, own, action] += 1
@@ -110,12 +110,12 @@ def _action_values(
             factors += [o.next_spreads(r, move) for o, r, move in zip(others, rows, moves)]
             earned = rewards[:, team, None] + rules.discount * _mean(ahead, factors)
             for kind, column in enumerate(earned.T):
-                q[kind, :, action] += np.bincount(spread, chance * column, ahead.shape[2])
+                q[kind, :, action] += np.bincount(spread, prob * column, ahead.shape[2])
     return q
 
 
 def _mean(values: Floats, factors: list[Floats]) -> Floats:
-    """The mean of `values` (2, ...) over independent axes with chances (B, N_k). Shape (B, 2)."""
+    """The mean of `values` (2, ...) over independent axes with `probs` (B, N_k). Shape (B, 2)."""
     mean = factors[-1] @ values.reshape(-1, factors[-1].shape[1]).T
     for factor in reversed(factors[:-1]):
         mean = np.einsum("bkn,bn->bk", mean.reshape(len(mean), -1, factor.shape[1]), factor)

@@ -49,8 +49,8 @@ class Quantiles:
 
         With fewer `blocs` than players, each bloc acts as one. That blurs the game's kinks.
         """
-        chances, movers = np.array(strategies, np.float64, order="C"), int(min(players, blocs))
-        counts = multinomial_quantiles(movers, chances, self._uniform, self._normal)
+        probs, movers = np.array(strategies, np.float64, order="C"), int(min(players, blocs))
+        counts = multinomial_quantiles(movers, probs, self._uniform, self._normal)
         return counts if movers == players else _scaled(counts, players, movers)
 
 
@@ -66,15 +66,15 @@ def _scaled(counts: Ints, players: int, blocs: int) -> Ints:
 
 
 @compiled
-def multinomial_quantiles(players: int, chances: Floats, uniform: Floats, normal: Floats) -> Ints:
+def multinomial_quantiles(players: int, probs: Floats, uniform: Floats, normal: Floats) -> Ints:
     """Each action takes a binomial share of the players that the earlier ones left."""
     states, draws, last = uniform.shape
     counts = np.empty((states, draws, last + 1), dtype=np.int64)
     for s in range(states):
         counts[s, :, last] = players
         for a in range(last):
-            rest = chances[s, a:].sum()
-            p = chances[s, a] / rest if rest > 0 else 0.0
+            rest = probs[s, a:].sum()
+            p = probs[s, a] / rest if rest > 0 else 0.0
             for d in range(draws):
                 left = counts[s, d, last]
                 if p <= 0.5:
@@ -97,9 +97,9 @@ def binomial_quantile(n: int, p: float, u: float, z: float) -> int:
         skew = (2 + 2 * p + (q - p) * z * z) / 6
         tails = ((14 * p * q - 2) * z - (1 + 2 * p * q) * z**3) / (72 * spread)
         return min(max(int(n * p + spread * z + skew + tails), 0), n)
-    k, chance, odds = 0, math.exp(n * math.log1p(-p)), p / q
-    below = chance
+    k, prob, odds = 0, math.exp(n * math.log1p(-p)), p / q
+    below = prob
     while below < u and k < n:
-        chance *= odds * (n - k) / (k + 1)
-        k, below = k + 1, below + chance
+        prob *= odds * (n - k) / (k + 1)
+        k, below = k + 1, below + prob
     return k

@@ -46,7 +46,7 @@ def estimate(
         deviations(rules, profile, Points(rules.roster.num_actions, draws, rng), int(seed))
         for seed in rng.integers(2**63, size=REPLICATES)
     ]
-    unseen = 3 / (REPLICATES * draws)  # The rule of three: the chance of counts that no draw met.
+    unseen = 3 / (REPLICATES * draws)  # The rule of three, for counts that no draw met.
     teams = [
         _regret([lone_player(sample, team, x, rules.discount) for sample in samples], unseen)
         for team, x in enumerate(strategies)

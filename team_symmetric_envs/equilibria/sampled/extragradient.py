@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,9 +16,21 @@ EARLY_DRAWS, BACKUPS = 16, 5
 # Shares of the iterations: blocs have become players, draws rise, and averaging begins.
 SHARP, LATE, AVERAGED = 0.55, 0.65, 0.75
 FIRST_BLOCS = 8
-FIRST_STEP, LONGEST_STEP = 0.2, 10.0
+FIRST_STEP = 0.2
 # A step is right when its correction is half as long as itself.
 CORRECTION = 0.5
+
+
+class StepControl(NamedTuple):
+    """How an extragradient step's length adapts."""
+
+    longest: float = 10.0
+    least_divisor: float = 2 / 3
+    greatest_divisor: float = 3.0
+    axis: int | None = 1  # With None, all states share one step.
+
+
+BY_STATE = StepControl()
 
 
 def extragradient(
@@ -31,40 +44,41 @@ def extragradient(
     """
     values = field.values(field.sample(profile, EARLY_DRAWS, field.seed()), profile)
     steps, total, averaged = np.full((len(profile), 1), FIRST_STEP), 0 * profile, 0
-    growth = max(field.sizes.max() / FIRST_BLOCS, 1)
     for progress in np.arange(iterations) / iterations:
-        sharp = progress >= SHARP or not blurred
-        blocs = math.inf if sharp else FIRST_BLOCS * growth ** (progress / SHARP)
+        blocs = blocs_at(progress / SHARP, field.sizes.max()) if blurred else math.inf
         same_draws = draws if progress >= LATE else EARLY_DRAWS, field.seed(), blocs
         sample = field.sample(profile, *same_draws)
         for _ in range(BACKUPS):
             values = field.backed_up(sample, profile, values)
         gains_at = partial(_gains_at, field, values, same_draws)
         gains = field.gains(sample, values)
-        profile, steps = extragradient_step(field, profile, steps, gains, gains_at)
+        profile, steps = extragradient_step(field.project, profile, steps, gains, gains_at)
         if progress >= AVERAGED:
             total, averaged = total + profile, averaged + 1
     return total / averaged
 
 
+def blocs_at(sharpness: float, largest_team: int, first: int = FIRST_BLOCS) -> float:
+    """The blocs that a team moves in. At a `sharpness` of 1, each player is its own."""
+    return first * max(largest_team / first, 1) ** sharpness if sharpness < 1 else math.inf
+
+
 def extragradient_step(
-    field: Field,
+    project: Callable[[Floats], Floats],
     profile: Floats,
     steps: Floats,
     gains: Floats,
     gains_at: Callable[[Floats], Floats],
+    control: StepControl = BY_STATE,
 ) -> tuple[Floats, Floats]:
     """The next profile, and each state's next step (U, 1). `gains_at` uses the draws of `gains`."""
-    trial = field.project(profile + steps * gains)
-    corrected = field.project(profile + steps * gains_at(trial))
-    ratio = _lengths(corrected - trial) / (_lengths(trial - profile) + 1e-12)
-    steps = np.minimum(steps / np.clip(ratio / CORRECTION, 2 / 3, 3), LONGEST_STEP)
-    return np.where(ratio < 1, corrected, profile), steps
+    trial = project(profile + steps * gains)
+    corrected = project(profile + steps * gains_at(trial))
+    length = partial(np.linalg.norm, axis=control.axis, keepdims=True)
+    ratio = length(corrected - trial) / (length(trial - profile) + 1e-12)
+    divisor = np.clip(ratio / CORRECTION, control.least_divisor, control.greatest_divisor)
+    return np.where(ratio < 1, corrected, profile), np.minimum(steps / divisor, control.longest)
 
 
 def _gains_at(field: Field, values: Floats, draws: tuple[int, int, float], trial: Floats) -> Floats:
     return field.gains(field.sample(trial, *draws), values)
-
-
-def _lengths(moves: Floats) -> Floats:
-    return np.linalg.norm(moves, axis=1, keepdims=True)

@@ -11,22 +11,22 @@ from team_symmetric_envs.games.rules import Outcomes
 
 
 def mean_moves(outcomes: Outcomes, sizes: tuple[int, ...], draws: int) -> sparse.csr_array:
-    """The mean chance of each next state, over each run of `draws` games. Shape (B / draws, S)."""
-    rows = _mean_rows(outcomes.chances, outcomes.levels, outcomes.starts, np.array(sizes), draws)
+    """The next state's mean distribution, over each run of `draws` games. Shape (B / draws, S)."""
+    rows = _mean_rows(outcomes.probs, outcomes.levels, outcomes.starts, np.array(sizes), draws)
     return sparse.csr_array(rows, shape=(len(rows[2]) - 1, int(np.prod(sizes))))
 
 
 @compiled
 def _mean_rows(
-    chances: Floats, levels: Floats, starts: Ints, sizes: Ints, draws: int
+    probs: Floats, levels: Floats, starts: Ints, sizes: Ints, draws: int
 ) -> tuple[Floats, Ints, Ints]:
-    rows, states = chances.shape[1] // draws, sizes.prod()
+    rows, states = probs.shape[1] // draws, sizes.prod()
     most = np.minimum(2.0 * np.diff(starts), sizes).prod()
     data = np.empty(rows * int(min(most * draws, states)))
     columns, ends = np.empty(len(data), np.int64), np.zeros(rows + 1, np.int64)
     total, row_of = np.zeros(states), np.full(states, -1)
     reached, weights = np.empty(states, np.int64), np.empty(states)
-    own, own_weights = np.empty(2 * len(chances), np.int64), np.empty(2 * len(chances))
+    own, own_weights = np.empty(2 * len(probs), np.int64), np.empty(2 * len(probs))
     filled = 0
     for row in range(rows):
         for game in range(row * draws, (row + 1) * draws):
@@ -37,7 +37,7 @@ def _mean_rows(
                     low = int(levels[k, game])
                     up = levels[k, game] - low
                     for level, share in ((low, 1 - up), (low + 1, up)):
-                        weight = chances[k, game] * share
+                        weight = probs[k, game] * share
                         if weight > 0:
                             at = 0
                             while at < kinds and own[at] != level:

@@ -18,10 +18,10 @@ def newton(field: Field, profile: Floats, iterations: int, draws: int) -> Floats
         sample = field.sample(profile, draws, seed)
         values = field.values(sample, profile)
         if iteration % SLOPES_EVERY == 0:
-            slopes = _slopes(field, profile, values, min(SLOPE_DRAWS, draws), seed)
+            jacobian = _jacobian(field, profile, values, min(SLOPE_DRAWS, draws), seed)
         gains = field.gains(sample, values)
         trial = implicit_step(
-            field, profile, gains / damping[:, None], slopes / damping[:, None, None]
+            field, profile, gains / damping[:, None], jacobian / damping[:, None, None]
         )
         after = field.gains(field.sample(trial, draws, seed), values)
         better = field.gaps(trial, after) <= field.gaps(profile, gains)
@@ -30,7 +30,7 @@ def newton(field: Field, profile: Floats, iterations: int, draws: int) -> Floats
     return profile
 
 
-def _slopes(field: Field, profile: Floats, values: Floats, draws: int, seed: int) -> Floats:
+def _jacobian(field: Field, profile: Floats, values: Floats, draws: int, seed: int) -> Floats:
     """Entry [s, a, b]: how the gain of `a` changes as the team of `b` moves toward `b`."""
     base, columns = field.gains(field.sample(profile, draws, seed), values), []
     for action, (team, players) in enumerate(zip(field.same_team, field.sizes)):
@@ -43,8 +43,8 @@ def _slopes(field: Field, profile: Floats, values: Floats, draws: int, seed: int
     return np.stack(columns, axis=2)
 
 
-def implicit_step(field: Field, profile: Floats, gains: Floats, slopes: Floats) -> Floats:
-    """The y that equals project(profile + gains + slopes @ (y - profile)), by guessing supports."""
+def implicit_step(field: Field, profile: Floats, gains: Floats, jacobian: Floats) -> Floats:
+    """Solve y = project(profile + gains + jacobian @ (y - profile)), by guessing supports."""
     support, same, unit = profile > 0, field.same_team, np.eye(profile.shape[1])
     for _ in range(_SUPPORT_TRIES):
         even = support / (support @ same)
@@ -52,8 +52,8 @@ def implicit_step(field: Field, profile: Floats, gains: Floats, slopes: Floats) 
         centring = support[:, :, None] * (unit - same * even[:, None, :])
         dropped = profile * ~support
         wanted = np.matvec(centring, gains) - dropped + even * (dropped @ same)
-        move = np.matvec(np.linalg.pinv(unit - centring @ slopes), wanted)
-        guess, support = support, field.project(profile + gains + np.matvec(slopes, move)) > 0
+        move = np.matvec(np.linalg.pinv(unit - centring @ jacobian), wanted)
+        guess, support = support, field.project(profile + gains + np.matvec(jacobian, move)) > 0
         if np.array_equal(guess, support):
             break
     return field.project(profile + move)

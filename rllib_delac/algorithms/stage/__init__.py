@@ -1,1 +1,0 @@
-"""Algorithms that solve a critic's stage games: DelAC, NashQ and FFQ."""

@@ -1,0 +1,1 @@
+"""The paper's critic, over the state and every team's action counts."""

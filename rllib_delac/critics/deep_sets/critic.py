@@ -1,0 +1,148 @@
+"""Fitting the pooled critic to the value of the actors' play."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from ray.rllib.core.rl_module.rl_module import RLModuleSpec
+
+from rllib_delac.critics.base import REPLAY_SETTINGS, Critic, Targets
+from rllib_delac.critics.deep_sets.games import DeepSetsGames
+from rllib_delac.critics.deep_sets.groups import ObservationGroups
+from rllib_delac.critics.deep_sets.magnet import MagneticSteps
+from rllib_delac.critics.deep_sets.module import DeepSetsModule
+from rllib_delac.critics.deep_sets.replay import DeepSetsReplay, DeepSetsSteps
+from rllib_delac.critics.deep_sets.views import TeamRows, View
+from rllib_delac.data.returns import log_probs
+from rllib_delac.data.transitions import Transitions, concatenate, draw_counts
+from rllib_delac.networks.modules import polyak_update, track_inputs
+from rllib_delac.rllib.learner import Loss
+from rllib_delac.rllib.settings import OWN_VIEWS, batch_of, minibatch_of, updates_of
+from team_symmetric_envs.envs.outside.observations import spans_of
+from team_symmetric_envs.envs.spec import EnvSpec
+
+FITS = 2  # The critic's updates for each of the actors'.
+LATE = 0.6  # The share of the schedule after which a round is late.
+TARGET_RATE = 0.1
+STATISTICS_RATE = 0.01
+# A larger team's value is taken at its mean play. A draw would add more noise than it removes bias.
+FEW_AGENTS = 8
+
+
+class DeepSetsCritic(Critic):
+    SAVED, READS = ("fits", "replay"), (*REPLAY_SETTINGS, "return_steps", "stage_step")
+    EXPLORES_BY_ROW = True
+    DEFAULTS = {
+        **OWN_VIEWS,
+        "lr": lambda _, spec: 3e-3 if spec.has_images else 6e-3,
+        "actor_betas": (0.5, 0.95),
+        "critic_lr": 3e-3,
+        "train_batch_size": batch_of(256),
+        "minibatch_size": minibatch_of(256),
+        "num_epochs": updates_of(8),
+        "activation": "silu",
+        "epsilon_start": 0.6,
+        "epsilon": 0.3,
+    }
+
+    def __init__(self, learner: Any) -> None:
+        super().__init__(learner)
+        self.module.make_target_networks()
+        self.view = View(self.module.net, learner.tensor)
+        self.target_view = View(self.module.target, learner.tensor)
+        self.fits, self.rounds, self.solver = 0, self.config.num_epochs, MagneticSteps(learner)
+        self.replay = DeepSetsReplay(self.config.replay_capacity, self.config.replay_bytes)
+        learner.saved_parts.append(self.solver)
+
+    @classmethod
+    def module_spec(cls, spec: EnvSpec, config: Any) -> RLModuleSpec:
+        teams = [
+            (t.width, t.num_actions, config.inputs(spans_of(t.observation))) for t in spec.teams
+        ]
+        settings = {"teams": teams, "inputs": config.inputs(spec.state_spans)}
+        state = spaces.Box(-np.inf, np.inf, (spec.hidden_width,), np.float32)
+        settings = config.critic_model_config() | settings
+        return RLModuleSpec(DeepSetsModule, state, model_config=settings)
+
+    def observe(self, batch: Transitions) -> None:
+        config, whole = self.config, self.config.critic_targets == "monte_carlo"
+        span = None if whole else config.return_steps
+        steps = DeepSetsSteps.of(batch, config.gamma, span, self.spec.hidden_width > 0)
+        if whole or config.replay_capacity == 0:
+            self.replay = DeepSetsReplay(len(steps), config.replay_bytes)
+        self.replay.add(steps)
+
+    def fit(self) -> None:
+        size = self.config.minibatch_steps
+        self.minibatches = [self.replay.sample(size, self.rng) for _ in range(FITS)]
+        for minibatch in self.minibatches:
+            self.fit_values(minibatch)
+
+    def stage_games(self) -> DeepSetsGames:
+        """A stage game costs more than a fit, so most rounds play only some of their steps."""
+        late = self.solver.pace.settles and self.progress > LATE
+        steps = concatenate(self.minibatches) if late else self.minibatches[0][::2]
+        deviation = self.module.scale.numbers()[1]
+        return DeepSetsGames(self.view, deviation, self.spec, steps.state, steps.groups(), self.rng)
+
+    def solve(self, games: DeepSetsGames) -> list[Targets]:
+        teams = zip(games.groups, self.solver.step(games))
+        return [Targets(group.seen[:, None], x, group.agents) for group, x in teams]
+
+    def actors_fitted(self) -> None:
+        self.solver.update_magnets()
+
+    def regret(self, games: DeepSetsGames) -> float:
+        return float(games.regret(self.solver.play(games)).max())
+
+    def track_inputs(self, batch: Transitions) -> None:
+        track_inputs(self.module.net.state, batch.state)
+        for team, features in enumerate(self.module.net.teams):
+            track_inputs(features.encoder, batch.seen(team))
+
+    def fit_values(self, steps: DeepSetsSteps) -> None:
+        self.fits += 1
+        rate, targets = max(1 / self.fits, STATISTICS_RATE), steps.rewards
+        if steps.discounts.any():
+            targets = targets + steps.discounts * self.next_values(steps)
+        if self.config.standardise:
+            mean = targets.mean(axis=0)
+            centre = self.module.scale.numbers()[0] * (1 - rate) + rate * mean
+            deviation = np.sqrt(np.square(targets - centre).mean(axis=0))
+            self.module.rescale(mean, deviation, rate, keep=self.fits > 1)
+        self.descend(self.error(steps, self.module.scale.to_outputs(targets), rate))
+        polyak_update(self.module.target, self.module.net, TARGET_RATE if self.fits > 1 else 1.0)
+
+    def error(self, steps: DeepSetsSteps, wanted: np.ndarray, rate: float) -> Loss:
+        """On the way, the statistics of the teams' means move by `rate`."""
+        net, rows = self.module.net, self._rows(steps.groups(), steps.counts)
+        pooled = net.pool([list(map(self.learner.tensor, team)) for team in rows])
+        if self.config.standardise:
+            net.track(pooled, rate)
+        outputs = net.outputs(pooled, net.context(self.learner.tensor(steps.state)))
+        return self.learner_loss(outputs, self.learner.tensor(wanted))
+
+    def next_values(self, steps: DeepSetsSteps) -> np.ndarray:
+        """The target network's value of what the actors would play next. Shape (B, m)."""
+        groups, counts, target = steps.new_groups(), [], self.target_view
+        for module, group, size in zip(
+            self.learner.team_modules, groups, self.spec.roster.team_sizes
+        ):
+            x = np.exp(log_probs(self.learner.scores(module, group.seen)))[group.index]
+            few = size <= FEW_AGENTS
+            counts.append(
+                draw_counts(group.sizes, x, self.rng) if few else group.sizes[..., None] * x
+            )
+        pooled = target.pool(self._rows(groups, counts))
+        return self.module.scale.to_values(target.outputs(pooled, target.context(steps.new_state)))
+
+    def _rows(
+        self, groups: Sequence[ObservationGroups], counts: Sequence[np.ndarray]
+    ) -> list[TeamRows]:
+        return [
+            TeamRows(group.seen, group.index, played / size)
+            for group, played, size in zip(groups, counts, self.spec.roster.team_sizes)
+        ]

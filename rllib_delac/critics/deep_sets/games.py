@@ -1,0 +1,94 @@
+"""The pooled critic's stage games, which have a strategy for each row."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rllib_delac.critics.deep_sets.groups import ObservationGroups
+from rllib_delac.critics.deep_sets.module import FEATURES
+from rllib_delac.critics.deep_sets.views import View
+from rllib_delac.data.transitions import draw_counts
+from team_symmetric_envs.envs.spec import EnvSpec
+
+# A team with more rows times actions than this has its payoffs from the critic's gradient.
+MAX_DEVIATIONS = 32
+
+
+class DeepSetsGames:
+    """`StageGames`, sampled: in each game, all of one agent's actions meet one draw of the rest."""
+
+    def __init__(
+        self,
+        net: View,
+        deviation: np.ndarray,
+        spec: EnvSpec,
+        state: np.ndarray,
+        groups: Sequence[ObservationGroups],
+        rng: np.random.Generator,
+    ) -> None:
+        """`deviation` (m,) turns the network's outputs into payoffs."""
+        self.groups, self._net, self._deviation, self._rng = groups, net, deviation, rng
+        sizes = spec.roster.team_sizes
+        self.shares = [group.sizes / size for group, size in zip(groups, sizes)]
+        self.choices = [team.allowed(group.seen) for team, group in zip(spec.teams, groups)]
+        self.allowed = [choices[group.index] for choices, group in zip(self.choices, groups)]
+        self._context = net.context(state)
+        # What one agent adds to its team's mean. Shape (B, R, A, F).
+        self._effects = [
+            (net.each(team, group.seen) / size).take(group.index, axis=0)
+            for team, (group, size) in enumerate(zip(groups, sizes))
+        ]
+
+    def payoffs(self, strategies: Sequence[np.ndarray]) -> list[np.ndarray]:
+        lone, means = [], []
+        for group, x, effects in zip(self.groups, strategies, self._effects):
+            lone.append(draw_counts(np.minimum(group.sizes, 1), x, self._rng))
+            counts = lone[-1] + draw_counts(np.maximum(group.sizes - 1, 0), x, self._rng)
+            weights = counts.reshape(len(counts), 1, -1).astype(np.float32)
+            means.append(weights @ effects.reshape(len(counts), -1, FEATURES))
+        pooled, payoffs = np.concatenate(means, axis=2)[:, 0], []
+        for team, drawn in enumerate(lone):
+            if drawn[0].size <= MAX_DEVIATIONS:
+                outputs = self._deviations(team, pooled, drawn.astype(np.float32))
+            else:
+                outputs = self._grads(team, pooled)
+            payoffs.append(outputs * self._deviation[team])
+        return payoffs
+
+    def gains(self, play: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """What each allowed action earns over `play`, for an agent who knows only its observation.
+
+        Both have a row for each of a team's distinct observations. Shape (K, A).
+        """
+        payoffs = self.payoffs([x[group.index] for x, group in zip(play, self.groups)])
+        gains = []
+        for x, paid, group, allowed in zip(play, payoffs, self.groups, self.choices):
+            mean = group.total(paid) / np.maximum(group.agents, 1)
+            gains.append((mean - (mean * x).sum(axis=1, keepdims=True)) * allowed)
+        return gains
+
+    def regret(self, play: Sequence[np.ndarray]) -> np.ndarray:
+        """The mean over a team's agents of the best of `gains`. Shape (m,)."""
+        return np.array(
+            [
+                (shares * gains.max(axis=1).clip(min=0)[group.index]).sum(axis=1).mean()
+                for gains, shares, group in zip(self.gains(play), self.shares, self.groups)
+            ]
+        )
+
+    def _deviations(self, team: int, pooled: np.ndarray, drawn: np.ndarray) -> np.ndarray:
+        """The team's value, had one agent of each row swapped its `drawn` action for each other."""
+        effects = self._effects[team]
+        moved = np.tile(pooled[:, None, None], (1, *effects.shape[1:3], 1))
+        moved[..., _columns(team)] += effects - drawn[:, :, None] @ effects
+        return self._net.outputs(moved, self._context[:, None, None])[..., team]
+
+    def _grads(self, team: int, pooled: np.ndarray) -> np.ndarray:
+        grad = self._net.grads(team, pooled, self._context)[:, _columns(team)]
+        return np.einsum("braf,bf->bra", self._effects[team], grad)
+
+
+def _columns(team: int) -> slice:
+    return slice(team * FEATURES, (team + 1) * FEATURES)

@@ -1,0 +1,1 @@
+"""Steps as arrays, their replay and returns, and state as plain data."""

@@ -1,0 +1,87 @@
+"""A ring of the latest steps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from operator import methodcaller
+from typing import Any, Generic
+
+import numpy as np
+
+from rllib_delac.data.state import Stateful, to_plain
+from rllib_delac.data.transitions import Batch, combine
+from rllib_delac.errors import SetupError
+
+
+class ReplayBuffer(Stateful, Generic[Batch]):
+    """Holds `capacity` steps of this `kind`, or fewer if they would take more than `max_bytes`."""
+
+    def __init__(self, kind: type[Batch], capacity: int, max_bytes: int) -> None:
+        self._kind, self._limits = kind, (capacity, max_bytes)
+        self.clear()
+
+    def clear(self) -> None:
+        self._capacity, self._max_bytes = self._limits
+        self._rows: Batch | None = None
+        self._size = self._next = 0
+
+    def __len__(self) -> int:
+        return self._size
+
+    def add(self, batch: Batch) -> None:
+        if self._rows is None:
+            step_bytes = batch[:1].nbytes
+            if step_bytes > self._max_bytes:
+                raise SetupError(
+                    f"One step takes {step_bytes:,} bytes, more than replay_bytes. Raise that."
+                )
+            self._capacity = min(self._capacity, self._max_bytes // step_bytes)
+            self._rows = batch[:0]
+        batch = batch[-self._capacity :]
+        needed = min(self._capacity, self._size + len(batch))
+        if len(self._rows) < needed:
+            # Doubling keeps short runs, and their checkpoints, small.
+            length = min(self._capacity, max(needed, 2 * len(self._rows)))
+            self._rows = combine(lambda stored: _lengthened(stored, length), self._rows)
+        slots: slice | np.ndarray = slice(self._next, self._next + len(batch))
+        if self._next + len(batch) > self._capacity:
+            slots = (self._next + np.arange(len(batch))) % self._capacity
+        combine(lambda stored, new: stored.__setitem__(slots, new), self._rows, batch)
+        self._size, self._next = needed, (self._next + len(batch)) % self._capacity
+
+    def get_state(self) -> dict[str, Any]:
+        ring = {"capacity": self._capacity, "size": self._size, "next": self._next}
+        return ring | {"limits": self._limits, "rows": to_plain(self._rows)}
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        """Hold the stored steps, or as many of the latest as this buffer's limits allow."""
+        self.clear()
+        if state["rows"] is None:
+            return
+        self._rows = combine(np.copy, self._kind(**state["rows"]))
+        self._capacity, self._size, self._next = state["capacity"], state["size"], state["next"]
+        # A version 1 buffer had no limit in bytes.
+        if state.get("limits", (self._capacity, self._max_bytes)) != self._limits:
+            steps = self.oldest_first()
+            self.clear()
+            self.add(steps)
+
+    def rewrite(self, change: Callable[[Batch], Batch]) -> None:
+        if self._rows is not None:
+            self._rows = change(self._rows)
+
+    def sample(self, steps: int, rng: np.random.Generator) -> Batch:
+        return self._take(rng.integers(self._size, size=steps))
+
+    def oldest_first(self) -> Batch:
+        return self._take((self._next + np.arange(self._size)) % self._size)
+
+    def _take(self, rows: np.ndarray) -> Batch:
+        assert self._rows is not None
+        return combine(methodcaller("take", rows, 0), self._rows)
+
+
+def _lengthened(array: np.ndarray, length: int) -> np.ndarray:
+    longer = np.zeros((length, *array.shape[1:]), array.dtype)
+    longer[: len(array)] = array
+    return longer

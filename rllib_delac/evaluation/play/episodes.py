@@ -1,0 +1,178 @@
+"""Whole episodes that can be replayed, with the same seeds and draws and one thing changed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from rllib_delac.data.transitions import Columns, concatenate
+from rllib_delac.errors import TrainingError
+from rllib_delac.sampling.actors import Actor
+from rllib_delac.sampling.info import EnvInfo
+from team_symmetric_envs.envs.timestep import TimeStep, one_hot
+from team_symmetric_envs.equilibria.sampled.draws import Quantiles
+from team_symmetric_envs.games.counts import Floats, Ints
+
+# From observations (N, d), agent indices (N,) and a policy's probabilities (N, A) to new ones.
+Adjust = Callable[[np.ndarray, Ints, Floats], Floats]
+
+
+class Deviation(NamedTuple):
+    """A change in one team's play.
+
+    Unless the `whole` team deviates, its agents take turns, one in each episode.
+    """
+
+    team: int
+    adjust: Adjust
+    whole: bool
+    own_draws: bool = False  # Whether the deviators draw afresh, unlike everyone else.
+
+
+@dataclass
+class Record(Columns):
+    """N steps, episode by episode. The lists have one array per team."""
+
+    state: np.ndarray
+    episode: np.ndarray  # (N,)
+    time: np.ndarray  # (N,)
+    rewards: np.ndarray  # (N, m)
+    obs: list[np.ndarray]  # (N, R, d_i)
+    counts: list[np.ndarray]  # (N, R, A_i)
+    deviated: list[np.ndarray]  # (N, R)
+    policy: list[np.ndarray]  # (N, R, A_i): the policy's probabilities.
+    probs: list[np.ndarray]  # (N, R, A_i): those that were played.
+
+
+class PairedEpisodes:
+    """Episodes are cut off after `longest` steps, and `cut` counts those."""
+
+    def __init__(self, info: EnvInfo, longest: int, *profiles: Sequence[Actor]) -> None:
+        """`profiles` holds each team's actor, for all the policies that will play."""
+
+        def alike(team: int, obs: np.ndarray) -> bool:
+            return all(actors[team].by_agent(obs).shape[1] == 1 for actors in profiles)
+
+        self.spec, self.longest = info.spec, longest
+        self._env = info.spec.kind.for_play(info.make_env, info.spec, alike)
+        self.discount = self._env.discount
+        self.steps = self.episodes = self.cut = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._env.close()
+
+    @property
+    def mean_length(self) -> float:
+        return self.steps / self.episodes
+
+    def returns(
+        self,
+        actors: Sequence[Actor],
+        seed: int,
+        count: int,
+        deviation: Deviation | None = None,
+        extras: Sequence[Callable[[Record], Floats]] = (),
+    ) -> Floats:
+        """Each team's discounted return in `count` episodes (E, m), then each extra's sum."""
+        returns = np.zeros((count, self.spec.roster.num_teams + len(extras)))
+
+        def add(step: Record) -> None:
+            paid = np.column_stack([step.rewards, *(extra(step) for extra in extras)])
+            returns[step.episode] += self.discount ** step.time[0] * paid
+
+        self._play(actors, seed, count, deviation, add)
+        return returns
+
+    def record(
+        self, actors: Sequence[Actor], seed: int, count: int, deviation: Deviation | None = None
+    ) -> Record:
+        steps: list[Record] = []
+        self._play(actors, seed, count, deviation, steps.append)
+        record = concatenate(steps)
+        return record[np.argsort(record.episode, kind="stable")]
+
+    def _play(
+        self,
+        actors: Sequence[Actor],
+        seed: int,
+        count: int,
+        deviation: Deviation | None,
+        keep: Callable[[Record], None],
+    ) -> None:
+        env, state_width = self._env, None if self.spec.hidden_width else 0
+        for first in range(0, count, env.num_games):
+            episodes = np.arange(first, min(first + env.num_games, count))
+            worlds, draws, fresh = (np.random.default_rng([seed, first, k]) for k in range(3))
+            live = np.arange(len(episodes))
+            step = env.reset(live, worlds)
+            for time in range(self.longest):
+                teams, turns = [], seed + episodes[live]
+                for team, actor in enumerate(actors):
+                    # Finished games go on drawing, so that the others' draws stay the same.
+                    uniforms = draws.random((len(episodes), self._numbers(step, team)))[live]
+                    own = deviation if deviation and deviation.team == team else None
+                    teams.append(self._act(team, actor, step, uniforms, own, turns, fresh))
+                columns = list(map(list, zip(*teams)))
+                after = env.step(live, columns[0], worlds)
+                if not np.isfinite(rewards := after.team_rewards).all():
+                    raise TrainingError(
+                        f"The env paid a NaN or infinite reward at step {time + 1} of an episode. "
+                        "Every reward must be a finite number."
+                    )
+                state, times = step.state[:, :state_width], np.full(len(live), time)
+                keep(Record(state, episodes[live], times, rewards, step.obs, *columns))
+                self.steps += len(live)
+                if not len(live := live[~after.done]):
+                    break
+                step = env.observe(live) if after.done.any() else after
+            else:
+                self.cut += len(live)
+            self.episodes += len(episodes)
+
+    def _act(
+        self,
+        team: int,
+        actor: Actor,
+        step: TimeStep,
+        uniforms: Floats,
+        deviation: Deviation | None,
+        turns: Ints,
+        fresh: np.random.Generator,
+    ) -> tuple[np.ndarray, np.ndarray, Floats, Floats]:
+        """One team's counts, who deviated, the policy's probabilities, and those played."""
+        obs, agents, singles = step.obs[team], step.agents[team], self._single_rows(step, team)
+        policy = probs = actor.probs(step, team)
+        rows, deviated = agents.shape[1], np.zeros(agents.shape, dtype=bool)
+        own = uniforms[:, :rows]
+        if deviation:
+            turn = np.arange(rows) == (turns % singles)[:, None]
+            deviated = (agents > 0) & (turn | deviation.whole)
+            if deviation.own_draws:
+                own = np.where(deviated, fresh.random(agents.shape), own)
+            if deviated.any():
+                probs, indices = policy.copy(), np.nonzero(deviated)[1]
+                probs[deviated] = deviation.adjust(obs[deviated], indices, policy[deviated])
+        running = probs.cumsum(axis=2)
+        actions = (running <= own[..., None] * running[..., -1:]).sum(axis=2)
+        counts = one_hot(actions, probs.shape[2]) * agents[..., None]
+        if singles < rows:
+            quantiles = Quantiles(uniforms[:, None, rows:].copy())
+            others = self.spec.teams[team].size - singles
+            counts[:, -1] = quantiles.counts(others, probs[:, -1])[:, 0]
+        return counts, deviated, policy, probs
+
+    def _single_rows(self, step: TimeStep, team: int) -> int:
+        """The rows that hold one agent each. A last row may hold all the others."""
+        rows = step.agents[team].shape[1]
+        return rows - (rows < self.spec.teams[team].size)
+
+    def _numbers(self, step: TimeStep, team: int) -> int:
+        """The random numbers that a team draws in a step."""
+        rows, actions = step.agents[team].shape[1], self.spec.teams[team].num_actions
+        return rows + (rows - self._single_rows(step, team)) * (actions - 1)

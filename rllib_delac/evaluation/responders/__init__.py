@@ -1,0 +1,1 @@
+"""Learning a response to fixed play."""

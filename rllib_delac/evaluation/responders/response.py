@@ -1,0 +1,72 @@
+"""A response to a policy: residual logits over that policy's own."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.special import softmax
+
+from rllib_delac.evaluation.play.episodes import Adjust
+from rllib_delac.evaluation.responders.regression import MAX_INPUTS, Features
+from rllib_delac.sampling.actors import PolicyFunction
+from team_symmetric_envs.envs.outside.observations import allowed_by, find_mask, flatten
+from team_symmetric_envs.envs.spec import TeamSpec
+from team_symmetric_envs.games.counts import Floats, Ints
+from team_symmetric_envs.policies.trained import masked_answer
+
+FLOOR = 1e-3  # Lets a response take up an action that the policy never plays.
+
+
+class ResidualLogits:
+    """The `numbered` agents each know their index, so they can split their work.
+
+    With `own_states`, an observation begins with one of that many, and each gets its own weights.
+    """
+
+    def __init__(self, masked: bool, numbered: int, own_states: int = 0) -> None:
+        self._masked, self._numbered, self._own_states = masked, numbered, own_states
+        self.features: Features | None = None
+        self.weights = np.zeros((0, 0))  # (F, A)
+
+    def inputs(self, obs: np.ndarray, indices: Ints, policy: Floats) -> np.ndarray:
+        parts = [obs, policy, indices[:, None] == np.arange(self._numbered)]
+        own, rest = obs[:, : self._own_states], np.hstack([obs[:, self._own_states :], policy])
+        if (own.shape[1] + 1) * rest.shape[1] <= MAX_INPUTS:
+            parts += [state[:, None] * rest for state in own.T]
+        return np.hstack(parts, dtype=np.float32)
+
+    def allowed(self, obs: np.ndarray, policy: Floats) -> np.ndarray:
+        return obs[:, -policy.shape[1] :] > 0 if self._masked else np.ones(policy.shape, dtype=bool)
+
+    def __call__(self, obs: np.ndarray, indices: Ints, policy: Floats) -> Floats:
+        if self.features is None:
+            return policy
+        features = self.features(self.inputs(obs, indices, policy))
+        return self.probs_from(features, policy, self.allowed(obs, policy))
+
+    def probs_from(self, features: Floats, policy: Floats, allowed: np.ndarray) -> Floats:
+        logits = np.log(policy + FLOOR) + features @ self.weights
+        return softmax(np.where(allowed, logits, -np.inf), axis=1)
+
+
+class Response:
+    """A policy. The team's agents, or only its first few `agents`, respond. The rest do not."""
+
+    reads_infos = True
+
+    def __init__(
+        self, policy: PolicyFunction, adjust: Adjust, team: TeamSpec, agents: int | None = None
+    ) -> None:
+        self._policy, self._adjust, self._team = policy, adjust, team
+        self._indices = {agent: index for index, agent in enumerate(team.agents[:agents])}
+
+    def __call__(self, observation: Any, agent: Any, info: Any = None) -> Floats:
+        """The agent's action probabilities. `info` matters only if it holds the action mask."""
+        probs = masked_answer(self._policy, observation, agent, info)
+        if agent not in self._indices:
+            return probs
+        seen = flatten(self._team.observation, [observation])
+        if self._team.masked:
+            seen = np.hstack([seen, allowed_by(find_mask(observation, info), len(probs))[None]])
+        return self._adjust(seen, np.array([self._indices[agent]]), probs[None])[0]

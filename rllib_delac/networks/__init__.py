@@ -1,0 +1,1 @@
+"""Teams' RLModules, and the layers that all networks share."""

@@ -1,0 +1,1 @@
+"""The RLlib Algorithm, config, Learner and EnvRunners that all ten algorithms share."""

@@ -1,0 +1,172 @@
+"""Binding a config to its env: its teams, their modules, the sampler and the env's defaults."""
+
+from __future__ import annotations
+
+import logging
+import secrets
+from dataclasses import fields, replace
+from functools import partial
+from typing import Any
+
+from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
+
+from rllib_delac.compat import version1
+from rllib_delac.errors import SetupError
+from rllib_delac.rllib.array_runner import ArrayEnvRunner
+from rllib_delac.rllib.evaluating import check_fits, usable_evaluation_config
+from rllib_delac.rllib.learner import TeamLearner
+from rllib_delac.rllib.options import (
+    WORKING,
+    drop_ignored,
+    episode_events,
+    no_effect,
+    same,
+)
+from rllib_delac.rllib.per_module import (
+    check_modules,
+    usable_overrides,
+    with_module_ids,
+)
+from rllib_delac.rllib.settings import Derived, Unchosen
+from rllib_delac.rllib.stock_env import INFO_KEY, TeamMultiAgentEnv
+from rllib_delac.rllib.stock_runner import make_connector
+from rllib_delac.sampling.actors import faces_function
+from rllib_delac.sampling.info import EnvInfo, PolicyMapping, describe
+from rllib_delac.sampling.opponents import Opponents, with_opponents
+from rllib_delac.sampling.source import IMPORT_PATH, EnvSource, imported, ship_with_pickles
+from team_symmetric_envs.envs.spec import EnvSpec
+from team_symmetric_envs.games import checks
+
+logger = logging.getLogger(__name__)
+
+
+def bind(config: Any) -> None:
+    tidy(config)
+    if config.env is None:
+        raise SetupError("The config has no env. Call .environment(...) on it.")
+    if not config.knows_env:
+        config.explicit = tuple(name for name in config.SETTINGS if _is_chosen(config, name))
+    elif isinstance(config.env_info, version1.Version1Info):
+        for name in version1.drop_unread_options(config):
+            no_effect(name, "this checkpoint is of format version 1, which did not read it")
+    if config.sampler != "stock" and (events := episode_events(config)):
+        logger.warning("%s needs sampler='stock', so this run uses that slower one.", events[0])
+        config.sampler = "stock"
+    info = meet_env(config)
+    learners = info.learner_spec
+    config.algorithm_config_overrides_per_module = usable_overrides(config)
+    check_modules(config)
+    config.check_fit(learners)
+    _warn_of_unused(config, learners)
+    if config.initial_strategies is not None:
+        actions = info.roster.num_actions
+        checks.profile(config.initial_strategies, actions, name="initial_strategies")
+    _fill_in(config, learners)
+    config.check_batches()
+    if config.seed is not None or config.stream_seed is None:
+        config.stream_seed = secrets.randbits(63) if config.seed is None else config.seed
+    choose_runner(config)
+
+
+def tidy(config: Any) -> None:
+    """Check the settings, and drop RLlib's options that would do nothing, with a warning."""
+    config.check_settings()
+    if config._learner_class is not None:
+        config._learner_class = checked_learner(config._learner_class)
+    drop_ignored(config, (*WORKING, *config.OPTIONS, *config.SETTINGS))
+    config.evaluation_config = usable_evaluation_config(config)
+    if config.evaluation_duration == "auto":
+        no_effect("evaluation_duration='auto'", "evaluation never runs beside training")
+        config.evaluation_duration = AlgorithmConfig().evaluation_duration
+    if (size := config._train_batch_size_per_learner) is not None:
+        if (
+            _is_chosen(config, "train_batch_size")
+            and not config.knows_env
+            and size != config.train_batch_size
+        ):
+            no_effect("train_batch_size", "train_batch_size_per_learner is set too")
+        config.train_batch_size = config.checked("train_batch_size", size)
+        config._train_batch_size_per_learner = None
+
+
+def checked_learner(learner: Any) -> type:
+    """A user's Learner class, or "module:Class"."""
+    if isinstance(learner, str) and IMPORT_PATH.fullmatch(learner):
+        learner = imported(learner)
+    wanted = ("learn", "parameter_groups")
+    missing = [
+        name
+        for name in wanted
+        if getattr(learner, name, None) in (None, getattr(TeamLearner, name))
+    ]
+    if missing or not (isinstance(learner, type) and issubclass(learner, TeamLearner)):
+        raise SetupError(
+            f"learner_class {getattr(learner, '__name__', learner)!r} lacks our Learners' "
+            f"{' and '.join(missing or ['base class'])}. Subclass the config's LEARNER, which for "
+            "DelAC is DelACLearner."
+        )
+    ship_with_pickles(learner)
+    return learner
+
+
+def _is_chosen(config: Any, name: str) -> bool:
+    value, setting = getattr(config, name), config.SETTINGS[name]
+    preset = config.paper_preset and same(value, setting.paper)
+    return not (value is None or isinstance(value, Unchosen) or preset)
+
+
+def meet_env(config: Any) -> EnvInfo:
+    """Describe the env, unless that is done, and give its teams their modules."""
+    params = dict(config.env_config)
+    info = known = params.pop(INFO_KEY, None)
+    if config.env is not TeamMultiAgentEnv:
+        info = describe(EnvSource.of(config.env), params, config.env_layout)
+    elif repr(params) != repr(info.params) or config.env_layout < info.spec.layout:
+        info = describe(info.source, params, min(config.env_layout, info.spec.layout))
+    elif config.in_evaluation:
+        return info
+    else:
+        info = EnvInfo(**{field.name: getattr(info, field.name) for field in fields(info)})
+    if known and known.renamed and len(known.renamed) == info.roster.num_teams:
+        info = replace(info, renamed=known.renamed)
+    if config.in_evaluation:
+        check_fits(known.spec, info.spec)
+        info = replace(info, renamed=known.module_ids)
+    config.opponents = Opponents.of(config.opponents)
+    info = with_opponents(with_module_ids(config, info), config.opponents, config.policies_to_train)
+    if info.spec.own_states:
+        singly = config.needs_single_agents(info.spec) or faces_function(info)
+        by_counts = not singly and config.sampler != "stock"
+        info = replace(info, spec=replace(info.spec, by_counts=by_counts))
+    config.env, config.env_config = TeamMultiAgentEnv, {**params, INFO_KEY: info}
+    config.policies, config.policy_mapping_fn = set(info.module_ids), PolicyMapping(info)
+    return info
+
+
+def choose_runner(config: Any) -> None:
+    stock = config.sampler == "stock"
+    config.env_runner_cls = None if stock else ArrayEnvRunner
+    config._module_to_env_connector = partial(make_connector, config.env_info) if stock else None
+
+
+def _fill_in(config: Any, spec: EnvSpec) -> None:
+    """Give each setting that was not chosen its default on this env, and note why."""
+    special, why = ({}, "") if config.paper_preset else config.env_defaults(spec)
+    unused = config.unused_settings(spec)
+    for name, setting in config.SETTINGS.items():
+        if (value := getattr(config, name)) is not None and not isinstance(value, Unchosen):
+            continue
+        usual = setting.unset(config, spec) if setting.unset else setting.default
+        found = special[name] if name in special and name not in unused else usual
+        found = found(config, spec) if callable(found) else found
+        value, reason = found if isinstance(found, Derived) else (found, why)
+        setattr(config, name, value)
+        if value != usual or isinstance(usual, Derived):
+            config.derived[name] = Derived(value, reason)
+
+
+def _warn_of_unused(config: Any, spec: EnvSpec) -> None:
+    for name, reason in config.unused_settings(spec).items():
+        setting = config.SETTINGS[name]
+        if getattr(config, name) not in (setting.default, setting.paper):
+            no_effect(name, reason)

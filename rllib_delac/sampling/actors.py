@@ -1,0 +1,230 @@
+"""Actors: how a team acts, whether by a network, a table or a user's function."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from rllib_delac.data.keys import observation_keys
+from rllib_delac.errors import SetupError
+from rllib_delac.sampling.info import EnvInfo
+from rllib_delac.sampling.source import ship_with_pickles
+from team_symmetric_envs.envs.outside.observations import MASK, unflatten, width_of
+from team_symmetric_envs.envs.spec import TeamSpec
+from team_symmetric_envs.envs.timestep import TimeStep
+from team_symmetric_envs.errors import GameError
+from team_symmetric_envs.games import checks
+from team_symmetric_envs.games.counts import Floats
+from team_symmetric_envs.policies.networks import Network
+from team_symmetric_envs.policies.trained import Policy, TeamPolicy, ask
+
+PolicyFunction = Callable[[Any, Any], Any]
+
+MAX_ANSWERS = 2_000_000  # For a team whose agents each have their own.
+# Teammates are compared on this many answers, or on this many agents if that is more.
+_ANSWERS_COMPARED, _AGENTS_COMPARED = 20_000, 16
+_ANSWERS_KEPT, _REPEATS = 200_000, 8
+
+
+class Actor(Protocol):
+    """One team's play. Training, scoring, `exploit` and `cross_play` all ask it the same way."""
+
+    def probs(self, step: TimeStep, team: int) -> Floats:
+        """The action probabilities (B, R, A) of the team's rows. Masked actions get none."""
+
+    def by_agent(self, obs: np.ndarray) -> Floats:
+        """What each teammate plays on seeing `obs` (S, d). Shape (S, 1, A) if all play alike."""
+
+
+class TableActor:
+    """Another actor's answers in each of an env's few states, worked out once."""
+
+    def __init__(self, actor: Actor, observation_table: np.ndarray) -> None:
+        self.by_agent, self._table = actor.by_agent, actor.by_agent(observation_table)
+
+    def probs(self, step: TimeStep, team: int) -> Floats:
+        """A team whose agents differ gets a row for each."""
+        assert step.state_ids is not None
+        return self._table.take(step.state_ids, axis=0)
+
+
+class NetworkActor:
+    def __init__(self, network: Network) -> None:
+        self._network = network
+
+    def probs(self, step: TimeStep, team: int) -> Floats:
+        obs = step.obs[team]
+        return self._network.strategies(obs.reshape(-1, obs.shape[-1])).reshape(*obs.shape[:2], -1)
+
+    def by_agent(self, obs: np.ndarray) -> Floats:
+        return self._network.strategies(obs)[:, None]
+
+    def network(self, obs: np.ndarray) -> Network:
+        """A network that plays the team's mean strategy, at least on seeing `obs` (S, d)."""
+        return self._network
+
+    @property
+    def identity(self) -> str:
+        """What a resumed run knows it by."""
+        return "policy " + _digest([x for _, x in sorted(self._network.arrays.items())])
+
+
+class FunctionActor:
+    """Asks `function(observation, agent)`, and remembers each answer."""
+
+    def __init__(self, function: PolicyFunction, info: EnvInfo, team: int) -> None:
+        spec, own = info.spec, info.spec.teams[team]
+        self.function, self._agents, self._space = function, own.agents, own.observation_space
+        self._actions, self._masked = own.num_actions, own.masked
+        self._width = width_of(own.observation)
+        self._answers: dict[int, Floats] = {}
+        self._table: tuple[np.ndarray, Floats] | None = None
+        ship_with_pickles(getattr(function, "func", function))
+        self._check_start(spec.start.obs[team], spec.start.agents[team])
+        self.identity = f"function {getattr(function, '__name__', type(function).__name__)}"
+        if spec.one_row:
+            states = info.make_env().dynamics.observations
+            self.identity = "policy " + _digest([self.by_agent(states).round(6)])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_answers": {}}
+
+    def probs(self, step: TimeStep, team: int) -> Floats:
+        obs, present = step.obs[team], step.agents[team] > 0
+        probs = np.full((*present.shape, self._actions), 1 / self._actions)
+        if present.any():
+            probs[present] = self._ask(obs[present], np.nonzero(present)[1])
+        return probs
+
+    def by_agent(self, obs: np.ndarray) -> Floats:
+        if self._table is None or not np.array_equal(self._table[0], obs):
+            self._table = obs, self._tabulate(obs)
+        return self._table[1]
+
+    def network(self, obs: np.ndarray) -> Network:
+        table = {"keys": obs, "strategies": self.by_agent(obs).mean(axis=1)}
+        return Network("lookup", [], table, self._masked)
+
+    def _check_start(self, obs: np.ndarray, present: np.ndarray) -> None:
+        for index in np.flatnonzero(present)[:_AGENTS_COMPARED]:
+            answers = [self._answer(obs[index], self._agents[index]) for _ in range(_REPEATS)]
+            if np.ptp(answers, axis=0).max() > 1e-5:
+                raise SetupError(
+                    f"The policy gave {self._agents[index]} different answers for one observation. "
+                    "Return the actions' probabilities, not a draw from them."
+                )
+
+    def _tabulate(self, obs: np.ndarray) -> Floats:
+        def answers(indices: np.ndarray) -> Floats:
+            probs = self._ask(obs.repeat(len(indices), axis=0), np.tile(indices, len(obs)))
+            return probs.reshape(len(obs), len(indices), -1)
+
+        size, compared = len(self._agents), max(_AGENTS_COMPARED, _ANSWERS_COMPARED // len(obs))
+        some = answers(np.linspace(0, size - 1, min(size, compared), dtype=int))
+        if np.ptp(some, axis=1).max() <= 1e-5:
+            return some[:, :1]
+        if size * len(obs) > MAX_ANSWERS:
+            raise SetupError(
+                f"The teammates of {self._agents[0]} play different strategies, and "
+                f"{size * len(obs):,} of those are past the size limit of {MAX_ANSWERS:,}. "
+                "Give teammates the same answers."
+            )
+        return answers(np.arange(size))
+
+    def _ask(self, obs: np.ndarray, indices: np.ndarray) -> Floats:
+        keys = observation_keys(np.column_stack([obs, indices]))
+        keys, first, where = np.unique(keys, return_index=True, return_inverse=True)
+        if len(self._answers) > _ANSWERS_KEPT:
+            self._answers.clear()
+        for key, row in zip(keys.tolist(), first):
+            if key not in self._answers:
+                self._answers[key] = self._answer(obs[row], self._agents[indices[row]])
+        return np.array([self._answers[key] for key in keys.tolist()])[where]
+
+    def _answer(self, row: np.ndarray, agent: Any) -> Floats:
+        mask = row[self._width :] if self._masked else np.ones(self._actions)
+        observation = unflatten(self._space, row[: self._width], mask)
+        answer = ask(self.function, observation, agent, {MASK: mask} if self._masked else None)
+        name = f"The policy's answer for {agent}"
+        try:
+            allowed = mask * checks.distributions(name, answer, (self._actions,), "actions")
+        except GameError as error:
+            raise SetupError(f"{error} A policy returns a distribution over actions.") from None
+        if not allowed.any():
+            raise SetupError(
+                f"{name} gives no chance to any action that the env's action mask allows. "
+                "Let it read the mask, or give every action some chance."
+            )
+        return allowed / allowed.sum()
+
+
+def actor_for(policy: Any, info: EnvInfo, team: int) -> NetworkActor | FunctionActor:
+    """A user's policy for one team, checked against the env."""
+    if not callable(policy):
+        raise SetupError(
+            "A policy is a trained one, or a function (observation, agent) -> probabilities, not "
+            f"{type(policy).__name__}. load_policy(DIR) reads a run's."
+        )
+    own = info.spec.teams[team]
+    if not isinstance(policy, Policy) or (part := _fitting_part(policy, own)).partial:
+        return FunctionActor(policy, info, team)
+    # Its run may have had masks where this env has none, or the reverse.
+    width = width_of(part.observation) + part.network.masked * part.num_actions
+    return NetworkActor(replace(part.network, masked=own.masked, reads=part.network.reads or width))
+
+
+def actors_for(policy: Any, info: EnvInfo) -> list[Actor]:
+    return [actor_for(policy, info, team) for team in range(info.roster.num_teams)]
+
+
+def policy_profile(info: EnvInfo, networks: Sequence[Network]) -> list[Actor]:
+    """Each team's network or, where the run has one, its fixed opponent."""
+    opponents = info.opponents or {}
+    return [opponents.get(team) or NetworkActor(net) for team, net in enumerate(networks)]
+
+
+def faces_function(info: EnvInfo) -> bool:
+    """Whether some fixed opponent is a function, whose teammates may play differently."""
+    return any(isinstance(actor, FunctionActor) for actor in (info.opponents or {}).values())
+
+
+def _fitting_part(policy: Policy, team: TeamSpec) -> TeamPolicy:
+    name, agents = team.name, list(map(str, team.agents))
+    part = policy._team_of.get(agents[0])
+    actions = team.num_actions, team.first_action
+    listed = ", ".join(f"{own.name!r} of {len(own.agents)}" for own in policy._teams)
+    if part is None:
+        fault = f"it has no agent {agents[0]!r}, and its teams are {listed}"
+    elif sorted(map(str, part.agents)) != sorted(agents):
+        fault = f"its teams are {listed}, but the env's has {len(agents)} agents"
+    elif (part.num_actions, part.first_action) != actions:
+        fault = (
+            f"it has {part.num_actions} actions from {part.first_action}, and the env's action "
+            f"space has {actions[0]} from {actions[1]}"
+        )
+    elif _layout(part.observation) != _layout(team.observation):
+        fault = (
+            f"it reads {width_of(part.observation)} numbers from another observation space than "
+            f"the env's, which has {width_of(team.observation)}"
+        )
+    else:
+        return part
+    raise SetupError(
+        f"The policy does not fit team {name!r}: {fault}. Use the env and parameters that it was "
+        "trained with."
+    )
+
+
+def _layout(spec: dict[str, Any]) -> Any:
+    """An observation spec without its image shapes, which version 1 policies lack."""
+    if "parts" in spec:
+        return [(key, _layout(part)) for key, part in spec["parts"]]
+    return {key: value for key, value in spec.items() if key != "image"}
+
+
+def _digest(arrays: Sequence[np.ndarray]) -> str:
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:16]

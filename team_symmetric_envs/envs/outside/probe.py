@@ -1,0 +1,123 @@
+"""What a stretch of random play shows about an outside env."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from team_symmetric_envs.envs.outside.observations import width_of
+from team_symmetric_envs.envs.outside.symmetry import random_actions, search, unequal_rewards
+from team_symmetric_envs.envs.outside.view import GameView
+from team_symmetric_envs.envs.spec import EnvSpec, Traits
+from team_symmetric_envs.envs.timestep import TimeStep
+
+UNSHARED = "teammates see different things"
+COME_AND_GO = "agents come and go"
+HIDDEN = "the critic sees what a team cannot"
+SHORT_EPISODE = 32
+
+
+class _Findings:
+    """What held at every step so far, for the teams that are `judged`."""
+
+    def __init__(self, view: GameView, judged: Sequence[int]) -> None:
+        self._view, self._judged = view, judged
+        self.shared = True  # Teammates see the same thing.
+        self.whole_teams = True  # Teammates are all present, or all absent.
+        self.everyone_present = True
+        self.transparent = True  # Each team's observation is the state.
+        self.state_repeats_observations = True
+        self.long_episodes = True
+        self.endings = 0
+        self.unequal_rewards: dict[int, str] = {}
+        self.hashes: list[tuple[int, ...]] = []  # Of the state, then of each team's observation.
+        self.outcomes: dict[tuple, set[tuple]] = {}  # By the counts that led to them.
+
+    def add(self, before: TimeStep, actions: list[np.ndarray], after: TimeStep) -> None:
+        teams, judged = self._view.teams, self._judged
+        counts = tuple(tuple(sorted(team.tolist())) for team in actions)
+        self.outcomes.setdefault(counts, set()).add((after.terminated, *after.team_rewards))
+        features = [obs[:, : width_of(team.observation)] for team, obs in zip(teams, before.obs)]
+        rows = {a: row for team, own in zip(teams, features) for a, row in zip(team.agents, own)}
+        side_by_side = np.concatenate([rows[agent] for agent in self._view.agents])
+        self.state_repeats_observations &= np.array_equal(before.state, side_by_side)
+        everything = before.state if before.state.size else features[0][0]
+        self.transparent &= all(np.array_equal(features[team][0], everything) for team in judged)
+        for team, (obs, present) in enumerate(zip(before.obs, before.agents)):
+            alike = bool((obs == obs[0]).all())
+            if team not in judged:  # With no state, a critic is shown this team's observations.
+                same = alike and np.array_equal(features[team][0], everything)
+                self.transparent &= same or before.state.size > 0
+                continue
+            self.shared &= alike
+            self.whole_teams &= bool(present.all() or not present.any())
+            self.everyone_present &= bool(present.all())
+            if reason := unequal_rewards(self._view, before, after, [team]):
+                self.unequal_rewards.setdefault(team, reason)
+        self.endings += after.terminated
+        self.long_episodes &= not after.done
+        others = [obs for team, obs in enumerate(before.obs) if team not in judged]
+        state = b"".join(x.tobytes() for x in ([before.state] if before.state.size else others))
+        self.hashes.append((hash(state), *(hash(before.obs[t][0].tobytes()) for t in judged)))
+
+    @property
+    def seldom_repeats(self) -> bool:
+        return len(set(self.hashes)) > len(self.hashes) / 2
+
+    @property
+    def own_views(self) -> str | None:
+        if not self.everyone_present:
+            return COME_AND_GO
+        if not self.shared:
+            return UNSHARED
+        # Where observations seldom repeat, nothing shows that they give the state away.
+        distinct = len(set(self.hashes))
+        told_apart = all(len(set(team)) == distinct for team in list(zip(*self.hashes))[1:])
+        inferred = not self.seldom_repeats and (told_apart or self._is_repeated_game)
+        return None if self.transparent or inferred else HIDDEN
+
+    @property
+    def _is_repeated_game(self) -> bool:
+        """Whether the counts alone, often repeated, decided each step. No state then matters."""
+        outcomes = self.outcomes.values()
+        decided = all(len(seen) == 1 for seen in outcomes)
+        return decided and len(outcomes) <= len(self.hashes) / 8 and len(set.union(*outcomes)) > 1
+
+
+def probe(view: GameView, spec: EnvSpec, judged: Sequence[int]) -> EnvSpec:
+    """`spec`, with the traits of the `judged` teams, and without a state that adds nothing."""
+    found, steps = _Findings(view, judged), 64 if spec.layout == 1 else 256
+    for transition in _random_play(view, steps):
+        found.add(*transition)
+    fault, unequal = search(view, judged).counterexample, found.unequal_rewards
+    for team in judged if fault else ():
+        if fault and f"{spec.teams[team].name!r} get different rewards" in fault.reason:
+            unequal.setdefault(team, fault.reason)
+    endless = found.seldom_repeats and found.endings < steps / SHORT_EPISODE
+    traits = Traits(
+        shared_observations=found.shared,
+        asymmetry=str(fault) if fault else None if found.whole_teams else COME_AND_GO,
+        own_views=found.own_views,
+        unequal_rewards=next(iter(unequal.values()), None),
+        open_ended=endless and spec.discount is None,
+        long_episodes=found.long_episodes,
+    )
+    teams = tuple(
+        replace(team, common_reward=not unequal if spec.layout < 4 else index not in unequal)
+        for index, team in enumerate(spec.teams)
+    )
+    state = None if found.state_repeats_observations and spec.layout > 1 else spec.state
+    return replace(spec, teams=teams, state=state, traits=traits)
+
+
+def _random_play(
+    view: GameView, steps: int
+) -> Iterator[tuple[TimeStep, list[np.ndarray], TimeStep]]:
+    rng, before = np.random.default_rng(0), view.reset(0)
+    for number in range(steps):
+        actions = random_actions(view, before, rng)
+        after = view.step(actions)
+        yield before, actions, after
+        before = view.reset(number + 1) if after.done else after
