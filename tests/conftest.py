@@ -26,12 +26,12 @@ def local_ray():
 @pytest.fixture
 def build(local_ray):
     """Builds algorithms as `train` does, and stops them after the test."""
-    from rllib_delac.runs.training import make_config
+    from tests.inside import config_for
 
     built = []
 
-    def make(source, algo="delac", steps=1024, seed=0, preset=None, params=None, **settings):
-        built.append(make_config(source, algo, steps, seed, preset, params, settings).build_algo())
+    def make(*arguments, **settings):
+        built.append(config_for(*arguments, **settings).build_algo())
         return built[-1]
 
     yield make

@@ -9,7 +9,6 @@ import numpy as np
 from scipy.special import softmax
 
 from team_symmetric_envs import OwnStateScenario
-from team_symmetric_envs.policies.own_states import as_play
 from tests.samples import ROOT
 
 OWN_STATES = ("constrained_rps", "battlefield", "delivery_fleets")
@@ -52,10 +51,15 @@ class RandomPolicy:
     def __call__(self, observation, agent):
         return softmax(observation @ self.weights[agent.rpartition("_")[0]], axis=-1)
 
-    @property
-    def play(self):
-        teams = [lambda seen, team=team: self(seen, f"{team}_0") for team in self.weights]
-        return as_play(self.scenario, teams)
+    def play(self, time, states, asked):
+        """Each team's strategies (B, S, A), given its agents by own state (B, S)."""
+        common = self.scenario.global_state(np.full(len(states[0]), time), states)
+        strategies = []
+        for team, (name, own) in enumerate(zip(self.weights, states)):
+            game, state = np.indices(own.shape).reshape(2, -1)
+            seen = self.scenario.observations(team, state, common[game])
+            strategies.append(self(seen, f"{name}_0").reshape(*own.shape, -1))
+        return strategies
 
 
 def brute_force_regret(scenario, policy, team):

@@ -9,7 +9,6 @@ import pytest
 from hypothesis import strategies as st
 
 from team_symmetric_envs import StochasticTeamGame, TeamGame, count_vectors, regret
-from team_symmetric_envs.games.tables import uniform_profile
 
 DATA = Path(__file__).parent / "data"
 HAS_REGISTRY = hasattr(pettingzoo, "make")
@@ -41,6 +40,11 @@ def edge_game(name):
 
 def payoff_shape(sizes, actions):
     return (len(sizes), *(len(count_vectors(n, a)) for n, a in zip(sizes, actions)))
+
+
+def uniform_profile(game):
+    states = (game.num_states,) if isinstance(game, StochasticTeamGame) else ()
+    return [np.full((*states, actions), 1 / actions) for actions in game.num_actions]
 
 
 def random_profile(game, rng):

@@ -1,5 +1,6 @@
 """The docs' snippets run, their links resolve, and their lists match the code."""
 
+import ast
 import re
 import runpy
 import shlex
@@ -9,10 +10,7 @@ import pytest
 
 import rllib_delac
 import team_symmetric_envs as tse
-from rllib_delac.cli.main import main as delac
-from rllib_delac.study.plan import make_plan
-from rllib_delac.study.spec import read_study
-from team_symmetric_envs.cli.main import main as team_games
+from tests.inside import delac, planned, team_games
 from tests.samples import HAS_REGISTRY, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -42,7 +40,7 @@ def test_snippets_run(page, tmp_path, monkeypatch, local_ray):
             exec(code, names)
         elif language == "yaml":
             (file := tmp_path / "study.yaml").write_text(code)
-            assert make_plan(read_study(file), file).trials
+            assert planned(file)
         else:
             for program, *arguments in map(shlex.split, code.splitlines()):
                 assert programs[program](arguments) == 0
@@ -68,6 +66,27 @@ def test_every_public_name_and_setting_is_documented():
     assert [name for name in tse.__all__ + rllib_delac.__all__ if f"`{name}" not in api] == []
     settings = {name for config in rllib_delac.ALGORITHMS.values() for name in config.SETTINGS}
     assert [name for name in settings if f"`{name}`" not in algorithms] == []
+
+
+@pytest.mark.parametrize("package", ["team_symmetric_envs", "rllib_delac"])
+def test_imports_follow_the_order_of_the_folders(package):
+    page = (ROOT / "docs" / "architecture.md").read_text()
+    listed = re.search(rf"^{package}/.*\n((?:  .*\n)+)", page, re.MULTILINE)[1]
+    order = re.findall(r"^  (\w+)", listed, re.MULTILINE)
+    for file in set((ROOT / package).rglob("*.py")) - {ROOT / package / "__init__.py"}:
+        part = file.relative_to(ROOT / package).parts[0].removesuffix(".py")
+        allowed = order[: order.index(part) + 1]
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith(f"{package}."):
+                assert node.module.split(".")[1] in allowed, (file, node.module)
+
+
+def test_tests_of_behaviour_import_only_public_names():
+    exempt = ("inside.py", "steps", "units", "benchmarks", "cluster")
+    for file in (ROOT / "tests").rglob("*.py"):
+        if file.relative_to(ROOT / "tests").parts[0] not in exempt:
+            imports = [n for n in ast.walk(ast.parse(file.read_text())) if hasattr(n, "module")]
+            assert not [n for n in imports if re.match(r"(rllib_delac|team_\w+)\.", n.module)], file
 
 
 @pytest.mark.parametrize("name", tse.list_envs())

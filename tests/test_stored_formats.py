@@ -14,9 +14,8 @@ from ray.rllib.core.rl_module.rl_module import RLModule
 
 import team_symmetric_envs as tse
 from rllib_delac import evaluate, train
-from rllib_delac.study.report import write_report
-from rllib_delac.study.runner import run_study
 from tests import outside_envs, stored_runs
+from tests.inside import delac as main
 from tests.samples import DATA, two_step_game
 
 STORED, OUTSIDE = DATA / "version1", DATA / "version1_outside"
@@ -66,10 +65,11 @@ def test_runs_on_outside_envs_keep_their_networks(algo, env, tmp_path, local_ray
 
 
 @pytest.mark.parametrize(("folder", "trials"), [(STORED, 1), (SECOND, 6)])
-def test_a_study_is_recognised_and_reported(folder, trials, tmp_path):
+def test_a_study_is_recognised_and_reported(folder, trials, tmp_path, capsys):
     study = shutil.copytree(folder / "study", tmp_path / "study")
-    assert run_study(study / "study.yaml", study) == (trials, 0, 0)
-    assert len(write_report(study)) == 1
+    assert main(["study", str(study / "study.yaml"), "--out", str(study)]) == 0
+    assert f"{trials} trials finished, 0 of them now" in capsys.readouterr().out
+    assert main(["report", str(study)]) == 0 and "unfinished" not in capsys.readouterr().out
     assert "DelAC" in (study / "tables" / "regret.md").read_text()
 
 

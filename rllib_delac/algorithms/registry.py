@@ -8,8 +8,8 @@ from typing import Any
 
 from ray import tune
 
-from rllib_delac.algorithms.names import CONFIGS
 from rllib_delac.errors import SetupError
+from rllib_delac.names import CONFIGS
 from rllib_delac.rllib.binding import checked_learner
 from rllib_delac.rllib.config import TeamConfig
 from rllib_delac.rllib.stock_env import make_registered

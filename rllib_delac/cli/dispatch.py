@@ -8,8 +8,8 @@ from argparse import Namespace
 from pkgutil import resolve_name
 
 import rllib_delac
-from rllib_delac.algorithms.names import CONFIGS, PRESETS
 from rllib_delac.errors import SetupError, TrainingError
+from rllib_delac.names import CONFIGS, PRESETS
 from team_symmetric_envs.cli.arguments import parse_pairs, run_command
 from team_symmetric_envs.cli.tables import console
 from team_symmetric_envs.errors import unknown_name

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from collections.abc import Sequence
 
-from rllib_delac.algorithms.names import CONFIGS
+from rllib_delac.names import CONFIGS
 
 _SOURCE = "a built-in env's name, a .json, .csv or .nfg file, or module:function"
 _POLICY = "a run's folder, a checkpoint or a policy file. The env's parameters default to the run's"

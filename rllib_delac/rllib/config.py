@@ -14,8 +14,8 @@ from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.rllib.utils.from_config import NotProvided
 from ray.util import log_once
 
-from rllib_delac.algorithms.names import PRESETS
 from rllib_delac.errors import SetupError
+from rllib_delac.names import PRESETS
 from rllib_delac.networks.inputs import Inputs
 from rllib_delac.rllib import binding
 from rllib_delac.rllib.options import (

@@ -1,4 +1,4 @@
-"""Every use of Ray's and RLlib's private API. Check this file when Ray's version changes."""
+"""The calls into Ray's and RLlib's private API. Check this file when Ray's version changes."""
 
 from __future__ import annotations
 

@@ -156,8 +156,8 @@ class FunctionActor:
             raise SetupError(f"{error} A policy returns a distribution over actions.") from None
         if not allowed.any():
             raise SetupError(
-                f"{name} gives no chance to any action that the env's action mask allows. "
-                "Let it read the mask, or give every action some chance."
+                f"{name} gives no probability to any action that the env's action mask allows. "
+                "Let it read the mask, or give every action some probability."
             )
         return allowed / allowed.sum()
 

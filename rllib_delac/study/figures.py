@@ -13,7 +13,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter
 
-from rllib_delac.algorithms.names import CONFIGS
+from rllib_delac.names import CONFIGS
 from rllib_delac.study.columns import RETURN, SHARE
 from rllib_delac.study.ranking import ranked
 from rllib_delac.study.statistics import UNTRAINED, Cell, Cells, interquartile_mean

@@ -33,12 +33,12 @@ class Question:
         names = [name for name, own in zip(self.sizes, branches) for _ in own]
         starts = np.array(list(accumulate(map(len, branches), initial=0)))
         odds, reached = zip(*(branch for own in branches for branch in own))
-        probs = self._rows(odds, [f"a chance of {name!r}" for name in names])
+        probs = self._rows(odds, [f"a probability of {name!r}" for name in names])
         levels = self._rows(reached, [f"the next level of {name!r}" for name in names])
         self._refuse(np.isnan(levels), names, "NaN as the next level of {!r}")
-        self._refuse(~(probs >= -1e-12), names, "a negative or NaN chance for {!r}")
+        self._refuse(~(probs >= -1e-12), names, "a negative or NaN probability for {!r}")
         totals = np.stack([probs[a:b].sum(axis=0) for a, b in pairwise(starts)])
-        fault = "next levels of {!r} whose chances do not sum to 1"
+        fault = "next levels of {!r} whose probabilities do not sum to 1"
         self._refuse(np.abs(totals - 1) > 1e-9, list(self.sizes), fault)
         tops = np.array([[self.sizes[name] - 1.0] for name in names])
         np.minimum(np.maximum(levels, 0, out=levels), tops, out=levels)
@@ -54,8 +54,8 @@ class Question:
             self._fail(
                 "two different answers",
                 int(differs.argmax()),
-                " It must draw no random numbers: return (chance, level) pairs for random moves, "
-                "and mean rewards, to which the env's reward_noise can add noise.",
+                " It must draw no random numbers: return (probability, level) pairs for random "
+                "moves, and mean rewards, to which the env's reward_noise can add noise.",
             )
 
     def _parts(self, answer: Any) -> tuple[Sequence[Any], Mapping[str, Any]]:
@@ -75,7 +75,7 @@ class Question:
         if not isinstance(following, list):
             return [(1.0, following)]
         if not following or not all(hasattr(b, "__len__") and len(b) == 2 for b in following):
-            self._fail(f"a list for {name!r} that is not of (chance, level) pairs")
+            self._fail(f"a list for {name!r} that is not of (probability, level) pairs")
         return following
 
     def _rows(self, values: Sequence[Any], labels: Sequence[str]) -> Floats:

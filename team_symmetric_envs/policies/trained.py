@@ -118,8 +118,8 @@ def masked_answer(policy: Callable[..., Any], observation: Any, agent: Any, info
     probs = probs * allowed_by(mask, len(probs))
     if not probs.any():
         raise GameError(
-            f"The policy gives {agent} no chance of any action that the env's action mask allows. "
-            "Let it read the mask, or give every action some chance."
+            f"The policy gives {agent} no probability to any action that the env's action mask "
+            "allows. Let it read the mask, or give every action some probability."
         )
     return probs / probs.sum()
 

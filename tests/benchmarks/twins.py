@@ -16,8 +16,6 @@ RUNS = {
     "smooth": ("delac", "random_general_sum", {"team_sizes": (100, 100)}, 50_000),
     "factored": ("delac", "botnet_defense", {"team_sizes": (200, 200)}, 30_000),
     "flows": ("delac", "constrained_rps", {"team_sizes": (100, 100)}, 15_000),
-    "pooled": ("delac", *SPREAD, 10_000),
-    "pooled, own states": ("delac", "constrained_rps", {"team_sizes": (5, 5)}, 10_000),
     "ippo": ("ippo", *STOCHASTIC, 50_000),
     "iql": ("iql", *STOCHASTIC, 50_000),
     "qmix": ("qmix", *STOCHASTIC, 50_000),

@@ -5,8 +5,7 @@ import pytest
 from PIL import Image
 
 import team_symmetric_envs as tse
-from team_symmetric_envs.cli.arguments import parse_pairs
-from team_symmetric_envs.cli.main import main
+from tests.inside import team_games as main
 from tests.processes import BIN, run
 from tests.samples import DATA, edge_game
 
@@ -53,6 +52,7 @@ def test_a_stochastic_game_is_shown_by_state(capsys):
     [
         (["solve", "nope"], "Valid choices"),
         (["solve", "gmp", "--param", "omega"], "KEY=VALUE"),
+        (["solve", str(DATA / "gmp.csv"), "--encoding", "utf-9"], "team-games: Unknown encoding"),
         (["solve", "smart_grid", "--all"], "one-shot"),
         (["solve", "smart_grid", "--plot"], "two teams"),
         (["convert", "smart_grid", "a.json", "--param", "team_sizes=900,900,900"], "too large"),
@@ -63,18 +63,3 @@ def test_bad_input_exits_with_2(arguments, cause, capsys):
     assert main(arguments) == 2
     out, err = capsys.readouterr()
     assert not out and cause in err
-
-
-def test_values_are_read_as_people_type_them():
-    pairs = [
-        "a=3e-4",
-        "b=50_000",
-        "c=3,3",
-        "d=(2, 1)",
-        "e=True",
-        "f=[[1,0],[0,1]]",
-        "g=stock",
-        "h=None",
-    ]
-    expected = [3e-4, 50_000, [3, 3], [2, 1], True, [[1, 0], [0, 1]], "stock", None]
-    assert list(parse_pairs(pairs).values()) == expected

@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 from rllib_delac import evaluate, train
-from rllib_delac.cli.main import main
+from tests.inside import delac as main
 from tests.processes import BIN, run
 
 

@@ -30,6 +30,8 @@ before = dict(os.environ)
 train("gmp", steps=1024)
 assert dict(os.environ) == before
 assert ray.get(ray.remote(lambda: os.path.expanduser("~")).remote()) == os.path.expanduser("~")
+# On a busy machine, a worker of low priority would take minutes to start a study's next trial.
+assert ray.get(ray.remote(lambda: os.nice(0)).remote()) == os.nice(0)
 time.sleep(3)
 family = [psutil.Process(), *psutil.Process().children(recursive=True)]
 sockets = [c for p in family for c in p.net_connections("inet")]

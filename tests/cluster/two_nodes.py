@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -15,10 +16,9 @@ from ray.cluster_utils import Cluster
 
 import team_symmetric_envs as tse
 from rllib_delac import ALGORITHMS, SetupError, start_ray
-from rllib_delac.runs.training import make_config
 from rllib_delac.runtime.cluster import loopback_environment
 from rllib_delac.runtime.private_api import has_live_actors
-from rllib_delac.runtime.process import environment
+from tests.inside import config_for, sampled
 from tests.processes import BIN
 from tests.samples import ROOT
 
@@ -52,8 +52,8 @@ def runner_is_replaced(cluster, node, folder):
     sys.path.insert(0, str(folder))
     scenario = importlib.import_module("own").Fishery
     sys.path.pop(0)
-    config = make_config(scenario, "delac", 8192, 0, settings={"num_env_runners": 2})
-    with environment({"RAY_ADDRESS": cluster.address}):
+    config = config_for(scenario, steps=8192, num_env_runners=2)
+    with patch.dict(os.environ, {"RAY_ADDRESS": cluster.address}):
         algorithm = config.build_algo()
     group, halves = algorithm.env_runner_group, []
 
@@ -64,21 +64,21 @@ def runner_is_replaced(cluster, node, folder):
 
     before = where()
     assert len({node_id for _, node_id in before}) == 2
-    halves += np.split(algorithm._sample().counts[0], 2)
+    halves += np.split(sampled(algorithm).counts[0], 2)
     first = algorithm.train()["equilibrium"]["regret"]
     os.kill(before[0][0], 9)
     deadline = time.monotonic() + 200
     while (result := algorithm.train())["fault_tolerance"]["num_remote_worker_restarts"] == 0:
         assert time.monotonic() < deadline
     assert len(where()) == 2 and where()[0][0] != before[0][0]
-    halves += np.split(algorithm._sample().counts[0], 2)
+    halves += np.split(sampled(algorithm).counts[0], 2)
     assert len({half.tobytes() for half in halves}) == 4
     assert result["equilibrium"]["regret"] < first
     with (
-        environment({"DELAC_RESOURCE_SECONDS": "1"}),
+        patch.dict(os.environ, {"DELAC_RESOURCE_SECONDS": "1"}),
         pytest.raises(SetupError, match="cannot supply"),
     ):
-        make_config("gmp", "delac", 256, 0, settings={"num_env_runners": 50}).build_algo()
+        config_for("gmp", num_env_runners=50).build_algo()
 
 
 def remote_training(cluster, node, folder, algos=("nashq",), learner_counts=(0, 1)):
@@ -97,9 +97,7 @@ def remote_training(cluster, node, folder, algos=("nashq",), learner_counts=(0, 
         strategies = []
         for learners in learner_counts:
             settings = {"num_env_runners": 1, "num_learners": learners}
-            algorithm = make_config(
-                "random_stochastic", algo, 1024, 0, settings=settings
-            ).build_algo()
+            algorithm = config_for("random_stochastic", algo, **settings).build_algo()
             algorithm.train()
             strategies.append(algorithm.strategies())
             algorithm.save_to_path(folder / f"{algo}{learners}")

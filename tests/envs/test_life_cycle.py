@@ -7,12 +7,15 @@ from mpe2 import simple_spread_v4
 from pettingzoo.test import parallel_api_test
 
 import team_symmetric_envs as tse
-from team_symmetric_envs.envs.outside.view import TeamView
 from tests import changing_envs as changing
 from tests import outside_envs as outside
 from tests.samples import needs_registry
 
-ONES = [np.ones(2, dtype=int)]
+
+def four_steps(make):
+    """The first TimeStep and the next four, in one game where both agents play action 1."""
+    env, game, rng = tse.vector_env(make, 1), np.arange(1), np.random.default_rng(0)
+    return env.reset(game, rng), [env.step(game, [np.array([[[0, 1]] * 2])], rng) for _ in range(4)]
 
 
 @pytest.mark.filterwarnings("ignore:No agents present")
@@ -23,23 +26,22 @@ def test_wrapped_envs_pass_pettingzoos_own_test(make, rewards):
 
 
 def test_agents_leave_join_late_and_come_back():
-    view = TeamView(tse.with_teams(changing.Shifts()))
-    assert view.reset(0).agents[0].tolist() == [True, False]
-    steps = [view.step(ONES) for _ in range(4)]
-    assert [step.agents[0].tolist() for step in steps] == [[0, 1], [1, 1], [1, 0], [0, 0]]
-    assert [step.ended[0].tolist() for step in steps] == [[1, 0], [0, 0], [0, 1], [1, 0]]
-    assert [step.team_rewards for step in steps] == [[1], [2], [3], [4]]
-    assert [step.terminated for step in steps] == [False, False, False, True]
+    first, steps = four_steps(lambda: tse.with_teams(changing.Shifts()))
+    assert first.agents[0].tolist() == [[1, 0]]
+    assert [step.agents[0][0].tolist() for step in steps] == [[0, 1], [1, 1], [1, 0], [0, 0]]
+    assert [step.ended[0][0].tolist() for step in steps] == [[1, 0], [0, 0], [0, 1], [1, 0]]
+    assert [step.team_rewards.item() for step in steps] == [1, 2, 3, 4]
+    assert [step.terminated.item() for step in steps] == [False, False, False, True]
 
 
 def test_the_truncated_keep_their_last_observation():
-    env = changing.Clocked()
-    env.truncates = True
-    view = TeamView(tse.with_teams(env))
-    *_, last = (view.step(ONES) for _ in range(4))
+    class Truncating(changing.Clocked):
+        truncates = True
+
+    last = four_steps(lambda: tse.with_teams(Truncating()))[1][-1]
     assert last.truncated and not last.terminated and not last.ended[0].any()
     assert last.agents[0].all()
-    assert last.obs[0][:, :5].argmax(axis=1).tolist() == [4, 4]
+    assert last.obs[0][0, :, :5].argmax(axis=1).tolist() == [4, 4]
 
 
 @pytest.mark.parametrize(("rewards", "paid"), [("sum", [1, 2, 6, 4]), ("mean", [0.5, 1, 3, 2])])

@@ -7,7 +7,7 @@ from mpe2 import simple_tag_v4
 from pettingzoo.test import parallel_api_test
 
 import team_symmetric_envs as tse
-from team_symmetric_envs.envs.outside.observations import flatten, spec_of
+from tests import changing_envs as changing
 from tests import outside_envs as outside
 
 
@@ -83,7 +83,7 @@ def test_policy_regret_scores_any_callable():
 
 
 @pytest.mark.parametrize(
-    ("space", "inside", "stray", "ends"),
+    ("space", "inside", "wrong", "ends"),
     [
         (spaces.Discrete(3, start=71), 73, 74, "[71] to [73]"),
         (spaces.Discrete(3, start=81), 81, 81.5, "[81] to [83]"),
@@ -91,10 +91,21 @@ def test_policy_regret_scores_any_callable():
         (spaces.Tuple([spaces.Discrete(92)]), (91,), (92,), "[0] to [91]"),
     ],
 )
-def test_a_value_outside_its_discrete_space_warns_once(space, inside, stray, ends, caplog):
-    recipe = spec_of(space)
-    assert (flatten(recipe, [inside] * 2) == spaces.flatten(space, inside)).all()
+def test_a_value_outside_its_discrete_space_warns_once(space, inside, wrong, ends, caplog):
+    class Shows(changing.Clocked):
+        shown = {"crew_0": inside, "crew_1": inside}
+
+        def make_space(self):
+            return space
+
+        def observe(self, agent):
+            return self.shown[agent]
+
+    env, rng = tse.vector_env(lambda: tse.with_teams(Shows()), 1), np.random.default_rng(0)
+    flat = spaces.flatten(space, inside)
+    assert (env.reset(np.arange(1), rng).obs[0][0, :, : len(flat)] == flat).all()
     assert not caplog.records
+    Shows.shown["crew_1"] = wrong
     for _ in range(2):
-        good, bad = flatten(recipe, [inside, stray]).sum(axis=1)
+        good, bad = env.reset(np.arange(1), rng).obs[0][0].sum(axis=1)
     assert bad == good - 1 and caplog.text.count(ends) == 1

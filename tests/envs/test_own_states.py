@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import team_symmetric_envs as tse
-from team_symmetric_envs.cli.main import main
+from tests.inside import team_games as main
 from tests.own_state_games import OWN_STATES, RandomPolicy, Workshop
 
 
@@ -87,9 +87,9 @@ def faulty(rewards=(0, 0), moves=0, **members):
         (
             faulty(moves=[(0.5, 0), (0.4, 1)]),
             {},
-            r"'south' has chances that do not sum to 1: \[0.5",
+            r"'south' has probabilities that do not sum to 1: \[0.5",
         ),
-        (faulty(moves=[(1.5, 0), (-0.5, 1)]), {}, "negative chance"),
+        (faulty(moves=[(1.5, 0), (-0.5, 1)]), {}, "negative probability"),
         (faulty(moves=[(np.nan, 0)]), {}, "do not sum to 1"),
         (faulty(moves=[[0, 0], [0, 2]]), {}, "does not exist.*state 'worn' with action 'repair'"),
         (faulty(moves=-1), {}, "does not exist"),

@@ -6,8 +6,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import team_symmetric_envs as tse
-from team_symmetric_envs.equilibria.own_states.exact import exact_regret
-from team_symmetric_envs.equilibria.own_states.marginal import marginal_regret
 from tests.own_state_games import OWN_STATES, RandomPolicy, Workshop, brute_force_regret
 
 
@@ -32,7 +30,7 @@ def test_exact_regret_matches_a_brute_force_expansion(source, params):
 
 @settings(max_examples=8)
 @given(st.integers(1, 3), st.booleans(), st.floats(0.1, 1), st.integers(0, 99))
-def test_it_matches_at_any_sizes_sight_and_discount(players, sees_teams, discount, seed):
+def test_it_matches_at_any_sizes_observations_and_discount(players, sees_teams, discount, seed):
     params = {"team_sizes": (players, 1), "sees_teams": sees_teams, "discount": discount}
     check_against_brute_force(tse.parallel_env(Workshop, horizon=3, **params), seed)
 
@@ -44,16 +42,6 @@ def test_an_endless_game_is_the_limit_of_long_ones():
     endless, long = (tse.parallel_env(Workshop, horizon=h, discount=0.5) for h in (None, 40))
     assert tse.policy_regret(endless, policy) == pytest.approx(tse.policy_regret(long, policy))
     assert endless.observation_space("north_0").shape == (2 + 4,)
-
-
-def test_the_marginal_figure_approaches_the_exact_one():
-    gaps = []
-    for players in (1, 3, 10):
-        env = tse.parallel_env(Workshop, team_sizes=(players, players), horizon=3)
-        play = RandomPolicy(env, 1).play
-        regret, _ = marginal_regret(env.scenario, play, np.random.default_rng(0), 4096)
-        gaps.append(abs(regret[0] / exact_regret(env.scenario, play, 0) - 1))
-    assert gaps == sorted(gaps, reverse=True) and gaps[-1] < 0.03
 
 
 @pytest.mark.parametrize("players", [1000, 100_000])

@@ -4,16 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from scipy.special import ndtri
-from scipy.stats import binom
 
 import team_symmetric_envs as tse
-from team_symmetric_envs.equilibria.sampled import solver
-from team_symmetric_envs.equilibria.sampled.draws import Points, Quantiles, binomial_quantile
-from team_symmetric_envs.equilibria.sampled.estimates import estimate
-from team_symmetric_envs.equilibria.sampled.moves import mean_moves
 from tests.own_scenarios import Duel, Markets, Patrol, random_profile, scenario, without_table
 
 
@@ -41,51 +33,6 @@ class Ring(tse.Scenario):
         return [left[i] * (at - left[i - 2]) for i, at in enumerate((0.3, 0.6, 0.45))], state
 
 
-@given(st.integers(0, 200_000), st.floats(1e-6, 0.5), st.floats(1e-6, 1 - 1e-6))
-def test_binomial_quantiles_match_scipys(n, p, u):
-    assert abs(binomial_quantile(n, p, u, ndtri(u)) - binom.ppf(u, n, p)) <= (n * p > 30)
-
-
-@pytest.mark.parametrize("p", [0.001, 0.1, 0.3, 0.5, 0.8, 0.999])
-@pytest.mark.parametrize(("variance", "misplaced"), [(29, 0), (31, 1e-3)])
-def test_a_draw_is_the_quantile_but_for_one_in_a_thousand(p, variance, misplaced):
-    players, u = int(variance / p / (1 - p)), (np.arange(20_000) + 0.5) / 20_000
-    found = Quantiles(u.reshape(1, -1, 1)).counts(players, np.array([[p, 1 - p]]))[0, :, 0]
-    errors = np.abs(found - binom.cdf(np.arange(players), players, p).searchsorted(u))
-    assert errors.max() <= 1 and errors.mean() <= misplaced
-
-
-def test_chances_that_add_up_short_of_one_give_no_quantile_past_the_whole_team():
-    assert all(binomial_quantile(n, 0.37, 1.0, 9.0) <= n for n in range(60))
-
-
-@pytest.mark.parametrize("players", [1, 7, 1000, 100_000])
-def test_drawn_counts_are_multinomial(players):
-    rng, x = np.random.default_rng(0), np.array([0.02, 0.7, 0.0, 0.28, 0.0, 0.0])
-    (team,) = Points([6], 2**14, rng).shifted(1, rng)
-    (counts,) = team.counts(players, x[None])
-    assert (counts.sum(axis=1) == players).all()
-    assert counts.mean(axis=0) == pytest.approx(players * x, abs=0.002 * players**0.5)
-    assert np.cov(counts.T) / players == pytest.approx(np.diag(x) - np.outer(x, x), abs=0.002)
-
-
-@pytest.mark.parametrize("players", [80, 1003])
-def test_a_bloc_moves_its_share_of_the_players(players):
-    rng, x = np.random.default_rng(0), np.array([[0.2, 0.5, 0.3]])
-    (team,) = Points([3], 64, rng).shifted(1, rng)
-    found, shares = team.counts(players, x, blocs=8), team.counts(8, x) / 8
-    assert found.cumsum(axis=2) == pytest.approx(players * shares.cumsum(axis=2), abs=0.5)
-
-
-def test_the_moves_kernel_matches_numpy():
-    game, rng = scenario("network_slicing", 9), np.random.default_rng(0)
-    counts = [rng.multinomial(9, [0.3, 0.3, 0.4], 72) for _ in range(2)]
-    outcomes = game._rules.outcomes(np.arange(72) % 36, counts)
-    joint = np.einsum("ba,bc,bd->bacd", *outcomes.by_variable((3, 4, 3)))
-    expected = joint.reshape(18, 4, 36).mean(axis=1)
-    assert mean_moves(outcomes, (3, 4, 3), 4).toarray() == pytest.approx(expected)
-
-
 @pytest.mark.parametrize(
     "game",
     [*(scenario(name, 5) for name in tse.list_envs()[4:9]), Markets(team_sizes=(2, 1, 3))],
@@ -106,18 +53,6 @@ def test_a_whole_teams_gain_matches_the_tables():
     exact = tse.joint_regret(game, x)
     assert (exact > tse.regret(game, x)).all()
     assert tse.joint_regret(without_table(game), x) == pytest.approx(exact, rel=0.02)
-
-
-@pytest.mark.parametrize("distance", [0, 0.02, 1])
-def test_intervals_hold_the_exact_figure(distance):
-    game, held = Duel(team_sizes=(4, 4)), []
-    table, equilibrium = game.exact_game(), tse.solve(game).strategies
-    for seed in range(30):
-        x = [e + distance * (r - e) for e, r in zip(equilibrium, random_profile(game, seed))]
-        found = estimate(game._rules, x, np.random.default_rng(seed), 64)
-        held += list(np.abs(found.regret - tse.regret(table, x)) <= found.error + 1e-12)
-        assert found.error.max() < 0.05 + 0.05 * found.regret.max()
-    assert np.mean(held) >= 0.9
 
 
 def test_the_figure_is_the_finite_games():
@@ -158,15 +93,6 @@ def test_the_solver_falls_back_where_gradient_steps_are_repelled():
     assert found.method != "extragradient" and found.regret_error > 0
 
 
-def test_giving_up_carries_the_best_profile(monkeypatch):
-    monkeypatch.setattr(solver, "_methods", lambda *_: iter([("none", lambda x: x)]))
-    with pytest.raises(tse.SolveError, match=r"0\.50% of the uniform") as raised:
-        tse.solve(Ring())
-    assert raised.value.regret == pytest.approx(
-        tse.regret(Ring(), raised.value.strategies).max(), rel=0.02
-    )
-
-
 def test_a_policy_function_is_scored_with_no_table():
     env = tse.parallel_env(Ring)
     # One player moves its team's share by 1/1000, for ever, at a discount of 0.9.
@@ -194,7 +120,7 @@ def faulty(rewards=lambda road: [road], day=lambda day: day):
         (faulty(day=lambda day: np.where(day, np.nan, 0)), "NaN as the next level.*'day': 1"),
         (faulty(lambda road: [road, road]), "wrong shape"),
         (faulty(lambda road: [road[:, None]]), r"wrong shape.*the reward of 'drivers'"),
-        (faulty(day=lambda day: [0.5, 0.5]), r"\(chance, level\) pairs"),
+        (faulty(day=lambda day: [0.5, 0.5]), r"\(probability, level\) pairs"),
         (faulty(lambda road: [np.random.default_rng().random(len(road))]), "two different"),
     ],
 )

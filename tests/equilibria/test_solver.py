@@ -5,8 +5,6 @@ from hypothesis import strategies as st
 from scipy.special import softmax
 
 import team_symmetric_envs as tse
-from team_symmetric_envs.equilibria import engine, stochastic
-from team_symmetric_envs.equilibria.stage_game import table_regret
 from tests import brute_force
 from tests.samples import EDGE_CASES, SHAPES, edge_game, payoff_shape, small_games, two_step_game
 
@@ -39,8 +37,9 @@ def test_answers_are_certified_at_any_scale(game, scale):
 def test_integer_games(sizes, actions, top):
     payoffs = np.random.default_rng(top).integers(0, top + 1, (150, *payoff_shape(sizes, actions)))
     found = tse.solve_batch(sizes, actions, payoffs)
-    spreads = np.ptp(payoffs.reshape(150, len(sizes), -1), axis=2)
-    assert (table_regret(payoffs * 1.0, sizes, found.strategies) <= 1e-9 * spreads + 1e-15).all()
+    for table, *strategies in zip(payoffs, *found.strategies):
+        game = tse.TeamGame(sizes, actions, table)
+        assert (tse.regret(game, strategies) <= 1e-9 * game.spread + 1e-15).all()
     alone = tse.solve(tse.TeamGame(sizes, actions, payoffs[7]))
     assert np.array_equal(flat(alone.strategies), flat(found.strategies)[7])
 
@@ -73,20 +72,6 @@ def test_large_teams(sizes, actions):
     assert tse.regret(game, tse.solve(game).strategies).max() <= 1e-8
 
 
-def test_failure_raises_with_the_best_profile(monkeypatch):
-    # With no path steps allowed, only one run of Newton's method from uniform play is left.
-    monkeypatch.setattr(engine, "RESTARTS", 0)
-    monkeypatch.setattr(engine, "MAX_STEPS", 0)
-    errors = []
-    for game in (tse.random_general_sum((4, 4), 3, seed) for seed in range(30)):
-        try:
-            assert tse.regret(game, tse.solve(game).strategies).max() <= 1e-8
-        except tse.SolveError as error:
-            errors.append(error)
-            assert error.regret == pytest.approx(tse.regret(game, error.strategies).max())
-    assert errors
-
-
 @pytest.mark.parametrize("discount", [0.0, 0.9, 0.99])
 @pytest.mark.parametrize("seed", range(4))
 def test_markov_perfect_equilibria(seed, discount):
@@ -96,17 +81,6 @@ def test_markov_perfect_equilibria(seed, discount):
     assert (regrets <= 1e-9 * game.spread).all()
     assert found.values == pytest.approx(values)
     assert flat(tse.solve(game, near=found).strategies) == pytest.approx(flat(found.strategies))
-
-
-def test_value_iteration_takes_over_from_a_long_path(monkeypatch):
-    game = tse.random_stochastic(num_states=100, discount=0.99)
-    found = tse.solve(game)
-    assert found.method == "value iteration"
-    assert (tse.regret(game, found.strategies) <= 1e-9 * game.spread).all()
-    monkeypatch.setattr(stochastic, "ROUNDS", 0)
-    monkeypatch.setattr(stochastic, "MAX_STEPS", 1)
-    with pytest.raises(tse.SolveError, match="best profile"):
-        tse.solve(game)
 
 
 def test_a_terminating_game_in_closed_form():

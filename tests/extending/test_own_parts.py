@@ -15,9 +15,9 @@ from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 import rllib_delac
 import team_symmetric_envs as tse
 from rllib_delac import DelACConfig, DelACLearner, SetupError, cross_play, exploit, train
-from rllib_delac.cli.main import main
 from tests.custom_modules import Residual
 from tests.extending import parts
+from tests.inside import delac as main
 from tests.outside_envs import OFF_CENTRE_EQUILIBRIUM
 from tests.samples import ROOT, edge_game
 from tests.training.test_runs import interrupt_at, same_weights

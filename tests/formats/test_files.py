@@ -96,6 +96,25 @@ def test_code_pages(caplog):
     assert load(russian, encoding="cp1251").team_names[0] == "дом"
 
 
+@given(
+    st.text("abcéèñüßÅøœŠ€", min_size=1, max_size=8).filter(lambda name: name.isprintable()),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]),
+)
+def test_names_survive_every_encoding_that_needs_no_option(name, encoding):
+    name = f"x{name}x"
+    assert load(CLEAN.replace("red", name).encode(encoding)).team_names[0] == name
+
+
+def test_one_accent_late_in_a_long_file_decides_its_encoding():
+    text = saved(tse.random_general_sum((150, 150)), ".json").decode()
+    fields = json.loads(text)
+    del fields["team_names"]
+    text = json.dumps(fields | {"team_names": ["équipe", "b"]}, ensure_ascii=False)
+    assert text.index("é") > 200_000
+    for encoding in ("utf-8", "cp1252"):
+        assert load(text.encode(encoding), ".json").team_names[0] == "équipe"
+
+
 def json_with(game, **changes):
     return json.dumps(json.loads(saved(game, ".json")) | changes)
 

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 import team_symmetric_envs as tse
 from team_symmetric_envs import GameError, StochasticTeamGame, TeamGame
-from team_symmetric_envs.games.counts import count_index
 from tests import brute_force
 from tests.samples import edge_game, two_step_game
 
@@ -20,7 +19,12 @@ ZEROS = np.zeros((2, 3, 3))
 def test_count_vectors_descend_and_index_back(players, actions):
     vectors = tse.count_vectors(players, actions)
     assert list(map(tuple, vectors)) == brute_force.count_list(players, actions)
-    assert count_index(vectors, players).tolist() == list(range(len(vectors)))
+    if players:
+        numbered = TeamGame((players,), (actions,), [np.arange(len(vectors))])
+        games, rng = np.arange(len(vectors)), np.random.default_rng(0)
+        env = tse.vector_env(lambda: tse.parallel_env(numbered), len(vectors))
+        env.reset(games, rng)
+        assert env.step(games, [vectors[:, None]], rng).team_rewards[:, 0].tolist() == list(games)
 
 
 def test_the_papers_games():

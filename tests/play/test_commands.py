@@ -10,9 +10,9 @@ from PIL import Image
 
 import team_symmetric_envs as tse
 from rllib_delac import train
-from rllib_delac.cli.main import main
 from tests import outside_envs
 from tests.hidden_games import Hidden
+from tests.inside import delac as main
 from tests.test_stored_formats import OUTSIDE
 
 pytestmark = pytest.mark.usefixtures("local_ray")

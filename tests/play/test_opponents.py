@@ -11,9 +11,9 @@ from ray.rllib.algorithms.algorithm import Algorithm
 
 import team_symmetric_envs as tse
 from rllib_delac import ALGORITHMS, SetupError, evaluate, exploit, train
-from rllib_delac.critics.solutions import best_response
 from tests import outside_envs
 from tests.hidden_games import hidden
+from tests.inside import sampled
 from tests.own_scenarios import Duel
 from tests.signal_games import SignalEnv, SignalGame
 from tests.test_stored_formats import STORED
@@ -93,16 +93,8 @@ def test_a_frozen_team_never_explores(source, sampler, frozen):
     config = ALGORITHMS["delac"]().environment(source).multi_agent(**frozen).debugging(seed=0)
     config.training(sampler=sampler, initial_strategies=start, train_batch_size=512)
     algorithm = config.build_algo()
-    assert algorithm._sample().counts[1].sum(axis=(0, 1)) / 1024 == pytest.approx(SKEWED, abs=0.04)
+    assert sampled(algorithm).counts[1].sum(axis=(0, 1)) / 1024 == pytest.approx(SKEWED, abs=0.04)
     algorithm.stop()
-
-
-def test_a_lone_team_passes_over_a_local_optimum():
-    tables = np.array([[[1.0, 0.0, 0.0, 2.0]], [[2.0, 0.0, 0.0, 1.0]]])
-    for near in ([1.0, 0.0], [0.0, 1.0]):
-        assert (
-            best_response((3,), (2,), tables, [np.array([near] * 2)]).values.tolist() == [[2]] * 2
-        )
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ import random
 import numpy as np
 import pytest
 import torch
+from gymnasium import spaces
 from ray.rllib.algorithms.algorithm import Algorithm
 from ray.rllib.algorithms.ppo.torch.default_ppo_torch_rl_module import DefaultPPOTorchRLModule
 from ray.rllib.core.rl_module.default_model_config import DefaultModelConfig
@@ -15,8 +16,6 @@ from torch.nn import functional
 
 import team_symmetric_envs as tse
 from rllib_delac import ALGORITHMS, DelACConfig, IPPOConfig, IQLConfig, SetupError, evaluate
-from rllib_delac.networks.tracing import traced
-from team_symmetric_envs.policies.graph import run_graph
 from tests import changing_envs as changing
 from tests.custom_modules import Residual, Untraceable
 
@@ -92,15 +91,43 @@ def test_with_own_observations_a_file_holds_the_custom_actor_or_says_so(module, 
         lambda x: (x - 0.5).relu_(),
     ],
 )
-@torch.no_grad()
-def test_numpy_repeats_what_torch_did(function):
-    arrays = {name.removeprefix("Graph."): x for name, x in traced(function, 6).items()}
-    inputs = torch.rand(130, 6, generator=torch.Generator().manual_seed(0))
-    assert np.allclose(run_graph(inputs.numpy(), arrays), function(inputs), atol=1e-5)
+def test_a_policy_file_repeats_what_torch_did(function, built, tmp_path):
+    own, stored = with_layer(function, built, tmp_path)
+    seen = torch.rand(20, 6, generator=torch.Generator().manual_seed(0))
+    played = own.forward_inference({"obs": seen})["action_dist_inputs"].softmax(dim=1)
+    found = np.array([stored(row.numpy(), "crew_0") for row in seen])
+    assert found == pytest.approx(played.detach().numpy(), abs=1e-5)
 
 
-def test_a_module_that_mixes_its_rows_is_not_taken_for_traced():
-    assert traced(lambda x: x - x.mean(dim=0), 3) is None
+def test_a_module_that_mixes_its_rows_is_not_stored(built, tmp_path):
+    stored = with_layer(lambda x: x - x.mean(dim=0), built, tmp_path)[1]
+    with pytest.raises(tse.GameError, match="from_checkpoint"):
+        stored(np.ones(6), "crew_0")
+
+
+class SixNumbers(changing.Clocked):
+    length = 1
+
+    def make_space(self):
+        return spaces.Box(0, 1, (6,))
+
+    def observe(self, agent):
+        return self.rng.random(6, np.float32)
+
+
+def with_layer(function, built, folder):
+    """An actor whose first layer is `function`, and the policy that a file holds of it."""
+
+    class Layered(Residual):
+        def setup(self):
+            self.last = nn.Linear(function(torch.ones(2, 6)).shape[1], 2)
+
+        def _forward(self, batch, **kwargs):
+            return {"action_dist_inputs": self.last(function(batch["obs"][:, :6]))}
+
+    algorithm = built(with_module("delac", SixNumbers, Layered))
+    algorithm.export_policy().save(folder / "policy.npz")
+    return algorithm.get_module("crew"), tse.load_policy(folder)
 
 
 def test_a_custom_module_that_cannot_serve_says_so(built):

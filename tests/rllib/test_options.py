@@ -1,7 +1,5 @@
 """Every RLlib option works, or draws a warning that names it."""
 
-import inspect
-import re
 import warnings
 
 import numpy as np
@@ -10,62 +8,8 @@ from ray import tune
 from ray.rllib.algorithms.algorithm import Algorithm
 from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
 from ray.rllib.connectors.env_to_module import MeanStdFilter
-from ray.rllib.utils.from_config import NotProvided
 
 from rllib_delac import ALGORITHMS, DelACConfig, IPPOConfig, IQLConfig, SetupError
-from rllib_delac.rllib import options
-from tests.samples import ROOT
-
-PAGE = (ROOT / "docs" / "rllib.md").read_text()
-LISTED = set(re.findall(r"`(\w+)`", PAGE.partition("## What works")[2].partition("\n## ")[0]))
-# Values that RLlib's methods accept, where none of the usual ones is.
-VALUES = {
-    "framework": "tf2",
-    "grad_clip_by": "value",
-    "gym_env_vectorize_mode": "async",
-    "batch_mode": "complete_episodes",
-}
-USUAL = (True, False, 3, "other", {"other": 1}, [[0, 1], [9, 2]], lambda *_: None, dict)
-
-
-def rllib_options(cls):
-    """Each method of RLlib's configs that sets options, with each of its arguments."""
-    for base in (base for base in cls.__mro__ if base.__module__.startswith("ray.")):
-        for method, function in vars(base).items():
-            if inspect.isfunction(function):
-                for name, parameter in inspect.signature(function).parameters.items():
-                    if parameter.default is NotProvided:
-                        yield method, name
-
-
-def with_changed(cls, method, name):
-    for value in [VALUES[name]] if name in VALUES else USUAL:
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                config = getattr(cls(), method)(**{name: value})
-        except Exception:
-            continue
-        if options.changed(config):
-            return config
-    return None
-
-
-@pytest.mark.parametrize("cls", [DelACConfig, IPPOConfig, IQLConfig])
-def test_each_of_rllibs_options_is_listed_as_working_or_warned_about(cls):
-    walked, silent = list(rllib_options(cls)), []
-    assert len(walked) > 200
-    working = {*map(options.spelled, (*options.WORKING, *cls.OPTIONS))}
-    assert working <= LISTED
-    for method, name in walked:
-        if name in working or name in cls.SETTINGS:
-            continue
-        config = with_changed(cls, method, name)
-        with warnings.catch_warnings(record=True, action="always") as seen:
-            if config is not None:
-                config.validate()
-        if not any(re.match(f"{name} has no effect", str(w.message)) for w in seen):
-            silent.append(name)
-    assert silent == []
 
 
 def test_an_option_that_rllib_adds_later_warns(monkeypatch):

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from rllib_delac import ALGORITHMS
-from rllib_delac.rllib.learner import LatestValues
-from rllib_delac.runtime.private_api import local_learner
+from tests.inside import learner_of
 from tests.steps.test_learners import started
 
 
@@ -36,7 +35,7 @@ def test_a_tensor_never_shares_the_memory_of_a_read_only_array(build):
     """Arrays from Ray's store are read-only, and torch would write to them all the same."""
     stored = np.zeros(3, np.float32)
     stored.flags.writeable = False
-    local_learner(build("gmp")).tensor(stored).add_(1)
+    learner_of(build("gmp")).tensor(stored).add_(1)
     assert not stored.any()
 
 
@@ -48,8 +47,8 @@ def test_a_saved_state_stays_as_it_was_while_training_goes_on(build):
     assert len(learner.replay) == held
 
 
-def test_a_users_metric_may_have_a_plain_name():
-    metrics = LatestValues()
+def test_a_users_metric_may_have_a_plain_name(build):
+    metrics = learner_of(build("gmp")).metrics
     metrics.log_value("alone", 1)
     metrics.log_dict({"bare": 2})
     metrics.log_dict({"own": 3}, key="red")
@@ -57,7 +56,7 @@ def test_a_users_metric_may_have_a_plain_name():
 
 
 def test_each_optimiser_has_its_own_betas(build):
-    learner = local_learner(build("gmp", actor_betas=(0.1, 0.2), critic_betas=(0.3, 0.4)))
+    learner = learner_of(build("gmp", actor_betas=(0.1, 0.2), critic_betas=(0.3, 0.4)))
     found = {(group.name, *adam.param_groups[0]["betas"]) for group, adam in learner._groups}
     assert found == {("actor", 0.1, 0.2), ("critic", 0.3, 0.4)}
 
@@ -84,7 +83,7 @@ def test_weights_alone_can_be_taken_and_put_back(build):
 def test_a_replay_is_restored_unless_it_is_known_to_have_another_layout(origin, build, caplog):
     state = started(build, "gmp", "iql")[0].get_state()
     del state["team_steps_origin"]  # A version 1 checkpoint has none.
-    learner = local_learner(build("gmp", "iql"))
+    learner = learner_of(build("gmp", "iql"))
     learner.set_state(state | ({"team_steps_origin": origin} if origin else {}))
     assert (len(learner.replay) == 0) == bool(origin)
     assert ("(7, 7)" in caplog.text and "(2, 2)" in caplog.text) == bool(origin)

@@ -12,17 +12,14 @@ from hypothesis import strategies as st
 from torch import nn
 
 import team_symmetric_envs as tse
-from rllib_delac import IPPOConfig
-from rllib_delac.algorithms.policy_gradient.learner import OnPolicyLearner
-from rllib_delac.errors import TrainingError
+from rllib_delac import IPPOConfig, TrainingError
 from rllib_delac.fast import compiled as compiling
 from rllib_delac.fast.compiled import Compiled
 from rllib_delac.fast.optimiser import FlatAdam
 from rllib_delac.networks.modules import mlp
-from rllib_delac.runs.training import make_config
-from rllib_delac.runtime.private_api import local_learner
 from tests import changing_envs as changing
 from tests import outside_envs as outside
+from tests.inside import config_for, learner_of, sampled
 from tests.own_state_games import Lopsided, Workshop
 
 ACTIVATIONS = ("tanh", "relu", "silu", "elu")
@@ -94,10 +91,10 @@ def moments(learner):
 @pytest.mark.parametrize("case", CASES)
 def test_an_update_is_the_same_on_both_paths(case, local_ray, monkeypatch):
     source, algo, settings = CASES[case]
-    config = make_config(source, algo, 128, 0).training(**SMALL | settings)
+    config = config_for(source, algo, 128).training(**SMALL | settings)
     fast, plain = (config.training(compiled=wanted).build_algo() for wanted in (True, False))
     fast.train()
-    learners, batch = [local_learner(fast), local_learner(plain)], fast._sample()
+    learners, batch = [learner_of(fast), learner_of(plain)], sampled(fast)
     assert learners[0].compiled and not learners[1].compiled
     with torch.no_grad():  # Outputs start at zero, and target networks as copies.
         for _, module in learners[0].module.items():
@@ -118,7 +115,7 @@ def test_an_update_is_the_same_on_both_paths(case, local_ray, monkeypatch):
     plain.stop()
 
 
-class OwnLoss(OnPolicyLearner):
+class OwnLoss(IPPOConfig.LEARNER):
     def compute_loss_for_module(self, **arguments):
         return super().compute_loss_for_module(**arguments) + 1000
 
@@ -162,7 +159,7 @@ def test_a_remote_learner_is_compiled_or_says_why_not(build, caplog):
 def test_a_run_that_is_restored_after_a_nan_goes_on(build, tmp_path):
     algorithm = build("gmp", "ippo")
     algorithm.save_to_path(tmp_path)
-    local_learner(algorithm).team_modules[0].critic_layers[0].bias.data.fill_(np.nan)
+    learner_of(algorithm).team_modules[0].critic_layers[0].bias.data.fill_(np.nan)
     with pytest.raises(TrainingError, match="loss of red became NaN"):
         algorithm.train()
     algorithm.restore_from_path(tmp_path)

@@ -12,16 +12,15 @@ from rllib_delac import DelACConfig, Targets
 from rllib_delac.critics.counts import backups, replay
 from rllib_delac.critics.counts.replay import merge
 from rllib_delac.critics.solutions import Solutions, best_response, nash
-from rllib_delac.runtime.private_api import local_learner
-from team_symmetric_envs.games.roster import Roster
 from tests import changing_envs as changing
 from tests import outside_envs as outside
+from tests.inside import learner_of, sampled
 from tests.steps.test_learners import RAW, as_stage_game, scramble, started
 
 
 def untrained(build, *arguments, **settings):
     algorithm = build(*arguments, **settings)
-    return local_learner(algorithm), algorithm._sample()
+    return learner_of(algorithm), sampled(algorithm)
 
 
 def observed(learner, batch):
@@ -30,7 +29,7 @@ def observed(learner, batch):
 
 
 @pytest.mark.parametrize("merged", [True, False])
-def test_a_tallys_visits_saturate_and_its_statistics_replace_the_old(merged, build):
+def test_an_empirical_models_visits_saturate_and_its_statistics_replace_the_old(merged, build):
     learner, batch = untrained(build, "gmp")
     steps, learner.updates = replace(merge(batch[:24], learner.spec.roster), merged=merged), 4
     found = learner.critic.critic_batch(steps)
@@ -63,8 +62,8 @@ def test_where_no_next_game_is_solved_the_critic_has_nothing_to_fit(build):
 @pytest.mark.parametrize("source", ["gmp", "random_stochastic", outside.Masked])
 def test_training_goes_on_with_its_old_policy_when_no_stage_game_is_solved(source, algo, build):
     algorithm = build(source, algo, 256)
-    learner = local_learner(algorithm)
-    solve, seen = learner.critic.concept, algorithm._sample().seen(0)
+    learner = learner_of(algorithm)
+    solve, seen = learner.critic.concept, sampled(algorithm).seen(0)
     learner.critic.concept = lambda *game: solve(*game)._replace(
         solved=np.zeros(len(game[2]), bool)
     )
@@ -74,7 +73,7 @@ def test_training_goes_on_with_its_old_policy_when_no_stage_game_is_solved(sourc
 
 
 @pytest.mark.parametrize("capacity", [0, 1])
-def test_only_a_capacity_of_zero_turns_the_tally_off(capacity, build):
+def test_only_a_capacity_of_zero_turns_the_empirical_model_off(capacity, build):
     learner, batch = untrained(build, "gmp", replay_capacity=capacity)
     assert observed(learner, batch).merged == (capacity > 0)
 
@@ -98,7 +97,7 @@ def test_monte_carlo_targets_are_discounted_returns(build):
     assert (steps.successor == -1).all()
 
 
-def test_empty_seats_get_actions_and_the_others_keep_theirs(build):
+def test_absent_agents_get_actions_and_the_others_keep_theirs(build):
     learner, batch = untrained(build, changing.Shifts, critic="table", check_symmetry=False)
     full, present = learner.critic.with_full_teams(batch), batch.present(0)
     assert full.present(0).all() and not present.all()
@@ -178,8 +177,13 @@ def test_a_state_seen_once_counts_for_the_actors_and_one_never_left_does_not(bui
 
 
 def test_pooling_stops_at_either_size_limit():
-    assert [backups._poolable(Roster((9, 9), (2, 2)), states) for states in (1000, 1001)] == [1, 0]
-    assert [backups._poolable(Roster((1, 1), (5, actions)), 1) for actions in (5, 6)] == [1, 0]
+    assert [backups._poolable(tse.random_zero_sum((9, 9)), states) for states in (1000, 1001)] == [
+        1,
+        0,
+    ]
+    assert [
+        backups._poolable(tse.random_zero_sum((1, 1), (5, actions)), 1) for actions in (5, 6)
+    ] == [1, 0]
 
 
 @pytest.mark.parametrize("params", [{}, {"team_sizes": (99, 99)}])
@@ -195,12 +199,12 @@ def test_only_a_lone_team_against_fixed_play_seeks_a_best_response(teams, fixed,
     game = tse.TeamGame((2,) * teams, (2,) * teams, np.zeros((teams, *[3] * teams)))
     opponents = dict.fromkeys(game.team_names[:fixed], lambda observation, agent: [0.5, 0.5])
     algorithm = DelACConfig().environment(game).multi_agent(opponents=opponents).build_algo()
-    assert local_learner(algorithm).critic.concept is (best_response if teams == 2 else nash)
+    assert learner_of(algorithm).critic.concept is (best_response if teams == 2 else nash)
     algorithm.stop()
 
 
 @pytest.mark.parametrize(("payoffs", "tallied"), [(5 * 18, True), (5 * 18 - 1, False)])
-def test_past_the_tallys_size_limit_a_round_samples_two_batches(
+def test_past_the_models_size_limit_a_round_samples_two_batches(
     payoffs, tallied, build, monkeypatch
 ):
     """Each of the five states has two payoffs in each of nine cells."""
@@ -247,3 +251,11 @@ def test_fresh_steps_test_the_critic_against_the_next_games_value_where_it_is_kn
     targets = batch.team_rewards + discount_t[:, None] * values[reached]
     errors = np.sqrt(np.square(targets[(reached != 3) | (discount_t == 0)]).mean(axis=0))
     assert learner.metrics.latest["critic", "held_out_error"] == pytest.approx(errors.max())
+
+
+def test_a_lone_team_passes_over_a_local_optimum():
+    tables = np.array([[[1.0, 0.0, 0.0, 2.0]], [[2.0, 0.0, 0.0, 1.0]]])
+    for near in ([1.0, 0.0], [0.0, 1.0]):
+        assert (
+            best_response((3,), (2,), tables, [np.array([near] * 2)]).values.tolist() == [[2]] * 2
+        )

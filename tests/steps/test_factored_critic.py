@@ -1,5 +1,7 @@
 """The steps of the factored critic."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 import torch
@@ -9,10 +11,14 @@ from hypothesis import strategies as st
 import team_symmetric_envs as tse
 from rllib_delac import Targets
 from rllib_delac.critics.factored import critic as factored
-from rllib_delac.critics.factored.critic import Steps
+from rllib_delac.critics.factored.critic import LEAK, Steps
+from rllib_delac.critics.factored.equilibria import StageEquilibria
 from rllib_delac.critics.factored.module import log_loss, move_loss
-from rllib_delac.runtime.private_api import local_learner
+from rllib_delac.critics.factored.replay import StateReplay
+from team_symmetric_envs.equilibria.sampled.field import Field
+from tests.inside import learner_of, sampled
 from tests.own_scenarios import Duel
+from tests.training.test_large_teams import Orchard
 
 COUNTED = "equilibrium_switches", "unsolved_stage_games"
 SMALL = {"hidden_layers": (8, 8)}
@@ -20,9 +26,9 @@ SMALL = {"hidden_layers": (8, 8)}
 
 def untrained(build, source, **settings):
     algorithm = build(source, params={"team_sizes": (60, 50)}, **SMALL | settings)
-    learner = local_learner(algorithm)
+    learner = learner_of(algorithm)
     learner.updates = 1
-    return learner, algorithm._sample()
+    return learner, sampled(algorithm)
 
 
 def test_the_factored_critic_remembers_each_step_under_its_state(build):
@@ -56,7 +62,7 @@ def test_the_factored_critics_test_is_of_its_whole_q_value(build):
 
 def test_a_factored_fit_lowers_the_loss_and_its_running_mean_follows(build):
     algorithm, errors = build(Duel, num_epochs=30, **SMALL), []
-    learner = local_learner(algorithm)
+    learner = learner_of(algorithm)
     for _ in range(2):
         algorithm.training_step()
         errors.append(learner.metrics.latest["critic", "critic_error"])
@@ -134,7 +140,7 @@ def test_the_move_loss_is_the_ranked_probability_score(seed):
 
 
 @given(st.integers(0, 999))
-def test_the_true_chances_are_where_the_log_loss_is_least(seed):
+def test_the_true_probabilities_are_where_the_log_loss_is_least(seed):
     rng = np.random.default_rng(seed)
     probs, levels = rng.dirichlet(np.ones(3)), 4 * rng.random(3)
     true = torch.tensor(probs @ np.maximum(1 - np.abs(levels[:, None] - np.arange(5)), 0))
@@ -173,7 +179,7 @@ def test_the_unit_of_gains_is_found_anew_after_each_doubling_of_updates(build):
 
 def test_factored_nashq_plays_its_stage_answers_and_counts_their_jumps(build):
     algorithm = build(Duel, "nashq", **SMALL)
-    learner = local_learner(algorithm)
+    learner = learner_of(algorithm)
     learner.critic.equilibria.strategies[:4, :3] = 1, 0, 0
     algorithm.training_step()
     assert np.allclose(learner.critic.policy(), learner.critic.equilibria.strategies)
@@ -192,3 +198,39 @@ def test_the_compiled_loss_of_the_rewards_has_the_same_floor(build):
         for paid in (0, 0.015)
     )
     assert missed - exact == pytest.approx(0.7 * 2 * (0.025 - 0.02), rel=1e-3)
+
+
+def test_an_action_that_pays_only_once_a_few_play_it_is_tried_again():
+    @dataclass(kw_only=True)
+    class DeadZone(Orchard):
+        def play(self, state, counts):
+            ((plant, _, rest),) = self.shares(counts)
+            return [np.maximum(plant - 0.01, 0) - 0.1 * plant - plant**2 - rest], state
+
+    field = Field(DeadZone()._rules, np.random.default_rng(0))
+    stages = StageEquilibria(np.tile([0.0, 1, 0], (4, 1)), 1)
+    for progress in np.linspace(0.61, 1, 120):
+        stages.advance(field, progress)
+    assert stages._mean[:, 0] == pytest.approx(0.45, abs=0.02)
+
+
+def test_a_level_that_the_critic_ruled_out_pulls_a_branch_back_into_range(build):
+    learner = learner_of(build(Orchard))
+
+    def pull(second_branch):
+        levels = torch.tensor([[[-0.5], [second_branch]]], requires_grad=True)
+        predicted = torch.zeros(1, 1), torch.full((1, 2, 1), 0.5), levels
+        step = Steps(torch.zeros(1, 1), torch.ones(1, 1))
+        learner.compute_loss_for_module(batch=step, fwd_out=predicted).backward()
+        return -levels.grad[0, 0, 0].item()
+
+    assert 0 < pull(1.0) < LEAK and pull(0.0) > 10 * pull(1.0)
+
+
+def test_a_common_state_never_pushes_out_a_rare_one():
+    replay, rng = StateReplay(2, 1, capacity=8, max_bytes=2**20), np.random.default_rng(0)
+    replay.add(np.array([1]), np.array([[-1.0]]))
+    for step in range(20):
+        replay.add(np.array([0]), np.array([[step]]))
+    states, rows = replay.sample(200, rng)
+    assert set(rows[states == 1, 0]) == {-1} and set(rows[states == 0, 0]) == {16, 17, 18, 19}

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 from rllib_delac.critics.flows.network import sparsemax
-from rllib_delac.runtime.private_api import local_learner
+from tests.inside import learner_of, sampled
 from tests.own_state_games import Lopsided, Workshop
 from tests.steps.test_factored_critic import SMALL, untrained
 from tests.steps.test_learners import scramble
@@ -37,7 +37,7 @@ def test_the_flow_critic_remembers_shares_that_arrive_where_the_agents_did(build
         assert learner.critic.module.scale.numbers()[0] == pytest.approx(rewards.mean(axis=0) + 2)
 
 
-def test_the_flow_critics_slope_is_the_miss_in_each_chance(build):
+def test_the_flow_critics_gradient_is_the_miss_in_each_probability(build):
     learner, _ = untrained(build, Workshop)
     scores = torch.tensor([[[0.5], [0.0]]] * 2, requires_grad=True)
     flows, rewards = torch.tensor([[[0.02], [0.02]]] * 2), torch.tensor([[3.0, 0], [-3, 0]])
@@ -96,7 +96,7 @@ def test_the_flow_critic_learns_the_rewards_and_where_agents_go(build):
     algorithm = build(
         Workshop, steps=10**6, params={"team_sizes": (60, 50)}, num_epochs=20, **SMALL
     )
-    learner = local_learner(algorithm)
+    learner = learner_of(algorithm)
     for _ in range(4):
         algorithm.training_step()
     steps = learner.critic.replay.sample(200, learner.rng)
@@ -129,7 +129,7 @@ def imagined_grads(critic, starts, profile, gamma):
 @pytest.mark.parametrize("compiled", [True, False])
 def test_gains_along_imagined_episodes_are_autograds(compiled, build):
     algorithm = build(Lopsided, gamma=0.8, compiled=compiled, **SMALL)
-    learner, batch = local_learner(algorithm), algorithm._sample()
+    learner, batch = learner_of(algorithm), sampled(algorithm)
     learner.updates = 1
     torch.manual_seed(0)
     learner.critic.observe(batch)

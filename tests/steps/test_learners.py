@@ -7,8 +7,8 @@ from torch import nn
 
 import team_symmetric_envs as tse
 from rllib_delac.critics.counts.replay import merge
-from rllib_delac.runtime.private_api import local_learner
 from team_symmetric_envs.equilibria.stage_game import TableGames
+from tests.inside import learner_of, sampled
 
 RAW = {"standardise": False}
 
@@ -17,7 +17,7 @@ def started(build, *arguments, **settings):
     """A Learner after one iteration, and fresh steps."""
     algorithm = build(*arguments, **settings)
     algorithm.train()
-    return local_learner(algorithm), algorithm._sample()
+    return learner_of(algorithm), sampled(algorithm)
 
 
 @torch.no_grad()
@@ -96,8 +96,8 @@ def test_steady_selection_keeps_the_equilibrium_that_is_being_played(steady, bui
     game, chosen = tse.TeamGame((2, 2), (2, 2), [agreed, agreed]), []
     for start in ([0.99, 0.01], [0.01, 0.99]):
         algorithm = build(game, initial_strategies=[start] * 2, steady_selection=steady)
-        states = merge(algorithm._sample(), game).states
-        found = local_learner(algorithm).critic.equilibria(as_stage_game(game), states)
+        states = merge(sampled(algorithm), game).states
+        found = learner_of(algorithm).critic.equilibria(as_stage_game(game), states)
         chosen.append(found.strategies[0][0, 0])
     assert chosen == pytest.approx([1, 0] if steady else [chosen[0]] * 2)
 
@@ -115,7 +115,9 @@ def test_targets_are_each_cells_own_mean_unless_they_are_pooled(pool, build):
 
 
 @pytest.mark.parametrize("capacity", [1000, 0])
-def test_actors_weight_a_tallys_states_alike_and_a_samples_by_visits(capacity, build, monkeypatch):
+def test_actors_weight_an_empirical_models_states_alike_and_a_samples_by_visits(
+    capacity, build, monkeypatch
+):
     (learner, batch), given = started(build, "random_stochastic", replay_capacity=capacity), []
     monkeypatch.setattr(learner, "fit_actors", given.extend)
     learner.learn(batch)
@@ -132,10 +134,10 @@ def test_the_smooth_critics_regret_is_that_of_one_real_player(build):
         return tse.TeamGame((players, players), (2, 2), [share, share.T])
 
     algorithm = build(paid_by_share(100), critic="smooth")
-    learner = local_learner(algorithm)
+    learner = learner_of(algorithm)
     players = learner.critic.stage.team_sizes[0]
     assert players < 100
-    learner.critic.observe(algorithm._sample())
+    learner.critic.observe(sampled(algorithm))
     regret = learner.critic.regret(as_stage_game(paid_by_share(players)))
     assert regret == pytest.approx(0.5 / 100, rel=0.02)
 
@@ -159,7 +161,7 @@ def test_nashqs_target_network_becomes_a_whole_copy_when_it_is_due(build):
     torch.testing.assert_close(list(target.parameters()), list(online.parameters()))
 
 
-def test_iql_pays_each_of_a_crowds_samples_the_reward_of_its_own_step(build, monkeypatch):
+def test_iql_pays_each_of_a_rows_samples_the_reward_of_its_own_step(build, monkeypatch):
     params, given = {"team_sizes": (100, 100)}, []
     learner, batch = started(build, "delivery_fleets", "iql", params=params, **RAW)
     monkeypatch.setattr(learner, "loss", lambda name, obs, columns, _: given.append(columns))

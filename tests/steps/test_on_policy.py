@@ -9,8 +9,8 @@ import torch
 from rllib_delac import SetupError
 from rllib_delac.algorithms.policy_gradient import ca2c
 from rllib_delac.data.returns import flow_returns
-from rllib_delac.runtime.private_api import local_learner
 from tests import changing_envs as changing
+from tests.inside import learner_of, sampled
 from tests.own_state_games import Workshop
 from tests.steps.test_learners import RAW, scramble, started
 
@@ -31,7 +31,7 @@ def test_each_epoch_deals_every_sample_out_once(size, parts, build):
 def test_extra_epochs_train_the_critic_alone(build):
     algorithm = build("gmp", "ca2c", num_epochs=2, extra_critic_epochs=3)
     algorithm.training_step()
-    groups = local_learner(algorithm)._groups
+    groups = learner_of(algorithm)._groups
     steps = {group.name: adam.state[adam._flat]["step"] for group, adam in groups}
     assert steps == {"actor": 2, "critic": 5}
 
@@ -39,7 +39,7 @@ def test_extra_epochs_train_the_critic_alone(build):
 @pytest.mark.parametrize("algo", ["ippo", "mappo"])
 def test_value_targets_are_standardised_over_those_who_acted(algo, build):
     algorithm = build(changing.Shifts, algo)
-    learner, batch = local_learner(algorithm), algorithm._sample()
+    learner, batch = learner_of(algorithm), sampled(algorithm)
     learner.updates, present = 1, batch.present(0)
     targets = learner.prepare(0, batch).targets.reshape(present.shape)
     counted = targets[present] if algo == "ippo" else targets[present.any(axis=1), 0]
@@ -109,15 +109,15 @@ def test_ca2c_subtracts_the_mean_over_the_agents_own_actions(source, build):
 def test_ca2c_bootstraps_from_the_next_state_and_the_policys_shares(build):
     starts = [[1.0, 0.0], [0.0, 1.0]]
     algorithm = build("random_stochastic", "ca2c", initial_strategies=starts)
-    learner, batch = local_learner(algorithm), algorithm._sample()
+    learner, batch = learner_of(algorithm), sampled(algorithm)
     wanted = np.hstack([batch.new_state, np.tile(np.ravel(starts), (len(batch), 1))])
     assert torch.equal(*map(learner.tensor, (learner.next_critic_input(0, batch)[:, 0], wanted)))
 
 
 def test_ca2c_sees_each_agents_action_where_teammates_differ(build):
     algorithm = build(changing.Shifts, "ca2c")
-    batch = algorithm._sample()
-    joint = local_learner(algorithm).critic_input(0, batch)[:, 0, batch.state.shape[1] :]
+    batch = sampled(algorithm)
+    joint = learner_of(algorithm).critic_input(0, batch)[:, 0, batch.state.shape[1] :]
     assert np.array_equal(joint, batch.counts[0].reshape(len(batch), -1))
 
 
@@ -132,7 +132,7 @@ def test_a_rows_advantage_counts_once_for_each_of_its_agents(build, monkeypatch)
 @pytest.mark.parametrize("algo", ["ippo", "mappo"])
 def test_a_critic_is_normalised_by_what_it_reads(algo, build):
     algorithm = build(Workshop, algo, params={"team_sizes": (3, 2)}, normalise_observations=True)
-    learner, batch = local_learner(algorithm), algorithm._sample()
+    learner, batch = learner_of(algorithm), sampled(algorithm)
     learner.track_inputs(batch)
     read = batch.obs[0][batch.present(0)] if algo == "ippo" else batch.state
     shift = learner.team_modules[0].critic_layers[0].shift.numpy()
@@ -163,6 +163,6 @@ def test_ca2c_gives_its_critic_the_switched_actions_in_parts_of_bounded_size(bui
 
 def test_ca2c_adds_up_more_agents_than_a_byte_could_count(build):
     algorithm = build("random_general_sum", "ca2c", params={"team_sizes": (600, 2)})
-    learner, batch = local_learner(algorithm), algorithm._sample()
+    learner, batch = learner_of(algorithm), sampled(algorithm)
     joint = learner.critic_input(0, batch.by_agent(learner.rng))[:, 0, -4:-2]
     assert joint == pytest.approx(batch.team_counts()[0] / 600)

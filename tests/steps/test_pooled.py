@@ -18,6 +18,7 @@ from rllib_delac.data.returns import n_step_returns
 from rllib_delac.sampling.exploration import Exploration
 from team_symmetric_envs.equilibria.simplex import project
 from tests import changing_envs as changing
+from tests.inside import learner_of, sampled
 from tests.signal_games import SignalEnv, SignalGame
 
 SEEDS = st.integers(0, 2**32 - 1)
@@ -72,7 +73,7 @@ def test_merging_rows_keeps_who_saw_and_played_what(seed, rows, filled):
     assert group.agents.sum() == counts.sum()
 
 
-def test_teammates_who_see_the_same_stray_together():
+def test_teammates_who_see_the_same_explore_together():
     obs = np.tile(np.array([[0.0], [1.0], [0.0]]), (50, 1, 1))
     rng, uniform = np.random.default_rng(0), np.full((50, 3, 4), 0.25)
     probs = Exploration(1.0, by_team=True, by_row=True).behaviour(uniform, None, rng, obs)
@@ -86,7 +87,7 @@ def trained(build):
     rules = SignalGame("waves", players=2, signals=3, zero_sum=False, seed=0, actions=2)
     algorithm = build(lambda: SignalEnv(rules))
     algorithm.train()
-    return algorithm.learner_group._learner, algorithm._sample()
+    return learner_of(algorithm), sampled(algorithm)
 
 
 def agent_by_agent(learner, obs, actions):
@@ -154,7 +155,7 @@ def test_rescaling_changes_no_value(trained):
 
 
 def test_replay_widens_for_a_more_varied_step_within_its_budget(build):
-    batch, rng = build(changing.Sorters)._sample(), np.random.default_rng(0)
+    batch, rng = sampled(build(changing.Sorters)), np.random.default_rng(0)
     alike = (batch.obs[0] == batch.obs[0][:, :1]).all(axis=(1, 2))
     batch.team_rewards[:, 0], batch.last[:] = np.arange(len(batch)), True
     narrow, wide = (DeepSetsSteps.of(batch[part], 0.9, 1, False) for part in (alike, ~alike))

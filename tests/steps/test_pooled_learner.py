@@ -12,8 +12,8 @@ import torch
 from rllib_delac import Targets, TrainingError
 from rllib_delac.critics.deep_sets.magnet import LEARNING, SETTLING, MagneticSteps
 from rllib_delac.critics.deep_sets.replay import DeepSetsSteps
-from rllib_delac.runtime.private_api import local_learner
 from tests import changing_envs as changing
+from tests.inside import learner_of, sampled
 from tests.signal_games import SignalEnv, SignalGame
 from tests.steps.test_learners import scramble
 from tests.steps.test_pooled import agent_by_agent
@@ -23,7 +23,7 @@ def fresh(build, players=2, **settings):
     """An untrained Learner, and steps of a one-shot game."""
     rules = SignalGame("waves", players=players, signals=2, zero_sum=False, seed=0, actions=2)
     algorithm = build(partial(SignalEnv, rules), train_batch_size=64, **settings)
-    return local_learner(algorithm), algorithm._sample()
+    return learner_of(algorithm), sampled(algorithm)
 
 
 def first_round(learner, batch):
@@ -86,7 +86,7 @@ def test_only_the_first_fit_moves_the_values_with_the_scale(build):
 @pytest.mark.parametrize("capacity", [1000, 0])
 def test_rounds_draw_on_old_steps_only_with_replay(capacity, build):
     algorithm = build(changing.Shifts, num_epochs=3, minibatch_size=50, replay_capacity=capacity)
-    learner, batch = local_learner(algorithm), algorithm._sample()
+    learner, batch = learner_of(algorithm), sampled(algorithm)
     for paid in (1, 2):
         batch.team_rewards = np.full_like(batch.team_rewards, paid)
         steps = first_round(learner, batch)
@@ -97,9 +97,9 @@ def test_rounds_draw_on_old_steps_only_with_replay(capacity, build):
 
 def test_monte_carlo_targets_are_whole_returns(build):
     algorithm = build(changing.Shifts, critic_targets="monte_carlo", gamma=1.0)
-    batch = algorithm._sample()
+    batch = sampled(algorithm)
     batch.team_rewards = np.ones_like(batch.team_rewards)
-    steps = first_round(local_learner(algorithm), batch)[0]
+    steps = first_round(learner_of(algorithm), batch)[0]
     assert set(steps.rewards.ravel()) == set(range(1, 1 + changing.Shifts.length))
     assert not steps.discounts.any()
 
@@ -139,14 +139,12 @@ def test_a_stage_step_is_pulled_to_the_magnet_and_answers_where_play_is_heading(
     learner, _ = fresh(build, stage_step=0.1)
     targets, ahead = stage_step(learner, [0, 0], magnet=0.4)
     assert targets == pytest.approx(0.49, abs=1e-4) and ahead == pytest.approx(0.8)
-    alone = local_learner(build(changing.Shifts))
+    alone = learner_of(build(changing.Shifts))
     assert stage_step(alone, [0, 0], magnet=0.4)[1] == pytest.approx(0.5)
 
 
 def test_where_resets_are_rare_play_is_at_first_pulled_toward_uniform(build):
-    learner = local_learner(
-        build(changing.Marathon, critic="pooled", initial_strategies=[[0.9, 0.1]])
-    )
+    learner = learner_of(build(changing.Marathon, critic="pooled", initial_strategies=[[0.9, 0.1]]))
     found = [stage_step(learner, [0, 0], 0.9, progress)[0][0] for progress in (0, 0.25, 0.75)]
     assert found == pytest.approx([0.86, 0.9 - 0.0775 * 0.2, 0.9], abs=2e-4)
 
@@ -207,7 +205,7 @@ def test_teammates_who_are_paid_apart_stop_the_run_unless_the_check_is_off(check
 )
 def test_only_several_teams_in_a_short_game_settle(teams, traits, pace, build):
     lone = partial(build, changing.Marathon, critic="pooled")
-    learner = fresh(build)[0] if teams == 2 else local_learner(lone())
+    learner = fresh(build)[0] if teams == 2 else learner_of(lone())
     learner.spec = replace(learner.spec, traits=replace(learner.spec.traits, **traits))
     solver = MagneticSteps(learner)
     assert len(solver.magnets) == teams and solver.pace is pace
@@ -237,7 +235,7 @@ def test_with_no_table_the_critics_regret_is_logged(build):
 
 def test_one_hidden_number_is_enough_to_keep_the_state(build):
     algorithm = build(changing.Blindfold)
-    learner, batch = local_learner(algorithm), algorithm._sample()
+    learner, batch = learner_of(algorithm), sampled(algorithm)
     unmasked = (replace(learner.spec.teams[0], masked=False),)  # A mask would widen the state.
     spec = learner.critic.spec = replace(learner.spec, teams=unmasked)
     learner.critic.observe(batch)

@@ -11,14 +11,11 @@ from scipy.optimize import linprog
 from torch import nn
 
 import team_symmetric_envs as tse
+from rllib_delac import NashQConfig
 from rllib_delac.algorithms import ffq
-from rllib_delac.algorithms.nashq import NashQConfig
-from rllib_delac.runtime.private_api import local_learner
-from rllib_delac.sampling.info import describe
-from rllib_delac.sampling.source import EnvSource
-from team_symmetric_envs.envs.spec import Traits
 from tests import changing_envs as changing
 from tests import outside_envs as outside
+from tests.inside import learner_of, sampled
 from tests.signal_games import signal_env
 from tests.steps.test_learners import RAW, scramble, started
 
@@ -26,7 +23,7 @@ from tests.steps.test_learners import RAW, scramble, started
 @pytest.mark.parametrize("algo", ["iql", "qmix"])
 def test_standardised_values_are_returns_and_obey_the_bellman_equation(algo, build):
     algorithm = build("random_stochastic", algo, gamma=0.8)
-    learner, batch = local_learner(algorithm), algorithm._sample()
+    learner, batch = learner_of(algorithm), sampled(algorithm)
     batch.terminated[::4] = batch.ended[0][::4] = True
     r_t, scale = batch.team_rewards[:, 0], learner.team_modules[0].scale
     horizon = sum((0.8 * 0.75) ** np.arange(200))
@@ -42,7 +39,7 @@ def test_standardised_values_are_returns_and_obey_the_bellman_equation(algo, bui
 @pytest.mark.parametrize("period", [257, 512])
 def test_a_target_network_is_copied_on_schedule_and_not_before(period, build):
     algorithm = build("random_stochastic", "iql", target_network_update_freq=period, num_epochs=3)
-    learner, copied = local_learner(algorithm), []
+    learner, copied = learner_of(algorithm), []
     online, target = learner.team_modules[0].get_target_network_pairs()[0]
     for _ in range(4):
         algorithm.training_step()
@@ -119,7 +116,7 @@ def test_qmix_never_backs_up_a_value_that_no_rewards_could_give(build):
 
 @pytest.mark.parametrize(("algo", "signs"), [("qmix", [1, 1, 1]), ("nwqmix", [-1, -1, 1, 1, 1])])
 def test_mixers_are_monotonic(algo, signs, build):
-    learner = local_learner(build("random_stochastic", algo, params={"team_sizes": (2, 3)}))
+    learner = learner_of(build("random_stochastic", algo, params={"team_sizes": (2, 3)}))
     torch.manual_seed(0)
     q = torch.randn(500, len(signs), requires_grad=True)
     value = learner.mixers[1].forward_train({"q": q, "state": torch.randn(500, 5)})["value"]
@@ -167,11 +164,13 @@ def test_a_failed_linear_program_leaves_only_the_mixed_games_unsolved(monkeypatc
 
 
 def test_nashq_and_ffq_say_which_envs_they_do_not_fit(monkeypatch):
-    small, private = (describe(EnvSource.of(source), {}).spec for source in ("gmp", signal_env))
+    small, private = (
+        tse.vector_env(make, 1).spec for make in (lambda: tse.parallel_env("gmp"), signal_env)
+    )
     for config in (NashQConfig, ffq.FFQConfig):
         assert config.unsupported(small) is None and "symmetry check" in config.unsupported(private)
         assert "all see the state" in config.unsupported(
-            replace(small, traits=Traits(shared_observations=False))
+            replace(small, traits=replace(small.traits, shared_observations=False))
         )
     for limit in (17, 18):  # Two payoffs in each of nine cells.
         monkeypatch.setattr(ffq, "MAX_TABLE_OUTPUTS", limit)
@@ -181,20 +180,20 @@ def test_nashq_and_ffq_say_which_envs_they_do_not_fit(monkeypatch):
 @pytest.mark.parametrize(("players", "signs"), [(3, [-1, -1, 1, 1, 1]), (98, [-0.04, 1.96])])
 def test_a_mixer_takes_the_mean_over_agents_and_stays_with_the_learner(players, signs, build):
     algorithm = build("delivery_fleets", "nwqmix", params={"team_sizes": (2, players)})
-    assert local_learner(algorithm).mixers[1].signs * len(signs) == pytest.approx(signs)
+    assert learner_of(algorithm).mixers[1].signs * len(signs) == pytest.approx(signs)
     assert all(spec.learner_only for spec in algorithm.config.learner_only_specs().values())
 
 
 def test_a_q_network_and_its_mixer_can_normalise_what_they_read(build):
     algorithm = build("random_stochastic", "qmix", normalise_observations=True)
-    learner, batch = local_learner(algorithm), algorithm._sample()
+    learner, batch = learner_of(algorithm), sampled(algorithm)
     learner.track_inputs(batch)
     for layers in (learner.team_modules[0].policy_layers, learner.mixers[0].hyper):
         assert layers[0].shift.numpy() == pytest.approx(batch.state.mean(axis=0))
 
 
 def test_untrained_nashq_plays_evenly(build):
-    module = local_learner(build("smart_grid", "nashq")).team_modules[0]
+    module = learner_of(build("smart_grid", "nashq")).team_modules[0]
     (played,) = module.network().strategies(np.zeros((1, *module.observation_space.shape)))
     assert played == pytest.approx(np.full(len(played), 1 / len(played)))
 
@@ -208,7 +207,7 @@ def test_nashqs_critic_gives_its_opinion_only_where_there_is_no_table(source, lo
 @pytest.mark.parametrize("critic", ["table", "factored"])
 def test_nashq_names_the_settings_that_its_factored_critic_does_not_use(critic):
     config = NashQConfig().training(critic=critic)
-    unused = config.unused_settings(describe(EnvSource.of("smart_grid"), {}).spec)
+    unused = config.unused_settings(tse.vector_env(lambda: tse.parallel_env("smart_grid"), 1).spec)
     assert ("does not use it" in unused.get("pool_targets", "")) == (critic == "factored")
     assert "critic_lr" in unused["lr"]
 

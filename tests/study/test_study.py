@@ -7,14 +7,9 @@ import numpy as np
 import pytest
 
 import team_symmetric_envs as tse
-from rllib_delac import SetupError, train
-from rllib_delac.cli.main import main
-from rllib_delac.sampling.source import EnvSource
-from rllib_delac.study.plan import make_plan
-from rllib_delac.study.runner import run_study
-from rllib_delac.study.spec import read_study
-from rllib_delac.study.statistics import interquartile_mean
-from rllib_delac.study.trial import run_trial
+from rllib_delac import cross_play, train
+from tests.inside import delac as main
+from tests.inside import planned, run_trial
 from tests.processes import run
 from tests.samples import ROOT
 
@@ -41,6 +36,11 @@ def write(folder, text):
     tse.save_game(tse.random_zero_sum(), folder / "own.csv")
     (folder / "study.yaml").write_text(text)
     return folder / "study.yaml"
+
+
+def study(folder, text, out=None):
+    arguments = write(folder, text), "--out", out or folder / "out", "--parallel", 1
+    return main(["study", *map(str, arguments)])
 
 
 def test_a_study_runs_resumes_grows_and_is_reported(tmp_path, local_ray, capsys, monkeypatch):
@@ -77,10 +77,11 @@ def test_a_study_runs_resumes_grows_and_is_reported(tmp_path, local_ray, capsys,
         == 9
     )
 
-    with pytest.raises(SetupError, match="may only add trials"):
-        run_study(write(tmp_path, STUDY.replace("1_024", "2_048")), out)
-    grown = run_study(write(tmp_path, STUDY + "  - iql"), out.as_uri(), parallel=1)
-    assert grown == (11, 3, 7)  # It ran the new three, the damaged one and the failed three.
+    assert study(tmp_path, STUDY.replace("1_024", "2_048")) == 2
+    assert "may only add trials" in capsys.readouterr().err
+    assert study(tmp_path, STUDY + "  - iql", out.as_uri()) == 1
+    # It ran the new three, the damaged one and the failed three.
+    assert re.search(r"(?s)11 trials finished, 7 of them now.*3 trials f", capsys.readouterr().out)
     assert [row["seconds"] for row in results(out)[:5]] == [row["seconds"] for row in rows[:5]]
 
 
@@ -97,7 +98,7 @@ def test_each_family_has_its_own_search_and_misfits_are_named(tmp_path, local_ra
       - {source: random_zero_sum, family: others}
     algorithms: [{algo: ippo, grid: {lr: [0, 3e-3]}}, ffq]
     """
-    assert run_study(write(tmp_path, text), tmp_path / "out", parallel=1) == (7, 0, 7)
+    assert study(tmp_path, text) == 0 and len(results(tmp_path / "out")) == 7
     scored = [row for row in results(tmp_path / "out")[4:] if row["algo"] == "ippo"]
     assert [json.loads(row["settings"])["lr"] for row in scored] == [0, 3e-3]
     assert main(["report", str(tmp_path / "out")]) == 0
@@ -151,17 +152,15 @@ def test_each_family_has_its_own_search_and_misfits_are_named(tmp_path, local_ra
         ("", "expected keys"),
     ],
 )
-def test_the_whole_file_is_checked_before_anything_runs(text, cause, tmp_path):
-    with pytest.raises(tse.GameError, match=cause):
-        run_study(write(tmp_path, text), tmp_path / "out")
+def test_the_whole_file_is_checked_before_anything_runs(text, cause, tmp_path, capsys):
+    assert study(tmp_path, text) == 2 and re.search(cause, capsys.readouterr().err)
     assert not (tmp_path / "out").exists()
 
 
 def test_numbers_read_as_numbers(tmp_path):
-    study = read_study(
-        write(tmp_path, "{games: [gmp], algorithms: [iql], steps: 5e4, settings: {lr: 3e-4}}")
-    )
-    assert (study.steps, study.settings) == (50_000, {"lr": 0.0003})
+    text = "{games: [gmp], algorithms: [iql], steps: 5e4, settings: {lr: 3e-4}}"
+    (trial,) = planned(write(tmp_path, text))
+    assert (trial.facts["steps"], trial.facts["settings"]) == (50_000, {"lr": 0.0003})
 
 
 @pytest.mark.parametrize(
@@ -169,16 +168,9 @@ def test_numbers_read_as_numbers(tmp_path):
 )
 def test_the_shipped_studies_are_valid(name):
     file = ROOT / "tuning" / f"{name}.yaml"
-    trials = make_plan(read_study(file), file).trials
+    trials = planned(file)
     assert len({trial.id for trial in trials}) == len(trials)
     assert len({trial.facts["algo"] for trial in trials}) == (9 if name == "beyond" else 10)
-
-
-def test_the_interquartile_mean():
-    middle, low, high = interquartile_mean([1, 2, 3, 4, 5, 6, 7, 1000])
-    assert middle == 4.5 and low < middle < high
-    _, low, high = interquartile_mean(np.random.default_rng(0).normal(size=400))
-    assert high - low == pytest.approx(2 * 1.96 * 1.09 / 20, rel=0.2)  # The asymptotic width.
 
 
 @pytest.mark.slow
@@ -205,11 +197,13 @@ def test_whole_numbers_may_be_written_with_a_point(tmp_path):
     plans = []
     for point in ("", ".0"):
         file = write(tmp_path, text.replace("#", point))
-        plans.append([trial.facts for trial in make_plan(read_study(file), file).trials])
+        plans.append([trial.facts for trial in planned(file)])
     assert plans[0] == plans[1]
-    assert run_trial(make_plan(read_study(file), file).trials[-1])["steps_sampled"] >= 256
+    assert run_trial(planned(file)[-1])["steps_sampled"] >= 256
 
 
 def test_an_outside_env_takes_whole_numbers_with_a_point():
-    source = EnvSource.of("mpe2.simple_spread_v4:parallel_env")
-    assert len(source.make({"N": 2.0, "local_ratio": 0.0}).possible_agents) == 2
+    source, params = "mpe2.simple_spread_v4:parallel_env", {"N": 2.0, "local_ratio": 0.0}
+    asked = set()
+    cross_play(source, {"still": lambda _, a: asked.add(a) or np.eye(5)[0]}, 2, env_config=params)
+    assert asked == {"agent_0", "agent_1"}

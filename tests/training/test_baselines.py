@@ -12,8 +12,8 @@ from scipy.optimize import linprog
 
 import team_symmetric_envs as tse
 from rllib_delac import ALGORITHMS, SetupError, train
-from rllib_delac.algorithms.registry import display_name
 from tests import outside_envs as outside
+from tests.inside import learner_of, sampled
 from tests.samples import dominant_game, edge_game, two_step_game
 
 pytestmark = pytest.mark.usefixtures("local_ray")
@@ -26,8 +26,8 @@ def tag():
 
 def learner_and_batch(algorithm):
     algorithm.train()
-    learner = algorithm.learner_group._learner
-    return learner, algorithm._sample().by_agent(np.random.default_rng(0))
+    learner = learner_of(algorithm)
+    return learner, sampled(algorithm).by_agent(np.random.default_rng(0))
 
 
 def per_agent(array, agents=2):
@@ -65,15 +65,16 @@ def test_a_game_that_needs_bootstrapping(algo):
 
 @pytest.mark.parametrize("algo", ALGORITHMS)
 def test_every_algorithm_runs_everywhere(algo):
-    name = "DelAC" if algo == "delac" else "Team" + display_name(algo)
+    name = ("" if algo == "delac" else "Team") + ALGORITHMS[algo].__name__.removesuffix("Config")
+    stock = {"sampler": "stock", "train_batch_size": 32}
     assert get_trainable_cls(name) is ALGORITHMS[algo]().algo_class
     for source, options in [
-        ("smart_grid", {"settings": {"sampler": "stock"}}),
+        ("smart_grid", {"settings": stock}),
         ("smart_grid", {"preset": "paper"}),
-        ("gmp", {"preset": "paper", "settings": {"sampler": "stock"}}),
+        ("gmp", {"preset": "paper", "settings": stock}),
         (tse.random_general_sum((3,), 3), {}),
     ]:
-        result = train(source, algo, steps=256, **options)
+        result = train(source, algo, steps=32, **options)
         assert result.regret == pytest.approx(
             tse.policy_regret(tse.parallel_env(source), result.policy).max(), abs=1e-5
         )
@@ -145,7 +146,7 @@ def test_iql_has_the_loss_of_rllibs_dqn(build):
 def learned_values(algorithm, states):
     while algorithm.steps_sampled < 50_000:
         algorithm.train()
-    learner = algorithm.learner_group._learner
+    learner = learner_of(algorithm)
     tables = learner.critic.module.stage_games(torch.eye(states))
     return learner.critic.concept(*learner.spec.shape, tables, None).values
 

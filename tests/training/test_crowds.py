@@ -7,35 +7,34 @@ import pytest
 import torch
 
 from rllib_delac import ALGORITHMS, train
-from rllib_delac.runs.training import make_config
-from rllib_delac.runtime.private_api import local_learner
+from tests.inside import config_for, learner_of
 from tests.own_state_games import Workshop
 from tests.steps.test_learners import RAW, scramble, started
 
 pytestmark = pytest.mark.usefixtures("local_ray")
 PER_AGENT = ("qmix", "nwqmix", "ca2c")
-CROWD = {"team_sizes": (70, 5)}
+LARGE = {"team_sizes": (70, 5)}
 
 
 def per_agent_config(source, algo, **settings):
-    config = make_config(source, algo, 1024, 0, None, CROWD, settings)
+    config = config_for(source, algo, params=LARGE, **settings)
     config.env_layout = 2
     return config
 
 
 @pytest.mark.parametrize("algo", ["qmix", "nwqmix"])
 def test_a_mixer_by_counts_is_one_by_agent_whose_teammates_share_weights(algo, build):
-    tied, batch = started(build, "botnet_defense", algo, params=CROWD, **RAW)
+    tied, batch = started(build, "botnet_defense", algo, params=LARGE, **RAW)
     algorithm = per_agent_config("botnet_defense", algo, **RAW).build_algo()
-    per_agent = local_learner(algorithm)
+    per_agent = learner_of(algorithm)
     assert per_agent.per_agent and not tied.per_agent
     for name, module in tied.module.items():
         scramble(module)
         weights = module.state_dict()
         if "signs" in weights:
-            sizes = np.take(CROWD["team_sizes"], tied.mixed[tied.mixers.index(module)])
-            seats = np.arange(len(sizes) * 32).reshape(-1, 32).repeat(sizes, axis=0)
-            rows = [*seats.ravel(), *range(-2 * 32 - 1, 0)]
+            sizes = np.take(LARGE["team_sizes"], tied.mixed[tied.mixers.index(module)])
+            units = np.arange(len(sizes) * 32).reshape(-1, 32).repeat(sizes, axis=0)
+            rows = [*units.ravel(), *range(-2 * 32 - 1, 0)]
             weights = {key: x[rows] if "hyper.2" in key else x for key, x in weights.items()}
             weights["signs"] = per_agent.module[name].signs
         per_agent.module[name].load_state_dict(weights)
@@ -44,7 +43,7 @@ def test_a_mixer_by_counts_is_one_by_agent_whose_teammates_share_weights(algo, b
 
 
 def test_ca2c_switches_one_agent_within_its_own_state(build):
-    learner, batch = started(build, Workshop, "ca2c", params=CROWD | {"horizon": 3}, **RAW)
+    learner, batch = started(build, Workshop, "ca2c", params=LARGE | {"horizon": 3}, **RAW)
     scramble(learner.team_modules[1])
     rows = batch.by_action()
     _, seen, _, logs, *_ = learner.prepare(1, rows)
@@ -70,8 +69,8 @@ def test_the_limit_on_agents_is_for_outside_envs_alone(algo, build):
 
 
 @pytest.mark.parametrize("algo", ["nwqmix", "ca2c"])
-def test_a_small_team_learns_against_a_fixed_crowd(algo):
-    options = {"steps": 256, "env_config": CROWD | {"horizon": 2}}
+def test_a_small_team_learns_against_a_fixed_large_one(algo):
+    options = {"steps": 256, "env_config": LARGE | {"horizon": 2}}
     fixed = train(Workshop, "ia2c", **options).policy
     assert train(Workshop, algo, opponents={"north": fixed}, **options).regret >= 0
 
@@ -82,9 +81,9 @@ def test_a_checkpoint_with_an_input_for_each_agent_still_opens(source, algo, bui
     old.train()
     old.save_to_path(tmp_path)
     old.stop()
-    new = build(source, algo, params=CROWD, min_sample_timesteps_per_iteration=1)
+    new = build(source, algo, params=LARGE, min_sample_timesteps_per_iteration=1)
     new.restore_from_path(tmp_path)
-    for name, module in local_learner(old).module.items():
-        restored = local_learner(new).module[name].state_dict()
+    for name, module in learner_of(old).module.items():
+        restored = learner_of(new).module[name].state_dict()
         assert all(torch.equal(x, restored[key]) for key, x in module.state_dict().items())
     assert new.train()["training_iteration"] == 2

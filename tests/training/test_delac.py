@@ -6,11 +6,10 @@ import pytest
 
 import team_symmetric_envs as tse
 from rllib_delac import DelACConfig, SetupError, TrainingError, train
-from rllib_delac.critics import solutions
-from team_symmetric_envs.equilibria import engine
 from tests import brute_force
 from tests import outside_envs as outside
 from tests.benchmarks.smooth_games import smooth_game
+from tests.inside import learner_of
 from tests.samples import edge_game, needs_registry, two_step_game, uniform_regret
 
 pytestmark = pytest.mark.usefixtures("local_ray")
@@ -18,7 +17,7 @@ OFF_CENTRE = np.array(outside.OFF_CENTRE_EQUILIBRIUM)
 
 
 def critic_values(algorithm, states):
-    learner = algorithm.learner_group._learner
+    learner = learner_of(algorithm)
     return learner.critic.module.stage_games(learner.tensor(np.array(states, dtype=float)))
 
 
@@ -166,19 +165,6 @@ def test_training_follows_the_rewards_paid_and_not_the_model():
         result = train(make, steps=10_000)
         assert np.array(result.strategies) == pytest.approx(OFF_CENTRE, abs=0.01)
         assert result.regret == pytest.approx(tse.regret(tse.gmp(), result.strategies).max())
-
-
-def test_an_unsolved_stage_game_is_counted_logged_and_skipped(monkeypatch, caplog):
-    def first_fails(*arguments):
-        found, solved = engine.attempt_batch(*arguments)
-        found.values[0], solved[0] = 1e30, False
-        return found, solved
-
-    monkeypatch.setattr(solutions, "attempt_batch", first_fails)
-    result = train("random_stochastic", steps=2048)
-    assert result.history[-1]["unsolved_stage_games"] == 8  # Two solves in each of four updates.
-    assert result.history[-1]["critic_error"] < 10
-    assert "could not be solved" in caplog.text
 
 
 def test_envs_that_do_not_fit_are_refused_before_training():

@@ -3,7 +3,7 @@
 import csv
 import json
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from traceback import walk_stack
 
 import numpy as np
@@ -14,18 +14,9 @@ from hypothesis import strategies as st
 
 import team_symmetric_envs as tse
 from rllib_delac import SetupError, evaluate, train
-from rllib_delac.cli.main import main
-from rllib_delac.critics.factored.critic import LEAK, Steps
-from rllib_delac.critics.factored.equilibria import StageEquilibria
-from rllib_delac.critics.factored.replay import StateReplay
-from rllib_delac.data.transitions import _group
-from rllib_delac.runs.storage import open_storage
-from rllib_delac.study.plan import make_plan
-from rllib_delac.study.spec import read_study
-from rllib_delac.study.store import StudyStore
-from rllib_delac.study.trial import run_trial
-from team_symmetric_envs.equilibria.sampled.field import Field
 from tests.benchmarks.smooth_games import smooth_game
+from tests.inside import delac as main
+from tests.inside import learner_of, sampled
 from tests.own_scenarios import Duel
 from tests.training.test_runs import interrupt_at, same_weights
 
@@ -106,15 +97,7 @@ def test_the_commands_report_an_interval(tmp_path, capsys, monkeypatch):
 
     games = "[{source: botnet_defense, params: {team_sizes: [1000, 1000]}}]"
     (tmp_path / "study.yaml").write_text(f"{{steps: 1024, games: {games}, algorithms: [ippo]}}")
-    plan = make_plan(read_study(tmp_path / "study.yaml"), tmp_path / "study.yaml")
-    (tmp_path / "study").mkdir()
-    facts = {"status": "finished", "packages": {}, "seconds": 1.0, "node": "one", "worker_mb": 1}
-    with open_storage("study") as storage:
-        store = StudyStore(storage)
-        store.adopt(plan)
-        for trial in plan.trials:
-            store.save(trial.id, trial, facts | run_trial(trial))
-        store.write_tables()
+    assert main(["study", "study.yaml", "--out", "study", "--parallel", "1"]) == 0
     assert main(["report", "study"]) == 0
     with (tmp_path / "study" / "results.csv").open() as file:
         (row,) = csv.DictReader(file)
@@ -135,11 +118,16 @@ def test_a_run_that_ends_off_its_schedule_is_still_scored_at_its_end():
     assert [row["scored_at"] for row in result.history] == [0, 0, 2048]
 
 
+@pytest.fixture
+def one_team(build):
+    return sampled(build(Orchard))
+
+
 @given(st.integers(2, 9), st.integers(1, 6), st.integers(0, 99))
-def test_rows_by_action_keep_the_counts(players, actions, seed):
+def test_rows_by_action_keep_the_counts(one_team, players, actions, seed):
     rng = np.random.default_rng(seed)
     counts = rng.multinomial(players, rng.dirichlet(np.full(actions, 0.4), 8))
-    rows = _group(counts)
+    (rows,) = replace(one_team, counts=[counts[:, None]]).by_action().counts
     assert rows.shape[1] == min(players, actions) and rows.sum(axis=1) == pytest.approx(counts)
     assert (np.count_nonzero(rows, axis=2) == 1).all()
 
@@ -148,7 +136,7 @@ def test_rows_by_action_keep_the_counts(players, actions, seed):
 def test_learning_from_counts_has_the_gradient_of_learning_by_agent(algo, build):
     algorithm = build(Duel, algo, params={"team_sizes": (7, 2)}, standardise=False, compiled=False)
     algorithm.train()
-    learner, batch = algorithm.learner_group._learner, algorithm._sample()
+    learner, batch = learner_of(algorithm), sampled(algorithm)
     for team, name in enumerate(("blue", "red")):
         gradients = []
         for rows in (batch.by_action(), batch.by_agent(np.random.default_rng(0))):
@@ -163,36 +151,9 @@ def test_learning_from_counts_has_the_gradient_of_learning_by_agent(algo, build)
         assert torch.allclose(*gradients, atol=1e-5)
 
 
-def test_an_action_that_pays_only_once_a_few_play_it_is_tried_again():
-    @dataclass(kw_only=True)
-    class DeadZone(Orchard):
-        def play(self, state, counts):
-            ((plant, _, rest),) = self.shares(counts)
-            return [np.maximum(plant - 0.01, 0) - 0.1 * plant - plant**2 - rest], state
-
-    field = Field(DeadZone()._rules, np.random.default_rng(0))
-    stages = StageEquilibria(np.tile([0.0, 1, 0], (4, 1)), 1)
-    for progress in np.linspace(0.61, 1, 120):
-        stages.advance(field, progress)
-    assert stages._mean[:, 0] == pytest.approx(0.45, abs=0.02)
-
-
-def test_a_level_that_the_critic_ruled_out_pulls_a_branch_back_into_range(build):
-    learner = build(Orchard).learner_group._learner
-
-    def pull(second_branch):
-        levels = torch.tensor([[[-0.5], [second_branch]]], requires_grad=True)
-        predicted = torch.zeros(1, 1), torch.full((1, 2, 1), 0.5), levels
-        step = Steps(torch.zeros(1, 1), torch.ones(1, 1))
-        learner.compute_loss_for_module(batch=step, fwd_out=predicted).backward()
-        return -levels.grad[0, 0, 0].item()
-
-    assert 0 < pull(1.0) < LEAK and pull(0.0) > 10 * pull(1.0)
-
-
 def test_restarts_cut_games_short_but_report_only_whole_returns(build):
     algorithm = build(Duel, restart_chance=0.5, num_envs_per_env_runner=8)
-    batch, length = algorithm._sample(), tse.parallel_env(Duel).max_cycles
+    batch, length = sampled(algorithm), tse.parallel_env(Duel).max_cycles
     # Each game's steps are consecutive, and the first game is never cut.
     games = batch.last.reshape(8, -1)[:, :-1]
     assert games[1:].mean() == pytest.approx(0.5, abs=0.1)
@@ -208,15 +169,6 @@ def test_a_short_run_is_not_blamed_for_its_untrained_critic(caplog):
     assert "swamps" not in caplog.text
 
 
-def test_a_common_state_never_pushes_out_a_rare_one():
-    replay, rng = StateReplay(2, 1, capacity=8, max_bytes=2**20), np.random.default_rng(0)
-    replay.add(np.array([1]), np.array([[-1.0]]))
-    for step in range(20):
-        replay.add(np.array([0]), np.array([[step]]))
-    states, rows = replay.sample(200, rng)
-    assert set(rows[states == 1, 0]) == {-1} and set(rows[states == 0, 0]) == {16, 17, 18, 19}
-
-
 @pytest.mark.parametrize("jagged", [True, False])
 def test_a_critic_that_misfits_says_so_and_noise_is_no_misfit(jagged, caplog):
     game = tse.random_general_sum((80, 80)) if jagged else smooth_game(80, 2, 0)
@@ -228,10 +180,10 @@ def test_a_critic_that_misfits_says_so_and_noise_is_no_misfit(jagged, caplog):
     assert last["held_out_misfit"] > 1 if jagged else last["held_out_misfit"] < 0.4
 
 
-def test_a_table_past_512_states_is_still_tallied(build):
+def test_a_table_past_512_states_is_still_merged(build):
     algorithm = build(tse.random_stochastic((1, 1), num_states=600), steps=4096)
     for _ in range(4):
         algorithm.train()
-    learner = algorithm.learner_group._learner
+    learner = learner_of(algorithm)
     experience = learner.critic.replay.sample(1, learner.rng)
     assert len(experience.states) > 512 and experience.visits.sum() == 4096

@@ -8,7 +8,7 @@ import pytest
 
 import team_symmetric_envs as tse
 from rllib_delac import SetupError, evaluate, train
-from rllib_delac.sampling.exploration import Exploration
+from tests.inside import sampled
 from tests.own_state_games import Workshop
 from tests.training.test_runs import interrupt_at, same_weights
 
@@ -49,8 +49,8 @@ def test_the_baselines_learn_a_move_that_pays_only_later(algo):
 
 def test_the_sampler_shows_what_the_env_shows(build):
     params = {"team_sizes": (5, 3), "horizon": 4}
-    algorithm, env = build("battlefield", params=params), tse.parallel_env("battlefield", **params)
-    batch = algorithm.env_runner.transitions(1024, Exploration(), 0)
+    algorithm = build("battlefield", params=params, train_batch_size=1024)
+    batch, env = sampled(algorithm), tse.parallel_env("battlefield", **params)
     for team, (name, size) in enumerate(zip(env.teams, (5, 3))):
         flows, counts = batch.flows[team], batch.counts[team]
         assert (flows.sum(axis=3) == counts).all() and (counts.sum(axis=(1, 2)) == size).all()
@@ -65,7 +65,8 @@ def test_the_sampler_shows_what_the_env_shows(build):
     assert (batch.terminated == (batch.state[:, 3] == 1)).all()
     assert np.array_equal(batch.state[0], (env.reset(), env.state())[1])
     # Every time is in a later batch, though all games began together.
-    assert algorithm.env_runner.transitions(256, Exploration(), 1).state[:, :4].any(axis=0).all()
+    later = [algorithm.env_runner.sample(num_timesteps=256) for _ in range(2)][-1]
+    assert later["critic"]["state"][:, :4].any(axis=0).all()
 
 
 def test_play_never_answers_the_learners_what_if():

@@ -8,6 +8,7 @@ import team_symmetric_envs as tse
 from rllib_delac import ALGORITHMS, DelACConfig, SetupError, evaluate, train
 from tests import changing_envs as changing
 from tests import outside_envs as outside
+from tests.inside import learner_of, sampled
 from tests.signal_games import SignalEnv, SignalGame
 
 pytestmark = pytest.mark.usefixtures("local_ray")
@@ -90,7 +91,7 @@ def test_a_central_critic_learns_that_a_team_which_has_left_earns_nothing(build)
     algorithm = build(changing.Miner, "mappo", steps=6144, lr=1e-9, **QUICK)
     while algorithm.steps_sampled < 3072:
         algorithm.train()
-    learner, batch = algorithm.learner_group._learner, algorithm._sample()
+    learner, batch = learner_of(algorithm), sampled(algorithm)
     away = batch.state[~batch.present(0).any(axis=1)]
     with torch.no_grad():
         assert len(away) and np.abs(learner.values(0, away)).max() < 0.3
@@ -104,7 +105,7 @@ def test_agents_who_come_and_go(algo):
 
 @pytest.mark.parametrize("sampler", ["array", "stock"])
 def test_an_absent_agent_gives_no_sample(sampler, build):
-    batch = build(changing.Shifts, sampler=sampler, train_batch_size=64)._sample()
+    batch = sampled(build(changing.Shifts, sampler=sampler, train_batch_size=64))
     time = batch.obs[0][..., :5].sum(axis=1).argmax(axis=1)
     rota = np.array([[1, 0], [0, 1], [1, 1], [1, 0]])
     assert np.array_equal(batch.counts[0].sum(axis=2), rota[time])
@@ -143,9 +144,9 @@ def test_faint_signs_are_learned_and_travel_with_the_policy(make, algo, tmp_path
 
 @pytest.mark.slow
 def test_simple_spread_is_learned():
-    # Random play gets -52.
-    result = train(SPREAD, steps=16_000, env_config={"local_ratio": 0})
-    assert result.returns["agent"] > -44
+    # Random play gets -52, and the best that we have seen is -19.
+    result = train(SPREAD, steps=80_000, env_config={"local_ratio": 0})
+    assert result.returns["agent"] > -36
 
 
 @pytest.mark.parametrize(

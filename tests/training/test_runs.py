@@ -14,12 +14,9 @@ from ray.rllib.algorithms.algorithm import Algorithm
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
 import team_symmetric_envs as tse
-from rllib_delac import ALGORITHMS, SetupError, TrainingError, evaluate, train
-from rllib_delac.cli.main import main
-from rllib_delac.rllib.algorithm import TeamAlgorithm
-from rllib_delac.runs import checkpoints
-from rllib_delac.runs.storage import Storage
+from rllib_delac import ALGORITHMS, DelAC, SetupError, TrainingError, evaluate, train
 from tests import outside_envs as outside
+from tests.inside import delac as main
 from tests.processes import python
 
 pytestmark = pytest.mark.usefixtures("local_ray")
@@ -35,15 +32,15 @@ def same_weights(first, second):
 
 
 def interrupt_at(monkeypatch, steps):
-    original = TeamAlgorithm.training_step
+    original = Algorithm.step
 
-    def training_step(self):
+    def step(self):
         if self.steps_sampled == steps:
             monkeypatch.undo()
             raise KeyboardInterrupt
-        original(self)
+        return original(self)
 
-    monkeypatch.setattr(TeamAlgorithm, "training_step", training_step)
+    monkeypatch.setattr(Algorithm, "step", step)
 
 
 @pytest.mark.parametrize("preset", [None, "paper"])
@@ -62,7 +59,7 @@ def test_a_resumed_run_ends_with_the_same_weights(algo, preset, tmp_path, monkey
 
 @pytest.mark.parametrize("sampler", ["array", "stock"])
 def test_the_seed_decides_the_result(sampler):
-    options = {"steps": 512, "settings": {"sampler": sampler}}
+    options = {"steps": 128, "settings": {"sampler": sampler, "train_batch_size": 64}}
     first, again, other = (train("random_stochastic", seed=k, **options) for k in (1, 1, 2))
     assert same_weights(first, again)
     assert not same_weights(first, other)
@@ -146,7 +143,7 @@ def test_a_run_is_never_overwritten_or_mixed_with_another(tmp_path):
 
 def test_a_truncated_checkpoint_is_named_and_the_one_before_loads(tmp_path, caplog):
     whole = train("random_stochastic", out=tmp_path, **SHORT)
-    newest = checkpoints.list_checkpoints(tmp_path)[-1]
+    newest = max(tmp_path.glob("checkpoint_*"))
     state = newest / "learner_group" / "learner" / "state.pkl"
     state.write_bytes(state.read_bytes()[:100])
     with pytest.raises(SetupError, match=r"damaged: learner_group/learner/state\.pkl"):
@@ -166,14 +163,14 @@ def test_a_newer_checkpoint_asks_for_an_upgrade(tmp_path):
 
 def test_a_full_disk_keeps_the_previous_checkpoint(tmp_path, monkeypatch):
     train("gmp", steps=1024, out=tmp_path)
-    save = TeamAlgorithm.save_to_path
+    save = DelAC.save_to_path
 
     def onto_a_full_device(self, path):
         path.mkdir()
         (path / "algorithm_state.pkl").symlink_to("/dev/full")
         return save(self, path)
 
-    monkeypatch.setattr(TeamAlgorithm, "save_to_path", onto_a_full_device)
+    monkeypatch.setattr(DelAC, "save_to_path", onto_a_full_device)
     with pytest.raises(SetupError, match=r"No space left.*Earlier checkpoints are intact"):
         train("gmp", steps=2048, out=tmp_path, resume=True)
     assert evaluate(tmp_path).steps == 1024
@@ -217,7 +214,7 @@ def test_a_uri_works_as_the_output(tmp_path):
     train("gmp", steps=2048, out=uri, checkpoint_every=1024)
     result = train("gmp", steps=5120, out=uri, checkpoint_every=1024, resume=True)
     assert evaluate(uri).regret == evaluate(tmp_path / "run").regret == result.regret
-    assert len(checkpoints.list_checkpoints(tmp_path / "run")) == checkpoints.KEPT
+    assert len(list((tmp_path / "run").glob("checkpoint_*"))) == 3
 
 
 def test_odd_team_names_stay_out_of_paths(tmp_path):
@@ -294,8 +291,9 @@ def test_a_tensorboard_that_has_the_events_open_sees_each_later_step_once(tmp_pa
 
 
 def test_a_file_half_written_inside_a_half_written_checkpoint_is_cleared(tmp_path):
+    train("gmp", steps=256, out=tmp_path)
     for folder in (".partial-checkpoint_1", "trials"):
         (tmp_path / folder).mkdir()
         (tmp_path / folder / ".partial-file").touch()
-    Storage(tmp_path).clear_partial()
-    assert list(tmp_path.rglob("*")) == [tmp_path / "trials"]
+    train("gmp", steps=256, out=tmp_path, resume=True)
+    assert not list(tmp_path.rglob(".partial*")) and (tmp_path / "trials").is_dir()

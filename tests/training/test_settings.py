@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from rllib_delac import ALGORITHMS, DelACConfig, IPPOConfig, SetupError, evaluate, train
-from rllib_delac.cli.main import main
 from tests import changing_envs as changing
+from tests.inside import delac as main
 from tests.training.test_runs import same_weights
 
 pytestmark = pytest.mark.usefixtures("local_ray")

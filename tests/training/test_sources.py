@@ -7,7 +7,7 @@ import pytest
 
 import team_symmetric_envs as tse
 from rllib_delac import SetupError, train
-from rllib_delac.cli.main import main
+from tests.inside import delac as main
 from tests.own_scenarios import Pasture
 from tests.own_state_games import Workshop
 
@@ -74,3 +74,29 @@ def test_a_scenario_with_own_states_trains_and_its_policy_is_scored(local_ray):
     regret = tse.policy_regret(env, policy)
     assert regret == pytest.approx(tse.policy_regret(env, lambda *seen: policy(*seen)), abs=1e-5)
     assert regret.max() < 0.2 * tse.policy_regret(env, lambda *_: [0.5, 0.5]).max()
+
+
+def test_values_are_read_as_people_type_them(tmp_path):
+    typed = {
+        "3e-4": 3e-4,
+        "50_000": 50_000,
+        "3,3": [3, 3],
+        "(2, 1)": [2, 1],
+        "True": True,
+        "[[1,0],[0,1]]": [[1, 0], [0, 1]],
+        "stock": "stock",
+        "None": None,
+        '["MapA","nonempty"]': ["MapA", "nonempty"],
+        "[MapA, true, null]": ["MapA", True, None],
+        "{'Near': (1, None), 'far': '(a)'}": {"Near": [1, None], "far": "(a)"},
+        "'007'": "007",
+    }
+    pairs = [f"--param=p{k}={text}" for k, text in enumerate(typed)]
+    source = "tests.training.test_sources:any_parameters"
+    assert main(["train", source, *pairs, "--steps", "256", "--out", str(tmp_path)]) == 0
+    given = json.loads((tmp_path / "run.json").read_text())["params"]
+    assert [given[f"p{k}"] for k in range(len(typed))] == list(typed.values())
+
+
+def any_parameters(**params):
+    return tse.parallel_env("gmp")

@@ -57,8 +57,8 @@ def _moves(scenario: OwnStateRules, team: int, time: Ints, going: Any) -> Moves:
             )
 
     totals = probs.sum(axis=0, keepdims=True)
-    refuse(~(np.abs(totals - 1) <= _TOLERANCE), "has chances that do not sum to 1", probs)
-    refuse(probs < -_TOLERANCE, "has a negative chance", probs)
+    refuse(~(np.abs(totals - 1) <= _TOLERANCE), "has probabilities that do not sum to 1", probs)
+    refuse(probs < -_TOLERANCE, "has a negative probability", probs)
     exists = (targets >= 0) & (targets < states) & (targets == targets.round())
     refuse(~exists, f"goes to a state that does not exist, of 0 to {states - 1}", targets)
     probs = probs.clip(min=0)

@@ -123,5 +123,5 @@ class OwnStateScenario(OwnStateRules):
         if not all(map(np.array_equal, first, second)):
             raise GameError(
                 f"{type(self).__name__}.play gave two answers for the same time and counts. "
-                "Return chances, and draw no random numbers."
+                "Return probabilities, and draw no random numbers."
             )

@@ -38,7 +38,9 @@ class DeliveryFleets(OwnStateScenario):
     rush: float = parameter(0.8, 0, 10, "extra demand in the busy zone, in fleets")
     chargers: float = parameter(0.3, 0.01, 10, "room at each charger, in fleets")
     van_fare: float = parameter(1.5, 0, 10, "a van's pay for a delivery, where a bike's is 1")
-    van_speed: float = parameter(0.7, 0, 1, "a van's chance of reaching the next zone in a step")
+    van_speed: float = parameter(
+        0.7, 0, 1, "a van's probability of reaching the next zone in a step"
+    )
     travel_cost: float = parameter(0.05, 0, 10, "cost of a step on the road")
 
     def states(self) -> Sequence[Sequence[str]]:

@@ -16,8 +16,10 @@ class NetworkSlicing(Scenario):
     levels = {"channel": 3, "urgent": 4, "bulk": 3}
     team_sizes: Sequence[int] = (3, 3)
     contention: float = parameter(0.3, 0, 5, "how fast load turns into collisions")
-    fading: float = parameter(0.25, 0, 0.5, "chance that the channel worsens, and that it improves")
-    arrivals: float = parameter(0.5, 0, 1, "chance of a burst of traffic in each queue")
+    fading: float = parameter(
+        0.25, 0, 0.5, "probability that the channel worsens, and that it improves"
+    )
+    arrivals: float = parameter(0.5, 0, 1, "probability of a burst of traffic in each queue")
     energy_cost: float = parameter(0.2, 0, 10, "cost of one unit of load")
     miss_cost: float = parameter(0.5, 0, 10, "penalty for each packet that misses its deadline")
 

@@ -15,7 +15,7 @@ class PrefillDecode(Scenario):
     teams = {"prefill": ("idle", "chunk", "batch"), "decode": ("idle", "stream", "batch")}
     levels = {"queue": 6, "cache": 6}
     team_sizes: Sequence[int] = (3, 3)
-    arrivals: float = parameter(0.6, 0, 1, "chance that two requests arrive")
+    arrivals: float = parameter(0.6, 0, 1, "probability that two requests arrive")
     wait_cost: float = parameter(0.15, 0, 10, "prefill's penalty for each queued request")
     latency_cost: float = parameter(0.6, 0, 10, "penalty when a whole pool runs large batches")
     overflow_cost: float = parameter(1.5, 0, 10, "penalty for each request evicted from the cache")

@@ -11,7 +11,7 @@ from team_symmetric_envs.equilibria.kernels.layout import (
     PLAYERS,
     Problem,
 )
-from team_symmetric_envs.equilibria.kernels.stage import count_chances, joint_chances, stage_payoffs
+from team_symmetric_envs.equilibria.kernels.stage import count_probs, joint_probs, stage_payoffs
 from team_symmetric_envs.games.counts import Floats, Ints
 
 
@@ -22,7 +22,7 @@ def evaluate(problem: Problem, x: Floats, payoffs: Floats, grads: Floats) -> Non
     Only differences within a block, and directions that keep each block's sum, have meaning.
     """
     if problem.discount == 0 and len(problem.rewards) == 1:
-        probs = count_chances(problem.shape, problem.indices, problem.log_ways, x)
+        probs = count_probs(problem.shape, problem.indices, problem.log_ways, x)
         stage_payoffs(problem.shape, problem.indices, probs, problem.rewards[0], payoffs, grads)
     else:
         _evaluate_stochastic(problem, x, payoffs, grads)
@@ -35,7 +35,7 @@ def _deviation_weights(shape: Ints, indices: Ints, probs: Floats, out: Floats) -
     for team in range(shape.shape[1] - 1):
         first, at = shape[FIRST_ACTION, team], shape[FIRST_COUNT, team]
         actions, counts = shape[FIRST_ACTION, team + 1] - first, shape[FIRST_COUNT, team + 1] - at
-        before, after = joint_chances(shape, probs, team, team, sides)
+        before, after = joint_probs(shape, probs, team, team, sides)
         for a in range(actions):
             for c in range(shape[MATES, team]):
                 joined = indices[shape[JOIN_MATES, team] + c * actions + a]
@@ -55,7 +55,7 @@ def _policy_model(problem: Problem, x: Floats) -> tuple[Floats, Floats, Floats]:
     system, rewards = np.zeros((states, states)), np.zeros((teams, states))
     for s in range(states):
         weights = np.zeros((width, cells))
-        probs = count_chances(shape, problem.indices, problem.log_ways, x[s * width :])
+        probs = count_probs(shape, problem.indices, problem.log_ways, x[s * width :])
         _deviation_weights(shape, problem.indices, probs, weights)
         np.dot(weights, problem.transitions[s], moves[s])
         system[s, s] = 1.0
@@ -86,7 +86,7 @@ def _evaluate_stochastic(problem: Problem, x: Floats, payoffs: Floats, grads: Fl
         for team in range(teams):
             for c in range(cells):
                 table[team, c] += problem.rewards[s, team, c]
-        probs = count_chances(shape, problem.indices, problem.log_ways, x[at:])
+        probs = count_probs(shape, problem.indices, problem.log_ways, x[at:])
         stage_payoffs(shape, problem.indices, probs, table, payoffs[at:], local[s])
         for team in range(teams):
             first, stop = shape[FIRST_ACTION, team], shape[FIRST_ACTION, team + 1]

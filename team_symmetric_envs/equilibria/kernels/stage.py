@@ -19,7 +19,7 @@ NEGLIGIBLE = 1e-24
 
 
 @compiled
-def count_chances(shape: Ints, indices: Ints, log_ways: Floats, x: Floats) -> Floats:
+def count_probs(shape: Ints, indices: Ints, log_ways: Floats, x: Floats) -> Floats:
     """Row k: the probability of each count vector among all but k of each team's players."""
     probs = np.zeros((3, shape[FIRST_COUNT, -1]))
     for team in range(shape.shape[1] - 1):
@@ -51,7 +51,7 @@ def count_chances(shape: Ints, indices: Ints, log_ways: Floats, x: Floats) -> Fl
 
 
 @compiled
-def joint_chances(shape: Ints, probs: Floats, team: int, skip: int, out: Floats) -> tuple[int, int]:
+def joint_probs(shape: Ints, probs: Floats, team: int, skip: int, out: Floats) -> tuple[int, int]:
     """The probabilities of the joint counts of the teams before and after `team`, without `skip`.
 
     They are written to the two rows of `out`. Returns their lengths.
@@ -117,7 +117,7 @@ def stage_payoffs(
         first, at = shape[FIRST_ACTION, team], shape[FIRST_COUNT, team]
         actions, counts = shape[FIRST_ACTION, team + 1] - first, shape[FIRST_COUNT, team + 1] - at
         own, join = table[team], shape[JOIN_MATES, team]
-        before, after = joint_chances(shape, probs, team, team, sides)
+        before, after = joint_probs(shape, probs, team, team, sides)
         marginal(own, sides, before, counts, after, by_count)
         for a in range(actions):
             payoffs[first + a] = given_action(shape, indices, probs, team, by_count, a)
@@ -141,7 +141,7 @@ def stage_payoffs(
             for other in range(teams):
                 if other != team:
                     size = shape[FIRST_COUNT, other + 1] - shape[FIRST_COUNT, other]
-                    outer, inner = joint_chances(shape, probs, other, team, sides)
+                    outer, inner = joint_probs(shape, probs, other, team, sides)
                     marginal(fixed, sides, outer, size, inner, by_count)
                     column = shape[FIRST_ACTION, other]
                     for b in range(shape[FIRST_ACTION, other + 1] - column):

@@ -15,7 +15,6 @@ from rllib_delac.data.keys import distinct_rows, leaders
 from rllib_delac.data.returns import flow_returns, lambda_returns, log_probs
 from rllib_delac.evaluation.metrics import NearestEquilibrium, kl_divergence, payoff_mse
 from rllib_delac.fast.optimiser import FlatAdam
-from team_symmetric_envs.games.roster import Roster
 from tests.samples import edge_game
 
 
@@ -125,7 +124,7 @@ def test_returns_by_flows_are_the_means_of_the_agents_own(seed, lambda_):
 @given(st.integers(0, 999))
 def test_pooled_targets_are_the_random_effects_estimate(seed):
     """One situation, whose steps each reach one of four others. The last cell is never visited."""
-    rng, roster = np.random.default_rng(seed), Roster((9,), (2,))
+    rng, roster = np.random.default_rng(seed), tse.random_general_sum((9,))
     cell = np.repeat(np.arange(9), rng.integers(1, 4, 9))
     successor, visits = rng.integers(1, 5, len(cell)), rng.integers(1, 4, len(cell))
     v_t = rng.normal(size=(5, 2))  # Each column is pooled by itself.
@@ -141,7 +140,7 @@ def test_pooled_targets_are_the_random_effects_estimate(seed):
     assert found == pytest.approx(means - residuals * noise / (noise + n * real), abs=1e-4)
 
 
-def test_huge_logits_have_finite_log_chances():
+def test_huge_logits_have_finite_log_probabilities():
     logits = np.array([[1000, 999], [-1000, -1001]], np.float32)
     assert log_probs(logits) == pytest.approx(np.tile(-np.log1p(np.exp([-1, 1])), (2, 1)))
 

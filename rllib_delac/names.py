@@ -1,4 +1,4 @@
-"""Each algorithm's name, and where its config is. This file imports nothing."""
+"""Each algorithm's name, and where its config is in `algorithms`. This file imports nothing."""
 
 CONFIGS = {
     "delac": "delac.DelACConfig",

@@ -10,7 +10,7 @@ from rllib_delac.study.statistics import collect
 from rllib_delac.study.trial import run_trial
 from tests.hidden_games import hidden
 from tests.own_scenarios import Duel
-from tests.study.test_report import records
+from tests.units.test_report import records
 
 FACTS = {"algo": "ia2c", "seed": 0, "preset": None, "params": {}, "settings": {}, "steps": 3072}
 

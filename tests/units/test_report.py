@@ -6,7 +6,7 @@ import pytest
 from rllib_delac.study.figures import make_figures
 from rllib_delac.study.ranking import marks, mostly_doubt
 from rllib_delac.study.standings import against_all, standings
-from rllib_delac.study.statistics import Estimate, collect, mean
+from rllib_delac.study.statistics import Estimate, collect, interquartile_mean, mean
 from rllib_delac.study.tables import make_tables
 
 REGRETS = {"slow": [1.0, 1.2, 1.1], "close": [0.15, 0.3, 0.45], "quick": [0.1, 0.2, 0.3]}
@@ -180,3 +180,10 @@ def test_the_overview_marks_zero_regret_at_its_edge_and_keeps_its_scale(solvers)
     arrows = [x for line in axes.lines if line.get_marker() == "<" for x in line.get_xdata()]
     assert arrows == [left] * 2 * len(solvers) and 0.01 < left < 1 < right
     assert "is zero" in axes.get_xlabel()
+
+
+def test_the_interquartile_mean():
+    middle, low, high = interquartile_mean([1, 2, 3, 4, 5, 6, 7, 1000])
+    assert middle == 4.5 and low < middle < high
+    _, low, high = interquartile_mean(np.random.default_rng(0).normal(size=400))
+    assert high - low == pytest.approx(2 * 1.96 * 1.09 / 20, rel=0.2)  # The asymptotic width.

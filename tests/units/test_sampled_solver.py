@@ -136,7 +136,7 @@ def test_extragradient_alone_solves_a_congestion_game_with_ever_sharper_draws(bl
     assert (blocs[0], blocs[22]) == pytest.approx((8, 80) if blurred else (np.inf, np.inf))
 
 
-def test_slopes_of_a_linear_game():
+def test_gradients_of_a_linear_game():
     field, profile = field_of(Ring(), unit=np.full(6, 1e-3)), np.tile([0.3, 0.7], (1, 3))
     (jacobian,) = newton._jacobian(field, profile, np.zeros((1, 3)), 256, 0)
     # Going left pays 1/1000 of minus the next team's share on the left, and gains are centred.
@@ -145,7 +145,7 @@ def test_slopes_of_a_linear_game():
 
 
 @pytest.mark.parametrize("share", [0, 0.3, 0.95, 0.9995, 1])
-def test_a_slope_moves_half_a_player_and_half_the_counts_spread_within_the_simplex(share):
+def test_a_gradient_moves_half_a_player_and_half_the_counts_spread_within_the_simplex(share):
     field = field_of(Crowding(team_sizes=(400,)))
     asked = samples_asked(field)
     jacobian = newton._jacobian(field, np.tile([share, 1 - share], (2, 1)), np.zeros((2, 1)), 16, 0)
@@ -154,7 +154,7 @@ def test_a_slope_moves_half_a_player_and_half_the_counts_spread_within_the_simpl
     assert np.isfinite(jacobian).all()
 
 
-def test_newton_measures_its_slopes_anew_every_third_step(monkeypatch):
+def test_newton_measures_its_gradients_anew_every_third_step(monkeypatch):
     measured, jacobian = [], newton._jacobian
     monkeypatch.setattr(newton, "_jacobian", lambda *x: measured.append(x[1][0, 0]) or jacobian(*x))
     monkeypatch.setattr(newton, "implicit_step", lambda _, profile, *__: profile - [0.01, -0.01])
