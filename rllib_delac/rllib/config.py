@@ -338,6 +338,10 @@ class TeamConfig(AlgorithmConfig):
         extra = {} if inference_only else self.learner_only_specs()
         return MultiRLModuleSpec(rl_module_specs=specs | extra)
 
+    def build_learner_connector(self, *args: Any, **kwargs: Any) -> Any:
+        """Batches reach the Learner as arrays, and RLlib's pipeline is slow to build."""
+        return None
+
     def build_learner_group(self, **kwargs: Any) -> Any:
         with private_api.without_process_group():
             return super().build_learner_group(**kwargs)

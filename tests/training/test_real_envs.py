@@ -14,7 +14,7 @@ from tests.signal_games import SignalEnv, SignalGame
 pytestmark = pytest.mark.usefixtures("local_ray")
 SPREAD = "mpe2.simple_spread_v4:parallel_env"
 WITH_ACTORS = [name for name in ALGORITHMS if name not in ("nashq", "ffq")]
-QUICK = {"train_batch_size": 128}
+QUICK = {"train_batch_size": 128, "estimate_budget": 0}
 
 
 @pytest.mark.parametrize(

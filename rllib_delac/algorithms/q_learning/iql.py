@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -211,6 +212,10 @@ class IQLConfig(OffPolicyConfig, DQNConfig):
         super().__init__(algo_class)
         self.dueling = False
         self.replay_buffer_config = {"type": "EpisodeReplayBuffer", "no_local_replay_buffer": True}
+
+    def build_learner_connector(self, *args: Any, **kwargs: Any) -> Any:
+        """RLlib's DQN Learner adds to the pipeline, without asking whether there is one."""
+        return SimpleNamespace(insert_after=lambda *connectors: None)
 
     def team_model_config(self, team: int) -> dict[str, Any]:
         plain = {"dueling": False, "num_atoms": 1, "epsilon": 0.0, "head_fcnet_hiddens": []}
