@@ -2,7 +2,11 @@
 
 import subprocess
 import sys
+import time
+from contextlib import suppress
 from pathlib import Path
+
+import psutil
 
 from tests.samples import ROOT
 
@@ -14,6 +18,19 @@ def run(*command, timeout=300, cwd=ROOT, **options):
     return subprocess.run(
         command, capture_output=True, text=True, timeout=timeout, cwd=cwd, **options
     )
+
+
+def survivors(processes, seconds):
+    """The command lines of those that have not ended after this long. A zombie has ended."""
+    deadline = time.monotonic() + seconds
+    while True:
+        left = []
+        for process in processes:
+            with suppress(psutil.NoSuchProcess):
+                left += [process.cmdline()] * (process.status() != psutil.STATUS_ZOMBIE)
+        if not left or time.monotonic() > deadline:
+            return left
+        time.sleep(0.1)
 
 
 def python(code, *arguments, **options):

@@ -45,7 +45,8 @@ def write_metrics(folder: Path, history: Sequence[Row]) -> Path:
 
 @rc_context({"text.parse_math": False})
 def write_curve(folder: Path, history: Sequence[Row], title: str) -> Path:
-    figure = Figure(figsize=(7, 4.2), layout="constrained")
+    figure = Figure(figsize=(7, 4.2))
+    figure.subplots_adjust(0.15, 0.12, 0.96, 0.92)  # A layout engine would draw it all twice.
     axes, scored = figure.subplots(), any("regret" in row for row in history)
     prefix = "team_regret/" if scored else "return/"
     names = list(dict.fromkeys(key for row in history for key in row if key.startswith(prefix)))

@@ -70,6 +70,7 @@ def _save(picture: Picture, folder: Path) -> str:
     """Write the PNG and the PDF. Returns the PNG in base 64."""
     png = io.BytesIO()
     picture.figure.savefig(png, format="png", dpi=130)
+    picture.figure.set_layout_engine(None)  # The PDF keeps that layout.
     with atomic_file(folder / f"{picture.name}.png") as file:
         file.write(png.getvalue())
     with atomic_file(folder / f"{picture.name}.pdf") as file:

@@ -123,9 +123,13 @@ class _Recorder(tune.Callback):
         if any(trial.status == "RUNNING" for trial in reversed(trials)):
             self._active = time.monotonic()
         elif time.monotonic() - self._active > STALL_SECONDS:
+            free, total = (
+                x().get("CPU", 0) for x in (ray.available_resources, ray.cluster_resources)
+            )
             raise SetupError(
-                f"No trial could start for {STALL_SECONDS} s: the cluster has no free CPU left. "
-                "Add nodes, then run the same command to resume."
+                f"No trial could start for {STALL_SECONDS} s, and {free:g} of the cluster's "
+                f"{total:g} CPUs are free. If none is, add nodes. Otherwise a worker could not "
+                "start: see whether its machine is overloaded. Run the same command to resume."
             )
 
 

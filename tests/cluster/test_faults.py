@@ -13,7 +13,7 @@ import pytest
 
 from rllib_delac import evaluate, train
 from tests.inside import delac as main
-from tests.processes import BIN, run
+from tests.processes import BIN, run, survivors
 
 
 @pytest.mark.parametrize(
@@ -54,8 +54,7 @@ def test_a_stopped_run_loads_and_resumes(stop, moment, tmp_path, local_ray, caps
         process.send_signal(stop)
         assert process.wait(60) == (-9 if stop == signal.SIGKILL else 128 + stop)
         assert stop == signal.SIGKILL or not re.search("Traceback|PC: @", process.stderr.read())
-    _, left = psutil.wait_procs(children, timeout=10)
-    assert [child.cmdline() for child in left if child.status() != psutil.STATUS_ZOMBIE] == []
+    assert survivors(children, 10) == []
     assert 0 < evaluate(tmp_path).steps < 10240
     assert main([*arguments, "--resume", "--json"]) == 0
     assert (

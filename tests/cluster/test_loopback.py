@@ -6,7 +6,7 @@ from ipaddress import ip_address
 
 import psutil
 
-from tests.processes import python
+from tests.processes import python, survivors
 
 # Loaded by every Python process of the run. It notes each address, and blocks all but loopback.
 WATCHER = """
@@ -62,5 +62,4 @@ def test_a_local_run_stays_on_loopback(tmp_path):
     assert not [path for path in home.iterdir() if "ray" in path.name]
 
     left = [process for process in psutil.process_iter() if process.pid in seen["pids"]]
-    _, alive = psutil.wait_procs(left, timeout=20)
-    assert not [process for process in alive if process.status() != psutil.STATUS_ZOMBIE]
+    assert survivors(left, 20) == []

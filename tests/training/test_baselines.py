@@ -93,9 +93,8 @@ def test_simple_tag(algo, build):
         with pytest.raises(SetupError, match=r"does not fit.*These do: delac, iql, qmix"):
             train(tag, algo)
         return
-    algorithm = build(
-        tag, algo, steps=256, sampler="stock" if algo in ("iql", "mappo") else "array"
-    )
+    stock = {"sampler": "stock", "train_batch_size": 64} if algo in ("iql", "mappo") else {}
+    algorithm = build(tag, algo, steps=64, estimate_budget=0.2 * (algo == "delac"), **stock)
     before = algorithm.export_policy().networks[0].arrays
     assert set(algorithm.train()["env_runners"]["team_return_mean"]) == {"adversary", "agent"}
     policy, env = algorithm.export_policy(), tag()

@@ -109,12 +109,12 @@ def test_a_small_run_reports_exact_regret_of_the_teams_that_learn():
     ("algo", "options"),
     [
         ("qmix", {}),
-        ("ippo", {"settings": {"sampler": "stock"}}),
+        ("ippo", {"settings": {"sampler": "stock", "train_batch_size": 64}}),
         ("delac", {"opponents": {"north": lambda _, agent: np.eye(2)[int(agent[-1]) % 2]}}),
     ],
 )
 def test_what_needs_single_agents_gets_them(algo, options):
-    result = train(Workshop, algo, 256, env_config={"horizon": 2}, **options)
+    result = train(Workshop, algo, 64, env_config={"horizon": 2}, **options)
     assert (result.regret is None) == ("opponents" in options) and result.regret_estimate > 0
 
 

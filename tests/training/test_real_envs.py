@@ -42,12 +42,13 @@ def test_private_signals(form, zero_sum):
 
 def test_an_actor_answers_the_mean_of_what_it_cannot_see():
     # The mean of the two states' equilibria would bet three times in four.
-    assert train(changing.Blindfold, steps=8_000).policy(0, "crew_0")[1] < 0.02
+    result = train(changing.Blindfold, steps=8_000, settings={"estimate_budget": 0})
+    assert result.policy(0, "crew_0")[1] < 0.02
 
 
 @pytest.mark.parametrize("sampler", ["array", pytest.param("stock", marks=pytest.mark.slow)])
 def test_three_unequal_teams_with_their_own_masks(sampler):
-    settings = {"sampler": sampler, "train_batch_size": 64}
+    settings = {"sampler": sampler, "train_batch_size": 64, "estimate_budget": 0}
     policy = train(changing.Sorters, steps=2560, settings=settings).policy
     for agent in ("a_2", "b_0", "c_0"):
         for parcel in range(3):
