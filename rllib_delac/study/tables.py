@@ -32,11 +32,11 @@ _PLAY = (
 )
 _CROSS_PLAY = (
     "cross-play, with the row's policy for {0} and the column's for {1}. A cell has the mean "
-    "returns of {0} / {1}. Its 95% intervals, over {2:,} episodes, leave out the luck of training."
+    "returns of {0} / {1}. Its 95% intervals, over {2:,} episodes, leave out the noise of training."
 )
 _STANDINGS = (
     "each team's mean return in cross-play, against the other team of every algorithm here. "
-    "Higher is better. The 95% intervals resample seeds, so they hold the luck of training."
+    "Higher is better. The 95% intervals resample seeds, so they hold the noise of training."
 )
 
 _MARKS = " Best first. The best is in bold, and those that tie with it by interval in italics."
