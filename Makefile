@@ -67,6 +67,7 @@ env-pages: .venv/installed
 .venv/compiled: .venv/installed
 	@echo "Compiling the solver. This happens once, and takes about a minute."
 	$(BIN)/team-games solve gmp > /dev/null
+	$(BIN)/python -m compileall -q rllib_delac team_symmetric_envs
 	touch $@
 
 .venv-lowest/installed: pyproject.toml constraints-lowest.txt

@@ -4,6 +4,7 @@ The names in `__all__` are the public interface. Submodules are private. Importi
 registers the algorithms and envs with Tune.
 """
 
+import gc
 import sys
 from importlib import import_module
 from importlib.util import find_spec
@@ -61,7 +62,13 @@ def _named(name: str) -> object:
 
 
 def _load() -> None:
-    globals().update({name: __getattr__(name) for name in __all__})
+    collecting = gc.isenabled()
+    gc.disable()  # Importing torch and Ray makes no garbage, and looking for it takes a second.
+    try:
+        globals().update({name: __getattr__(name) for name in __all__})
+    finally:
+        if collecting:
+            gc.enable()
 
 
 if _HAS_EXTRA and "delac_command" not in sys.modules:

@@ -1,5 +1,8 @@
-"""Each algorithm's name, and where its config is in `algorithms`. This file imports nothing."""
+"""Each algorithm's name, and where its config is in `algorithms`. This file loads no library."""
 
+import re
+
+IMPORT_PATH = re.compile(r"\w+(\.\w+)*:\w+(\.\w+)*")  # "module:name"
 CONFIGS = {
     "delac": "delac.DelACConfig",
     "iql": "q_learning.iql.IQLConfig",
@@ -13,3 +16,7 @@ CONFIGS = {
     "mappo": "policy_gradient.mappo.MAPPOConfig",
 }
 PRESETS = ("default", "paper")
+
+
+def import_path(kind: type) -> str:
+    return f"{kind.__module__}:{kind.__qualname__}"

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from rllib_delac.errors import SetupError
+from rllib_delac.names import import_path
 from team_symmetric_envs.formats.disk import atomic_file, write_text
 from team_symmetric_envs.formats.spreadsheet import escape
 from team_symmetric_envs.formats.versions import check_version
@@ -38,10 +39,7 @@ def plain(value: Any) -> Any:
 
 def plain_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     """`plain`, with each class as "module:Class"."""
-    classes = {k: x for k, x in settings.items() if isinstance(x, type)}
-    return plain(
-        {**settings, **{k: f"{x.__module__}:{x.__qualname__}" for k, x in classes.items()}}
-    )
+    return plain({k: import_path(x) if isinstance(x, type) else x for k, x in settings.items()})
 
 
 def write_record(path: Path, kind: str, number: int, fields: Mapping[str, Any]) -> None:
@@ -73,6 +71,11 @@ def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, An
             cells = (row.get(column) for column in columns)
             writer.writerow(escape(cell) if isinstance(cell, str) else cell for cell in cells)
         text.detach()
+
+
+def figure_text(name: str) -> str:
+    """Matplotlib would read a pair of dollar signs as mathematics."""
+    return " ".join(name.split())[:80].replace("$", r"\$")
 
 
 def package_versions() -> dict[str, str]:

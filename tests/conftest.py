@@ -1,5 +1,8 @@
 import gc
+import inspect
 import os
+import sys
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -17,8 +20,22 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def two_frames():
+    return [SimpleNamespace(frame=sys._getframe(depth)) for depth in (1, 2)]
+
+
 def pytest_collection_finish():
+    if connectors := sys.modules.get("ray.rllib.connectors.connector_v2"):
+        # Each connector reads the whole stack's sources to find its caller, and pytest's is deep.
+        connectors.inspect = SimpleNamespace(**vars(inspect) | {"stack": two_frames})
     gc.freeze()  # Or every full collection would walk all of torch and Ray.
+
+
+@pytest.fixture(autouse=True)
+def blank_figures(request, monkeypatch):
+    """Every run with a folder draws a curve. Only the tests that look at one pay for that."""
+    if not request.node.get_closest_marker("draws"):
+        monkeypatch.setattr("matplotlib.figure.Figure.draw", lambda figure, renderer: None)
 
 
 @pytest.fixture(scope="session")

@@ -1,13 +1,28 @@
 """The few things that tests of behaviour need, and that have no public name."""
 
+import sys
+from importlib.metadata import entry_points
+from unittest.mock import patch
+
 from rllib_delac import ALGORITHMS
-from rllib_delac.cli.main import main as delac
 from rllib_delac.study.plan import make_plan
 from rllib_delac.study.spec import read_study
 from rllib_delac.study.trial import run_trial
-from team_symmetric_envs.cli.main import main as team_games
 
 __all__ = ["config_for", "delac", "learner_of", "planned", "run_trial", "sampled", "team_games"]
+
+
+def _command(name):
+    (script,) = entry_points(group="console_scripts", name=name)
+
+    def run(arguments):
+        with patch.object(sys, "argv", [name, *arguments]):
+            return script.load()()
+
+    return run
+
+
+delac, team_games = _command("delac"), _command("team-games")
 
 
 def config_for(source, algo="delac", steps=1024, seed=0, preset=None, params=None, **settings):

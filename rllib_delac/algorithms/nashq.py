@@ -53,7 +53,7 @@ class QCritic(CountsCritic):
     def __init__(self, learner: Any) -> None:
         super().__init__(learner)
         self.module.make_target_networks()
-        self.replay, self.since_copy = self.new_replay(self.config.merge_replay), 0
+        self.since_copy = 0
 
     def observe(self, batch: Transitions) -> None:
         batch = self.with_full_teams(batch)

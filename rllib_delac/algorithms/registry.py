@@ -9,11 +9,11 @@ from typing import Any
 from ray import tune
 
 from rllib_delac.errors import SetupError
-from rllib_delac.names import CONFIGS
+from rllib_delac.names import CONFIGS, IMPORT_PATH, import_path
 from rllib_delac.rllib.binding import checked_learner
 from rllib_delac.rllib.config import TeamConfig
 from rllib_delac.rllib.stock_env import make_registered
-from rllib_delac.sampling.source import IMPORT_PATH, imported, ship_with_pickles
+from rllib_delac.sampling.source import imported, ship_with_pickles
 from team_symmetric_envs.envs.registry import full_id, list_envs
 from team_symmetric_envs.errors import unknown_name
 
@@ -39,9 +39,9 @@ def config_class(algo: Any) -> type[TeamConfig]:
 def algorithm_name(algo: Any) -> str:
     """What a stored run or study calls it."""
     if isinstance(algo, str):
-        return algo if ":" in algo else algo.lower()
+        return algo if IMPORT_PATH.fullmatch(algo) else algo.lower()
     names = (name for name, config in ALGORITHMS.items() if config is algo)
-    return next(names, f"{algo.__module__}:{algo.__qualname__}")
+    return next(names, import_path(algo))
 
 
 def display_name(algo: Any) -> str:

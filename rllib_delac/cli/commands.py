@@ -11,6 +11,7 @@ from typing import Any
 from rllib_delac.compat import version1
 from rllib_delac.errors import SetupError
 from rllib_delac.evaluation.metrics import NearestEquilibrium
+from rllib_delac.names import IMPORT_PATH
 from rllib_delac.records import plain
 from rllib_delac.runs.folder import read_run, stored_policy
 from rllib_delac.runs.result import Result, evaluate
@@ -60,7 +61,7 @@ def run_train(args: Namespace) -> None:
 
 def _without_imports(stored: dict[str, Any]) -> dict[str, Any]:
     """A run folder never causes an import, so a user's classes must be named again."""
-    return {key: x for key, x in stored.items() if not (isinstance(x, str) and ":" in x)}
+    return {key: x for key, x in stored.items() if not IMPORT_PATH.fullmatch(str(x))}
 
 
 def _opponent(pair: str) -> tuple[str, Any]:

@@ -9,7 +9,7 @@ from pkgutil import resolve_name
 
 import rllib_delac
 from rllib_delac.errors import SetupError, TrainingError
-from rllib_delac.names import CONFIGS, PRESETS
+from rllib_delac.names import CONFIGS, IMPORT_PATH, PRESETS
 from team_symmetric_envs.cli.arguments import parse_pairs, run_command
 from team_symmetric_envs.cli.tables import console
 from team_symmetric_envs.errors import unknown_name
@@ -44,7 +44,8 @@ def _dispatch(args: Namespace) -> int | None:
 
 
 def _check(given: dict) -> None:
-    if (algo := given.get("algo", "delac")).lower() not in CONFIGS and ":" not in algo:
+    algo = given.get("algo", "delac")
+    if algo.lower() not in CONFIGS and not IMPORT_PATH.fullmatch(algo):
         raise SetupError(unknown_name("algorithm", given["algo"], CONFIGS))
     if given.get("preset", "default") not in PRESETS:
         raise SetupError(unknown_name("preset", given["preset"], PRESETS))

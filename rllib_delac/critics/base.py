@@ -108,6 +108,12 @@ class Critic(Stateful, ABC):
         self.learner.descend({CRITIC: loss})
         self.learner.metrics.log_value((CRITIC, "critic_error"), loss)
 
+    def track_rewards(self, rewards: np.ndarray) -> None:
+        """Add a batch's rewards (B, m) to the mean and deviation of all batches so far."""
+        if self.config.standardise:
+            rate = 1 / self.learner.updates
+            self.module.scale.track(rewards.mean(axis=0), rewards.std(axis=0), rate)
+
     def update_mean_net(self, rate: float) -> None:
         """A Polyak update, at `rate` or faster early on, of the network that games come from."""
         rate = max(rate, min(1, 10 / self.learner.updates))

@@ -16,11 +16,12 @@ from rllib_delac.critics.factored.critic import FactoredCritic, no_levels
 from rllib_delac.critics.registry import BUILT_IN, checked_critic
 from rllib_delac.data.transitions import CRITIC, Transitions
 from rllib_delac.errors import POOL_REWARDS, SetupError
+from rllib_delac.names import IMPORT_PATH
 from rllib_delac.rllib.config import OffPolicyConfig
 from rllib_delac.rllib.learner import Group, TeamLearner
 from rllib_delac.rllib.per_module import SHAPE, custom_spec, network_shape
 from rllib_delac.rllib.settings import Derived
-from rllib_delac.sampling.source import IMPORT_PATH, imported
+from rllib_delac.sampling.source import imported
 from team_symmetric_envs.envs.spec import EnvSpec
 from team_symmetric_envs.errors import unknown_name
 

@@ -12,7 +12,7 @@ from rllib_delac.evaluation.play.gains import measure_gains
 from rllib_delac.sampling.actors import Actor
 from rllib_delac.sampling.info import EnvInfo
 
-FEWEST_STEPS = 1024
+FEWEST_STEPS, SHORT_RUN_STEPS = 1024, 128  # For one measurement.
 CURVE_POINTS = 4  # The most measurements between the first and the final one.
 _STREAM = 2
 
@@ -29,7 +29,8 @@ class Estimator:
         if share == 0:
             return 0
         if final or not self.latest:
-            return max(FEWEST_STEPS, int(final * share * steps / 2))
+            fewest = np.clip(share * end / 2, SHORT_RUN_STEPS, FEWEST_STEPS)
+            return int(max(fewest, final * share * steps / 2))
         rate = share if steps > end else share / 2
         saved = int(rate * (steps - self.latest["estimated_at"]))
         return saved if saved >= max(FEWEST_STEPS, rate * end / (CURVE_POINTS + 1)) else 0

@@ -88,10 +88,8 @@ def _close(env: Any) -> None:
 
 def _state_observations(env: Any, info: EnvInfo, states: int) -> list[np.ndarray] | None:
     """The env's own list, or else one-hot states if that is what its observations look like."""
-    seen, widths = (
-        getattr(env, "state_observations", None),
-        [width_of(t.observation) for t in info.spec.teams],
-    )
+    seen = getattr(env, "state_observations", None)
+    widths = [width_of(t.observation) for t in info.spec.teams]
     start = [team[0, :width] for team, width in zip(info.spec.start.obs, widths)]
     masked_widths = [team.width for team in info.spec.teams]
     if seen is None and all((row != 0).sum() == row.sum() == 1 for row in start):

@@ -31,7 +31,7 @@ logger = logging.getLogger(__name__)
 
 Scores = dict[str, Any]
 
-PLAY_STEPS = 4096
+_PLAYED_AT_ONCE, _ONE_SHOTS_AT_ONCE = 4, 4096
 # Finding the nearest equilibrium of a larger game after every iteration would slow training.
 _MAX_COMPARED_CELLS = 10_000
 
@@ -152,17 +152,12 @@ class Scorer:
             self._uniform = {against: float(found[self._info.learning].max())}
         return self._uniform[against]
 
-    def play(
-        self,
-        networks: Sequence[Network],
-        longest: int,
-        timesteps: int = PLAY_STEPS,
-        episodes: int | None = None,
-    ) -> Floats:
+    def play(self, networks: Sequence[Network], longest: int, amount: int, unit: str) -> Floats:
         """Whole episodes without exploration: each team's undiscounted return, then the length."""
-        sampler, rng = Sampler(self._info, 4, PLAY_STEPS), np.random.default_rng(0)
-        play = sampler.next_episodes if episodes else sampler.whole_episodes
-        ended = play(networks, episodes or timesteps, longest, rng)
+        sampler = Sampler(self._info, _PLAYED_AT_ONCE, _ONE_SHOTS_AT_ONCE)
+        rng = np.random.default_rng(0)
+        play = sampler.next_episodes if unit == "episodes" else sampler.whole_episodes
+        ended = play(networks, amount, longest, rng)
         sampler.close()
         if len(ended):
             return ended

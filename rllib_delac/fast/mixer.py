@@ -50,11 +50,9 @@ def mixer_grads(
     by_q, by_weights, by_sums = np.empty_like(q), np.zeros_like(weights), np.empty_like(hidden[0])
     for b in range(len(q)):
         grad, row, by_row = np.float32(grads[b]), weights[index[b]], by_weights[index[b]]
-        second, by_second, by_biases = (
-            row[-width - 1 :],
-            by_row[-width - 1 :],
-            by_row[-2 * width - 1 :],
-        )
+        second = row[-width - 1 :]
+        by_second = by_row[-width - 1 :]
+        by_biases = by_row[-2 * width - 1 :]
         by_second[width] += grad
         for w in range(width):
             by_second[w] += grad * hidden[b, w] * _sign(second[w])

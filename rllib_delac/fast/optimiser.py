@@ -65,6 +65,14 @@ class FlatAdam(torch.optim.Optimizer):
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
         self.descend([torch.zeros_like(p) if p.grad is None else p.grad for p in self.parameters])
 
+    # torch's own forms of these two import its compiler, which takes seconds.
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        self.param_groups.append(self.defaults | param_group)
+
+    def state_dict(self) -> dict[str, Any]:
+        group = self.param_groups[0] | {"params": [0]}
+        return {"state": {0: dict(self.state[self._flat])}, "param_groups": [group]}
+
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Only the moments. The config owns the rest, which RLlib's checkpoints would round."""
         saved, state = state_dict["state"][0], self.state[self._flat]

@@ -73,13 +73,14 @@ class TeamAlgorithm(private_api.TemporaryLogdir, SavingAlgorithm):
             )
         return (config if env is None else config.copy(False).environment(env)).bound()
 
+    @private_api.quick_seeding()
     def setup(self, config: Any) -> None:
         # RLlib's setup ends with a callback, which may ask for the strategies.
         self.steps_sampled, self._iteration_log = 0, Iteration()
         self.scorer, self.estimator = scorer_for(self.config.env_info), Estimator()
         self._reporter = Reporter()
         self._other_scorer: Scorer | None = None
-        with small_tensors(), warnings.catch_warnings():
+        with small_tensors(), private_api.unpickled_config(self.config), warnings.catch_warnings():
             # RLlib's stock runner registers its env with Gymnasium again on every build.
             warnings.filterwarnings("ignore", ".*Overriding environment rllib-multi-agent-env")
             super().setup(config)
@@ -166,10 +167,8 @@ class TeamAlgorithm(private_api.TemporaryLogdir, SavingAlgorithm):
         return evaluate(self, self._other_scorer)
 
     def networks(self, scorer: Scorer | None = None) -> list[Network]:
-        modules, fixed = (
-            enumerate(self.config.env_info.module_ids),
-            (scorer or self.scorer).opponents,
-        )
+        modules = enumerate(self.config.env_info.module_ids)
+        fixed = (scorer or self.scorer).opponents
         return [fixed.get(team) or self.env_runner.module[m].network() for team, m in modules]
 
     def get_module(self, *args: Any, **kwargs: Any) -> Any:

@@ -14,6 +14,7 @@ from ray.rllib.utils.checkpoints import Checkpointable
 from ray.rllib.utils.metrics import NUM_ENV_STEPS_SAMPLED_LIFETIME
 
 from rllib_delac.data.transitions import Transitions
+from rllib_delac.runtime import private_api
 from rllib_delac.sampling.exploration import Exploration, stream
 from rllib_delac.sampling.sampler import Sampler
 
@@ -21,6 +22,7 @@ from rllib_delac.sampling.sampler import Sampler
 class ArrayEnvRunner(EnvRunner, Checkpointable):
     num_env_steps_sampled_lifetime: int
 
+    @private_api.quick_seeding()
     def __init__(self, *, config: Any, **kwargs: Any) -> None:
         super().__init__(config=config, **kwargs)
         self._info = self.config.env_info

@@ -12,28 +12,19 @@ from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
 
 from rllib_delac.compat import version1
 from rllib_delac.errors import SetupError
+from rllib_delac.names import IMPORT_PATH
 from rllib_delac.rllib.array_runner import ArrayEnvRunner
 from rllib_delac.rllib.evaluating import check_fits, usable_evaluation_config
 from rllib_delac.rllib.learner import TeamLearner
-from rllib_delac.rllib.options import (
-    WORKING,
-    drop_ignored,
-    episode_events,
-    no_effect,
-    same,
-)
-from rllib_delac.rllib.per_module import (
-    check_modules,
-    usable_overrides,
-    with_module_ids,
-)
+from rllib_delac.rllib.options import WORKING, drop_ignored, episode_events, no_effect, same
+from rllib_delac.rllib.per_module import check_modules, usable_overrides, with_module_ids
 from rllib_delac.rllib.settings import Derived, Unchosen
 from rllib_delac.rllib.stock_env import INFO_KEY, TeamMultiAgentEnv
 from rllib_delac.rllib.stock_runner import make_connector
 from rllib_delac.sampling.actors import faces_function
 from rllib_delac.sampling.info import EnvInfo, PolicyMapping, describe
 from rllib_delac.sampling.opponents import Opponents, with_opponents
-from rllib_delac.sampling.source import IMPORT_PATH, EnvSource, imported, ship_with_pickles
+from rllib_delac.sampling.source import EnvSource, imported, ship_with_pickles
 from team_symmetric_envs.envs.spec import EnvSpec
 from team_symmetric_envs.games import checks
 

@@ -18,16 +18,8 @@ from rllib_delac.errors import SetupError
 from rllib_delac.names import PRESETS
 from rllib_delac.networks.inputs import Inputs
 from rllib_delac.rllib import binding
-from rllib_delac.rllib.options import (
-    episode_events,
-    is_search_space,
-    same,
-)
-from rllib_delac.rllib.per_module import (
-    SHAPE,
-    custom_spec,
-    network_shape,
-)
+from rllib_delac.rllib.options import episode_events, is_search_space, same
+from rllib_delac.rllib.per_module import SHAPE, custom_spec, network_shape
 from rllib_delac.rllib.setting_types import TYPES, validated
 from rllib_delac.rllib.settings import OWN_VIEWS, Derived, Setting, Unchosen, scheduled
 from rllib_delac.rllib.stock_env import INFO_KEY

@@ -53,8 +53,8 @@ def evaluate(algorithm: Any, scorer: Scorer) -> dict[str, Any]:
         group.sync_weights(from_worker_or_learner_group=algorithm.learner_group)
     _call_back(algorithm, "on_evaluate_start")
     networks, duration = algorithm.networks(scorer), _duration(config)
-    amount = {} if duration == _USUAL_DURATION else {duration[1]: duration[0]}
-    episodes = scorer.play(networks, config.longest_episode, **amount)
+    amount = (config.evaluation_steps, "timesteps") if duration == _USUAL_DURATION else duration
+    episodes = scorer.play(networks, config.longest_episode, *amount)
     results = {
         "equilibrium": scorer.score(networks),
         "team_return_mean": team_returns(config.env_info, episodes),

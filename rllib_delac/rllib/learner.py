@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -68,6 +69,10 @@ class TeamLearner(TorchLearner):
     """Subclasses write `learn`, and list in SAVED the attributes that a checkpoint must keep."""
 
     SAVED: ClassVar[tuple[str, ...]] = ("rng", "updates")
+
+    @private_api.quick_seeding()
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
 
     def build(self) -> None:
         info = self.config.env_info
@@ -177,8 +182,12 @@ class TeamLearner(TorchLearner):
         """A network's outputs, with no gradient. Shape (N, d) -> (N, outputs)."""
         if self.compiled:
             return self.compiled[layers](inputs)
-        with torch.no_grad():
-            return run_layers(layers, self.tensor(inputs)).numpy(force=True)
+        return self.call(partial(run_layers, layers), inputs)
+
+    @torch.no_grad()
+    def call(self, function: Callable[..., Tensor], *arrays: np.ndarray) -> np.ndarray:
+        """A function of tensors, on arrays and with no gradient."""
+        return function(*map(self.tensor, arrays)).numpy(force=True)
 
     def scores(
         self, module: TeamModule, obs: np.ndarray, layers: Layers | None = None

@@ -77,6 +77,7 @@ TYPES: dict[str, Any] = {
     "epsilon": schedule(real(0, 1)),
     "epsilon_start": real(0, 1),
     "estimate_budget": real(0, 100),
+    "evaluation_steps": whole() | None,
     "explore_by": Literal["agent", "team"],
     "extra_critic_epochs": whole(0),
     "gamma": real(0, 1) | None,

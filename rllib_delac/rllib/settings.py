@@ -114,6 +114,10 @@ def parallel_games(games: int) -> Rule:
     return lambda config, _: stock if config.sampler == "stock" else games
 
 
+def eighth_of_the_run(config: Any, spec: EnvSpec) -> int:
+    return min(max(config.schedule_steps // 8, 256), 4096)
+
+
 # These are the same for all ten algorithms.
 SHARED = {
     "gamma": Setting(None, unset=env_discount),
@@ -126,6 +130,7 @@ SHARED = {
     "encode_images": Setting(True, paper=False),
     "longest_episode": Setting(100_000),
     "estimate_budget": Setting(0.2),
+    "evaluation_steps": Setting(None, unset=eighth_of_the_run),
     "restart_chance": Setting(0.0),
     "initial_strategies": Setting(None),
     "sampler": Setting("array"),

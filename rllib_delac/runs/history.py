@@ -6,12 +6,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from matplotlib import rc_context
-from matplotlib.figure import Figure
 from ray.rllib.core import ALL_MODULES
 from ray.tune.utils import flatten_dict
 
-from rllib_delac.records import write_csv
+from rllib_delac.records import figure_text, write_csv
 from rllib_delac.rllib.learner import LEARNING_RATE, TOTAL_LOSS
 from team_symmetric_envs.formats.disk import atomic_file
 
@@ -43,8 +41,9 @@ def write_metrics(folder: Path, history: Sequence[Row]) -> Path:
     return folder / METRICS_FILE
 
 
-@rc_context({"text.parse_math": False})
 def write_curve(folder: Path, history: Sequence[Row], title: str) -> Path:
+    from matplotlib.figure import Figure  # Only now, since a study's workers never draw.
+
     figure = Figure(figsize=(7, 4.2))
     figure.subplots_adjust(0.15, 0.12, 0.96, 0.92)  # A layout engine would draw it all twice.
     axes, scored = figure.subplots(), any("regret" in row for row in history)
@@ -54,12 +53,14 @@ def write_curve(folder: Path, history: Sequence[Row], title: str) -> Path:
     for name in names:
         points = [(row.get("scored_at", row["steps"]), row[name]) for row in history if name in row]
         lines += axes.plot(*zip(*[(x, max(y, _FLOOR) if scored else y) for x, y in points]))
-    axes.set(xlabel="steps", title=title, yscale="log" if scored else "linear")
+    axes.set(xlabel="steps", title=figure_text(title), yscale="log" if scored else "linear")
     kind = "sampled" if any(row.get("regret_error") for row in history) else "exact"
     axes.set_ylabel(f"{kind} regret" if scored else "mean return while exploring")
     axes.grid(alpha=0.3)
     if lines:
-        axes.legend(lines, [name.removeprefix(prefix) for name in names], frameon=False)
+        axes.legend(
+            lines, [figure_text(name.removeprefix(prefix)) for name in names], frameon=False
+        )
     with atomic_file(folder / CURVE_FILE) as file:
         figure.savefig(file, format="png", dpi=120)
     return folder / CURVE_FILE

@@ -78,16 +78,10 @@ def loopback_environment() -> Iterator[None]:
     (home / "token").write_bytes(secrets.token_hex(32).encode())
     # Windows reads USERPROFILE. `pip install --user` packages must still be found.
     stand_in = {"HOME": str(home), "USERPROFILE": str(home), "PYTHONUSERBASE": site.getuserbase()}
+    own = {name: os.environ.get(name, usual) for name, usual in _NORMAL_PRIORITY.items()}
     with (
-        environment(
-            {
-                **_NORMAL_PRIORITY,
-                **os.environ,
-                **_LOOPBACK,
-                "RAY_AUTH_TOKEN_PATH": str(home / "token"),
-            }
-        ),
-        private_api.around_api_server(lambda: environment(stand_in)),
+        environment(own | _LOOPBACK | {"RAY_AUTH_TOKEN_PATH": str(home / "token")}),
+        private_api.around_api_server(environment(stand_in)),
     ):
         private_api.use_loopback_address()
         private_api.forget_token()

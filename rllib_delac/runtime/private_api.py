@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pickle
 import shutil
 import sys
 import tempfile
@@ -12,6 +13,8 @@ from types import SimpleNamespace
 from typing import Any
 
 import psutil
+import ray
+import torch
 from ray import tune
 from ray._private import ray_constants, services, state, worker
 from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
@@ -71,42 +74,48 @@ def replace_dead_runners(algorithm: Any) -> None:
         )
 
 
-@contextmanager
-def around_api_server(wrapper: Callable[[], AbstractContextManager[None]]) -> Iterator[None]:
+def around_api_server(wrapper: Callable[[Any], Any]) -> AbstractContextManager[None]:
     """Start a head's API server, the one process that reads usage settings, inside `wrapper`."""
-    original = services.start_api_server
-
-    def start(*args: Any, **kwargs: Any) -> Any:
-        with wrapper():
-            return original(*args, **kwargs)
-
-    services.start_api_server = start
-    try:
-        yield
-    finally:
-        services.start_api_server = original
+    return _replaced(services, "start_api_server", wrapper(services.start_api_server))
 
 
-@contextmanager
-def without_process_group() -> Iterator[None]:
+def without_process_group() -> AbstractContextManager[None]:
     """A lone remote Learner needs no torch process group, whose store listens on the network."""
-    original = learner_group._get_backend_config
-    learner_group._get_backend_config = lambda learner_class: BackendConfig()
-    try:
-        yield
-    finally:
-        learner_group._get_backend_config = original
+    return _replaced(learner_group, "_get_backend_config", lambda learner_class: BackendConfig())
+
+
+def pickling_with(dump: Callable[[Any, Any], None]) -> AbstractContextManager[None]:
+    """RLlib writes checkpoints' pickles with this function."""
+    return _replaced(checkpoints, "pickle", SimpleNamespace(dump=dump, load=pickle.load))
+
+
+def quick_seeding() -> Any:
+    """RLlib's call to make torch repeatable also imports its compiler, which takes seconds."""
+    return _replaced(torch, "use_deterministic_algorithms", _make_repeatable)
+
+
+def unpickled_config(config: Any) -> AbstractContextManager[None]:
+    """RLlib pickles the config for remote runners even if there are none. An env may not pickle."""
+    put, local = ray.put, not (config.num_env_runners or config.evaluation_num_env_runners)
+
+    def put_others(value: Any, **options: Any) -> Any:
+        return value if local and isinstance(value, type(config)) else put(value, **options)
+
+    return _replaced(ray, "put", put_others)
+
+
+def _make_repeatable(wanted: bool) -> None:
+    torch.set_deterministic_debug_mode("error" if wanted else "default")
 
 
 @contextmanager
-def pickling_with(dump: Callable[[Any, Any], None]) -> Iterator[None]:
-    """RLlib writes checkpoints' pickles with this function."""
-    original = checkpoints.pickle
-    checkpoints.pickle = SimpleNamespace(dump=dump, load=original.load)
+def _replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
+    original = getattr(owner, name)
+    setattr(owner, name, value)
     try:
         yield
     finally:
-        checkpoints.pickle = original
+        setattr(owner, name, original)
 
 
 class TemporaryLogdir:

@@ -20,7 +20,7 @@ from team_symmetric_envs.errors import GameError
 from team_symmetric_envs.games import checks
 from team_symmetric_envs.games.counts import Floats
 from team_symmetric_envs.policies.networks import Network
-from team_symmetric_envs.policies.trained import Policy, TeamPolicy, ask
+from team_symmetric_envs.policies.trained import Policy, TeamPolicy, ask, within_mask
 
 PolicyFunction = Callable[[Any, Any], Any]
 
@@ -151,15 +151,10 @@ class FunctionActor:
         answer = ask(self.function, observation, agent, {MASK: mask} if self._masked else None)
         name = f"The policy's answer for {agent}"
         try:
-            allowed = mask * checks.distributions(name, answer, (self._actions,), "actions")
+            probs = checks.distributions(name, answer, (self._actions,), "actions")
+            return within_mask(probs, mask, agent)
         except GameError as error:
             raise SetupError(f"{error} A policy returns a distribution over actions.") from None
-        if not allowed.any():
-            raise SetupError(
-                f"{name} gives no probability to any action that the env's action mask allows. "
-                "Let it read the mask, or give every action some probability."
-            )
-        return allowed / allowed.sum()
 
 
 def actor_for(policy: Any, info: EnvInfo, team: int) -> NetworkActor | FunctionActor:

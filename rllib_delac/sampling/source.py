@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import importlib
-import re
 import sys
 import sysconfig
 from collections.abc import Mapping
@@ -15,6 +14,7 @@ from ray import cloudpickle
 from ray.rllib.env.env_context import EnvContext
 
 from rllib_delac.errors import SetupError
+from rllib_delac.names import IMPORT_PATH
 from rllib_delac.runtime import private_api
 from team_symmetric_envs import load_game, parallel_env, with_teams
 from team_symmetric_envs.envs.outside.conversion import as_parallel
@@ -24,7 +24,6 @@ from team_symmetric_envs.errors import unknown_name
 from team_symmetric_envs.games.checks import as_whole
 
 _OURS = ("team_symmetric_envs", "rllib_delac", "__main__")
-IMPORT_PATH = re.compile(r"\w+(\.\w+)*:\w+(\.\w+)*")
 
 
 @dataclass(frozen=True, eq=False)

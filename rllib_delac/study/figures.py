@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter
 
 from rllib_delac.names import CONFIGS
+from rllib_delac.records import figure_text
 from rllib_delac.study.columns import RETURN, SHARE
 from rllib_delac.study.ranking import ranked
 from rllib_delac.study.statistics import UNTRAINED, Cell, Cells, interquartile_mean
@@ -62,18 +63,16 @@ def make_figures(study: Mapping[str, Any], cells: Cells) -> Iterator[Picture]:
                 _intervals(figure, study, cells, label)
             else:
                 _curves(figure, study, cells, label, metric, timed=kind == "time")
-            figure.axes[0].set_title(_text(label))
+            figure.axes[0].set_title(figure_text(label))
             figure.axes[0].grid(alpha=0.25)
             yield Picture(name, section, f"{section}: {label}", figure)
     for index, games in enumerate(study["games"], 1):
         for number, team in enumerate(games.get("teams", ()), 1):
             if cells[games["label"], UNTRAINED].finals[RETURN + team]:
-                figure, title = (
-                    Figure(figsize=_SIZE, layout="constrained"),
-                    f"{games['label']}: {team}",
-                )
+                figure = Figure(figsize=_SIZE, layout="constrained")
+                title = f"{games['label']}: {team}"
                 _curves(figure, study, cells, games["label"], RETURN + team)
-                figure.axes[0].set_title(_text(title))
+                figure.axes[0].set_title(figure_text(title))
                 figure.axes[0].grid(alpha=0.25)
                 yield Picture(f"return_{index}_{number}", "Returns", f"Returns: {title}", figure)
 
@@ -88,7 +87,7 @@ def _overview(study: Mapping[str, Any], cells: Cells, groups: list[str]) -> Figu
         own = [cells[games, entry["label"]] for games in groups]
         means, *ends = np.maximum([cell.estimate(SHARE) or [np.nan] * 3 for cell in own], FLOOR).T
         shortfall = Cell(sum((cell.statuses for cell in own), Counter())).shortfall
-        names.append(_text(entry["label"]) + (f" ({shortfall})" if shortfall else ""))
+        names.append(figure_text(entry["label"]) + (f" ({shortfall})" if shortfall else ""))
         rows = np.arange(len(groups)) + 0.8 * ((place + 0.5) / len(entries) - 0.5)
         marker, colour = _MARKERS[variant % len(_MARKERS)], COLOURS[entry["algo"]]
         zero = means <= FLOOR  # On a log axis, it would squeeze all the rest.
@@ -105,7 +104,7 @@ def _overview(study: Mapping[str, Any], cells: Cells, groups: list[str]) -> Figu
             axes.set_xlabel(f"{_TITLES[SHARE]} (◀ is zero)")
     for row in range(0, len(groups), 2):
         axes.axhspan(row - 0.5, row + 0.5, color="#f2f2f2", zorder=0)
-    axes.set_yticks(range(len(groups)), list(map(_text, groups)), fontsize=8)
+    axes.set_yticks(range(len(groups)), list(map(figure_text, groups)), fontsize=8)
     axes.xaxis.set_major_formatter(FuncFormatter(_percent))
     axes.grid(axis="x", alpha=0.25)
     figure.legend(lines, names, loc="outside right center", frameon=False, fontsize=8)
@@ -128,14 +127,9 @@ def _is_timed(study: Mapping[str, Any], cells: Cells, games: str) -> bool:
     return all(len(cell.clocks) == cell.statuses["finished"] for cell in own)
 
 
-def _text(name: str) -> str:
-    """Matplotlib would read a pair of dollar signs as mathematics."""
-    return " ".join(name.split())[:80].replace("$", r"\$")
-
-
 def _named(label: str, cells: Cells, games: str) -> str:
     shortfall = cells[games, label].shortfall
-    return _text(label) + (f" ({shortfall})" if shortfall else "")
+    return figure_text(label) + (f" ({shortfall})" if shortfall else "")
 
 
 def _curves(

@@ -32,11 +32,9 @@ def play_matches(plan: Plan, store: StudyStore) -> None:
     for games in plan.games:
         if len(games.get("teams", ())) != 2:
             continue
-        label, tables, entrants = (
-            games["label"],
-            store.study.get("cross_play", {}),
-            defaultdict(list),
-        )
+        label = games["label"]
+        tables = store.study.get("cross_play", {})
+        entrants = defaultdict(list)
         for trial in plan.trials:
             if (trial.facts["games"], trial.facts["phase"]) == (label, SCORE):
                 entrants[trial.facts["algorithm"]].append(trial)

@@ -211,9 +211,9 @@ def _trials(
                     )
                 if facts.get("measured") and not config.estimate_budget:
                     raise SetupError("The env has no model, so estimate_budget must be above 0.")
+                classes = _classes(entry, settings)
         chosen = {"algo": algorithm_name(entry.algo), "preset": entry.preset or "default"}
         chosen |= {"phase": phase, "algorithm": label}
-        classes = _classes(entry, settings)
         for seed in games.seeds or study.seeds:
             own = {"seed": seed, "settings": settings, "candidate": candidate}
             yield Trial(plain(facts | chosen | own), info.source, classes)

@@ -63,6 +63,8 @@ def run_study(
                 start_ray(address)
                 require_resources([{"CPU": 1}] * (parallel or 1), "the study's trials")
                 _run_pending(plan, store, pending, parallel)
+            else:  # Records may have been copied in from another folder.
+                choose_settings(plan, store)
         finally:
             store.write_tables()
         play_matches(plan, store)

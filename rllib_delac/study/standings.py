@@ -16,7 +16,7 @@ def against_all(returns: np.ndarray) -> np.ndarray:
 def standings(meetings: ArrayLike) -> list[list[Estimate]]:
     """From `against_all` of each seed's meeting, by team and then by entrant.
 
-    All entrants of a meeting face the same game and opponents, so its level is not their noise.
+    All entrants of a meeting face the same game and opponents, so its mean return is taken out.
     """
     returns = np.asarray(meetings, dtype=float)
     levelled = returns - returns.mean(axis=1, keepdims=True) + returns.mean(axis=(0, 1))

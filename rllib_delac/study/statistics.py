@@ -95,10 +95,8 @@ def collect(records: Iterable[Mapping[str, Any]]) -> Cells:
     for record in records:
         if record["phase"] != SCORE:
             continue
-        cell, game = (
-            cells[record["games"], record["algorithm"]],
-            (record["games"], record["game_seed"]),
-        )
+        cell = cells[record["games"], record["algorithm"]]
+        game = (record["games"], record["game_seed"])
         cell.statuses[record["status"]] += 1
         if record["status"] != "finished":
             continue

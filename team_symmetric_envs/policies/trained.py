@@ -115,7 +115,11 @@ def masked_answer(policy: Callable[..., Any], observation: Any, agent: Any, info
     probs = np.asarray(ask(policy, observation, agent, info), dtype=float)
     if (mask := find_mask(observation, info)) is None:
         return probs
-    probs = probs * allowed_by(mask, len(probs))
+    return within_mask(probs, allowed_by(mask, len(probs)), agent)
+
+
+def within_mask(probs: Floats, mask: np.ndarray, agent: Any) -> Floats:
+    probs = probs * mask
     if not probs.any():
         raise GameError(
             f"The policy gives {agent} no probability to any action that the env's action mask "

@@ -5,14 +5,14 @@ A cell is regret over that with all five, on the same game and seed: the geometr
 that show no gain, each against DelAC's defaults.
 """
 
-from functools import partial, partialmethod
+from functools import partial
 from unittest.mock import patch
 
 import numpy as np
 
 import team_symmetric_envs as tse
 from rllib_delac import train
-from rllib_delac.critics.counts.critic import CountsCritic
+from rllib_delac.critics.counts.critic import CountsCritic, CountsReplay
 from rllib_delac.evaluation.play.gains import mean_and_error
 from tests.benchmarks.measure import row, run_parts
 from tests.benchmarks.smooth_games import smooth_game
@@ -21,9 +21,16 @@ SEEDS = range(520, 550)
 FLOOR = 1e-6  # Of the uniform policy's regret. A ratio of smaller ones would mean nothing.
 STAKE_FLOOR = 0.2
 EVEN_WEIGHTS = CountsCritic.state_weights
+
+
+def latest_steps(critic):
+    limits = critic.config.replay_capacity, critic.config.replay_bytes
+    return CountsReplay(critic.spec.roster, *limits, merged=False)
+
+
 # How to take each out, and the runs that it gets. Pooled targets and stakes go with the model.
 WITHOUT = {
-    "empirical model": ({"new_replay": partialmethod(CountsCritic.new_replay, False)}, {}, 12),
+    "empirical model": ({"new_replay": latest_steps}, {}, 12),
     "pooled targets": ({}, {"pool_targets": False}, 12),
     "team exploration": ({}, {"explore_by": "agent"}, 12),
     "steady selection": ({}, {"steady_selection": False}, 30),

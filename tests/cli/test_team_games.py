@@ -22,6 +22,7 @@ def test_list(capsys):
     assert all(name in out for name in tse.list_envs())
 
 
+@pytest.mark.draws
 def test_convert_then_solve_all_and_plot(tmp_path, capsys):
     game = edge_game("coordination")
     named = tse.TeamGame((2, 2), (2, 2), game.payoffs, ["[bold]$x^$", "_b"])

@@ -7,7 +7,7 @@ from moto.server import ThreadedMotoServer
 from pyarrow import fs
 
 from rllib_delac import DelACConfig, SetupError, evaluate, train
-from rllib_delac.runs import checkpoints, storage
+from rllib_delac.runs import storage
 
 pytestmark = pytest.mark.usefixtures("local_ray")
 RUN = {"source": "gmp", "steps": 512, "checkpoint_every": 1}
@@ -79,10 +79,9 @@ def test_a_run_killed_after_any_upload_resumes(every, uri, monkeypatch):
         assert files(out) == files(uri("whole"))
 
 
-def test_old_checkpoints_go_and_errors_name_the_uri(uri, monkeypatch):
-    monkeypatch.setattr(checkpoints, "KEPT", 1)
-    train(**RUN, out=uri("run"))
-    assert {name[:20] for name in files(uri("run")) if "/" in name} == {"checkpoint_000000512"}
+def test_old_checkpoints_go_and_errors_name_the_uri(uri):
+    train(**RUN | {"steps": 1024}, out=uri("run"))
+    assert {int(name[11:20]) for name in files(uri("run")) if "/" in name} == {512, 768, 1024}
     with pytest.raises(SetupError, match=r"^s3://\w+/run already holds a run"):
         train(**RUN, out=uri("run"))
     with pytest.raises(SetupError, match="s3://absent"):

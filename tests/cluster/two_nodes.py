@@ -17,7 +17,6 @@ from ray.cluster_utils import Cluster
 import team_symmetric_envs as tse
 from rllib_delac import ALGORITHMS, SetupError, start_ray
 from rllib_delac.runtime.cluster import loopback_environment
-from rllib_delac.runtime.private_api import has_live_actors
 from tests.inside import config_for, sampled
 from tests.processes import BIN
 from tests.samples import ROOT
@@ -89,8 +88,8 @@ def remote_training(cluster, node, folder, algos=("nashq",), learner_counts=(0, 
     with pytest.raises(SetupError, match="live actors"):
         start_ray(cluster.address)
     ray.kill(busy)
-    while has_live_actors():
-        time.sleep(0.1)
+    with pytest.raises(ray.exceptions.RayActorError):
+        ray.get(busy.__ray_ready__.remote(), timeout=100)
     start_ray(cluster.address)
     assert len(ray.nodes()) == 2
     for algo in algos:

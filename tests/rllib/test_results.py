@@ -8,6 +8,7 @@ from ray.tune.utils import flatten_dict
 import team_symmetric_envs as tse
 from rllib_delac import DelACConfig, IPPOConfig, SetupError
 from tests import outside_envs as outside
+from tests.samples import edge_game
 
 
 class Watcher(RLlibCallback):
@@ -110,3 +111,30 @@ def test_a_custom_evaluation_function_gets_runners_that_play_the_current_policy(
     assert scores["played"] == pytest.approx(algorithm.strategies()[0], abs=1e-6)
     assert abs(scores["played"][0] - 0.5) > 0.01
     assert scores["logged"] == 3
+
+
+@pytest.mark.parametrize(
+    ("source", "start", "kl", "mse"),
+    [
+        ("gmp", [[1, 0]] * 2, 0.5 * np.log(0.5) + 0.5 * np.log(0.5e8), 1),
+        # The nearest of its equilibria has the first team on its second action.
+        (
+            edge_game("coordination"),
+            [[0.02, 0.98], [0.45, 0.55]],
+            (-np.log(0.98) - 0.5 * np.log(0.9 * 1.1)) / 2,
+            None,
+        ),
+    ],
+)
+def test_kl_and_mse_are_from_the_nearest_equilibrium(source, start, kl, mse, build):
+    scores = build(source, "nashq", initial_strategies=start).evaluate()["equilibrium"]
+    assert scores["kl"] == pytest.approx(kl) and (
+        mse is None or scores["mse"] == pytest.approx(mse)
+    )
+
+
+def test_kl_is_a_mean_over_players(build):
+    second = np.broadcast_to(np.arange(4.0), (2, 4))  # Each team gains by its own second action.
+    game = tse.TeamGame((1, 3), (2, 2), [np.broadcast_to([[0.0], [1]], (2, 4)), second])
+    algorithm = build(game, "nashq", initial_strategies=[[0.5, 0.5], [0, 1]])
+    assert algorithm.evaluate()["equilibrium"]["kl"] == pytest.approx(np.log(2) / 4)

@@ -3,6 +3,7 @@
 import logging
 import time
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,8 +11,6 @@ import pytest
 import team_symmetric_envs as tse
 from rllib_delac import DelACConfig, Targets
 from rllib_delac.critics.counts import backups, replay
-from rllib_delac.critics.counts.replay import merge
-from rllib_delac.critics.solutions import Solutions, best_response, nash
 from tests import changing_envs as changing
 from tests import outside_envs as outside
 from tests.inside import learner_of, sampled
@@ -28,10 +27,19 @@ def observed(learner, batch):
     return learner.critic.experience
 
 
+def merge(batch, learner):
+    """The batch alone, as a critic with no replay holds it."""
+    critic = type(learner.critic)(learner)
+    critic.config = learner.config.copy(copy_frozen=False).training(replay_capacity=0)
+    critic.test = lambda batch: None
+    critic.observe(batch)
+    return critic.experience
+
+
 @pytest.mark.parametrize("merged", [True, False])
 def test_an_empirical_models_visits_saturate_and_its_statistics_replace_the_old(merged, build):
     learner, batch = untrained(build, "gmp")
-    steps, learner.updates = replace(merge(batch[:24], learner.spec.roster), merged=merged), 4
+    steps, learner.updates = replace(merge(batch[:24], learner), merged=merged), 4
     found = learner.critic.critic_batch(steps)
     weights = steps.visits / (steps.visits + 50) if merged else steps.visits
     assert found.weights == pytest.approx(weights / weights.sum())
@@ -41,7 +49,7 @@ def test_an_empirical_models_visits_saturate_and_its_statistics_replace_the_old(
 
 def test_too_many_cells_are_thinned_in_proportion_to_their_weights(build):
     learner, batch = untrained(build, "gmp", **RAW)
-    steps = merge(batch, learner.spec.roster)
+    steps = merge(batch, learner)
     whole = learner.critic.critic_batch(steps)
     learner.critic.module.MAX_ROWS = 8
     thinned = [learner.critic.critic_batch(steps) for _ in range(200)]
@@ -53,9 +61,7 @@ def test_where_no_next_game_is_solved_the_critic_has_nothing_to_fit(build):
     learner, batch = untrained(build, "random_stochastic")
     solve, learner.critic.module.MAX_ROWS = learner.critic.concept, 8
     learner.critic.concept = lambda *game: solve(*game)._replace(solved=np.zeros(5, bool))
-    assert (
-        learner.critic.critic_batch(merge(batch, learner.spec.roster)).weights.tolist() == [0] * 8
-    )
+    assert learner.critic.critic_batch(merge(batch, learner)).weights.tolist() == [0] * 8
 
 
 @pytest.mark.parametrize("algo", ["delac", "nashq", "ffq"])
@@ -83,7 +89,7 @@ def test_a_game_of_one_state_bootstraps_from_that_state(gamma, build):
     game = tse.random_stochastic(num_states=1)
     learner, batch = untrained(build, game, gamma=gamma, **RAW)
     learner.critic.module.net[-1].bias.data += 8
-    steps = merge(batch, game)
+    steps = merge(batch, learner)
     wanted = steps.rewards / steps.visits[:, None] + gamma * 8
     assert learner.critic.critic_batch(steps).targets == pytest.approx(wanted, abs=1e-4)
 
@@ -132,11 +138,11 @@ def test_unsolved_games_are_counted_said_once_and_kept_from_the_actors(build, mo
 
 def test_only_the_online_critics_jumps_count_as_switches(build):
     learner, batch = untrained(build, "gmp")
-    states, switches = merge(batch, learner.spec.roster).states, []
+    states, switches = observed(learner, batch).states, []
     share = np.outer([2.0, 1, 0], np.ones(3))
     for sign, target in ((1, {}), (-1, {"played": False}), (1, {}), (-1, {})):
         game = tse.TeamGame((2, 2), (2, 2), [sign * share, share.T])
-        learner.critic.equilibria(as_stage_game(game), states, **target)
+        learner.critic.equilibria(as_stage_game(learner.critic, game), states, **target)
         switches.append(learner.metrics.latest["critic", "equilibrium_switches"])
     assert switches == [0, 0, 0, 1]
 
@@ -169,7 +175,7 @@ def test_the_critic_normalises_the_state_and_leaves_the_counts(critic, build):
 
 def test_a_state_seen_once_counts_for_the_actors_and_one_never_left_does_not(build):
     learner, batch = untrained(build, "random_stochastic")
-    steps = replace(merge(batch, learner.spec.roster), merged=True)
+    steps = replace(merge(batch, learner), merged=True)
     learner.critic.experience = replace(
         steps, origin=np.array([0, 1, 1]), visits=np.array([1.0, 3, 4])
     )
@@ -177,13 +183,9 @@ def test_a_state_seen_once_counts_for_the_actors_and_one_never_left_does_not(bui
 
 
 def test_pooling_stops_at_either_size_limit():
-    assert [backups._poolable(tse.random_zero_sum((9, 9)), states) for states in (1000, 1001)] == [
-        1,
-        0,
-    ]
-    assert [
-        backups._poolable(tse.random_zero_sum((1, 1), (5, actions)), 1) for actions in (5, 6)
-    ] == [1, 0]
+    wide = [backups._poolable(tse.random_zero_sum((9, 9)), states) for states in (1000, 1001)]
+    many = [backups._poolable(tse.random_zero_sum((1, 1), (5, actions)), 1) for actions in (5, 6)]
+    assert wide == many == [True, False]
 
 
 @pytest.mark.parametrize("params", [{}, {"team_sizes": (99, 99)}])
@@ -199,20 +201,24 @@ def test_only_a_lone_team_against_fixed_play_seeks_a_best_response(teams, fixed,
     game = tse.TeamGame((2,) * teams, (2,) * teams, np.zeros((teams, *[3] * teams)))
     opponents = dict.fromkeys(game.team_names[:fixed], lambda observation, agent: [0.5, 0.5])
     algorithm = DelACConfig().environment(game).multi_agent(opponents=opponents).build_algo()
-    assert learner_of(algorithm).critic.concept is (best_response if teams == 2 else nash)
+    critic, learners = learner_of(algorithm).critic, teams - fixed
+    tables = np.zeros((1, learners, *[3] * learners))
+    tables[0, :, *[0] * learners], tables[0, :, *[2] * learners] = 1, 2
+    found = critic.concept((2,) * learners, (2,) * learners, tables, [np.eye(1, 2)] * learners)
+    assert found.values[0, 0] == (2 if teams == 2 else 1)
     algorithm.stop()
 
 
-@pytest.mark.parametrize(("payoffs", "tallied"), [(5 * 18, True), (5 * 18 - 1, False)])
+@pytest.mark.parametrize(("payoffs", "modelled"), [(5 * 18, True), (5 * 18 - 1, False)])
 def test_past_the_models_size_limit_a_round_samples_two_batches(
-    payoffs, tallied, build, monkeypatch
+    payoffs, modelled, build, monkeypatch
 ):
     """Each of the five states has two payoffs in each of nine cells."""
     monkeypatch.setattr(replay, "_ALWAYS_MODELLED", 1)
     monkeypatch.setattr(replay, "MAX_MODEL_PAYOFFS", payoffs)
     learner, batch = untrained(build, "random_stochastic")
     steps = observed(learner, batch)
-    assert (steps.merged, steps.visits.sum()) == (tallied, len(batch) * (1 if tallied else 2))
+    assert (steps.merged, steps.visits.sum()) == (modelled, len(batch) * (1 if modelled else 2))
 
 
 @pytest.mark.parametrize(("source", "gamma"), [("random_stochastic", 0.0), (changing.Lamp, 0.9)])
@@ -220,7 +226,7 @@ def test_targets_with_no_future_need_no_stage_game(source, gamma, build, monkeyp
     learner, batch = untrained(build, source, gamma=gamma, critic="table", **RAW)
     monkeypatch.setattr(learner.critic, "equilibria", None)
     batch.terminated[:] = gamma > 0
-    steps = merge(batch, learner.spec.roster)
+    steps = merge(batch, learner)
     found = learner.critic.critic_batch(steps)
     assert found.weights @ found.targets == pytest.approx(batch.team_rewards.mean(axis=0))
 
@@ -243,7 +249,7 @@ def test_fresh_steps_test_the_critic_against_the_next_games_value_where_it_is_kn
 
     def attempt(games, states):
         state = states.state.argmax(axis=1)
-        return Solutions((), values[state], state != 3)
+        return SimpleNamespace(values=values[state], solved=state != 3)
 
     learner.critic.attempt, batch.terminated[::3] = attempt, True
     learner.critic.test(batch)  # An untrained critic says zero.
@@ -253,9 +259,10 @@ def test_fresh_steps_test_the_critic_against_the_next_games_value_where_it_is_kn
     assert learner.metrics.latest["critic", "held_out_error"] == pytest.approx(errors.max())
 
 
-def test_a_lone_team_passes_over_a_local_optimum():
+def test_a_lone_team_passes_over_a_local_optimum(local_ray):
+    config = DelACConfig().environment("gmp").multi_agent(policies_to_train=["red"])
+    solve = learner_of(algorithm := config.build_algo()).critic.concept
     tables = np.array([[[1.0, 0.0, 0.0, 2.0]], [[2.0, 0.0, 0.0, 1.0]]])
     for near in ([1.0, 0.0], [0.0, 1.0]):
-        assert (
-            best_response((3,), (2,), tables, [np.array([near] * 2)]).values.tolist() == [[2]] * 2
-        )
+        assert solve((3,), (2,), tables, [np.array([near] * 2)]).values.tolist() == [[2]] * 2
+    algorithm.stop()

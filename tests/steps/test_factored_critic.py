@@ -1,6 +1,7 @@
 """The steps of the factored critic."""
 
-from dataclasses import dataclass
+from collections import namedtuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -11,15 +12,13 @@ from hypothesis import strategies as st
 import team_symmetric_envs as tse
 from rllib_delac import Targets
 from rllib_delac.critics.factored import critic as factored
-from rllib_delac.critics.factored.critic import LEAK, Steps
-from rllib_delac.critics.factored.equilibria import StageEquilibria
 from rllib_delac.critics.factored.module import log_loss, move_loss
-from rllib_delac.critics.factored.replay import StateReplay
 from team_symmetric_envs.equilibria.sampled.field import Field
 from tests.inside import learner_of, sampled
 from tests.own_scenarios import Duel
 from tests.training.test_large_teams import Orchard
 
+Steps = namedtuple("Steps", "rewards reached")
 COUNTED = "equilibrium_switches", "unsolved_stage_games"
 SMALL = {"hidden_layers": (8, 8)}
 
@@ -200,7 +199,7 @@ def test_the_compiled_loss_of_the_rewards_has_the_same_floor(build):
     assert missed - exact == pytest.approx(0.7 * 2 * (0.025 - 0.02), rel=1e-3)
 
 
-def test_an_action_that_pays_only_once_a_few_play_it_is_tried_again():
+def test_an_action_that_pays_only_once_a_few_play_it_is_tried_again(build):
     @dataclass(kw_only=True)
     class DeadZone(Orchard):
         def play(self, state, counts):
@@ -208,7 +207,7 @@ def test_an_action_that_pays_only_once_a_few_play_it_is_tried_again():
             return [np.maximum(plant - 0.01, 0) - 0.1 * plant - plant**2 - rest], state
 
     field = Field(DeadZone()._rules, np.random.default_rng(0))
-    stages = StageEquilibria(np.tile([0.0, 1, 0], (4, 1)), 1)
+    stages = learner_of(build(Orchard, initial_strategies=[[0, 1, 0]])).critic.equilibria
     for progress in np.linspace(0.61, 1, 120):
         stages.advance(field, progress)
     assert stages._mean[:, 0] == pytest.approx(0.45, abs=0.02)
@@ -224,13 +223,13 @@ def test_a_level_that_the_critic_ruled_out_pulls_a_branch_back_into_range(build)
         learner.compute_loss_for_module(batch=step, fwd_out=predicted).backward()
         return -levels.grad[0, 0, 0].item()
 
-    assert 0 < pull(1.0) < LEAK and pull(0.0) > 10 * pull(1.0)
+    assert 0 < pull(1.0) < factored.LEAK and pull(0.0) > 10 * pull(1.0)
 
 
-def test_a_common_state_never_pushes_out_a_rare_one():
-    replay, rng = StateReplay(2, 1, capacity=8, max_bytes=2**20), np.random.default_rng(0)
-    replay.add(np.array([1]), np.array([[-1.0]]))
-    for step in range(20):
-        replay.add(np.array([0]), np.array([[step]]))
-    states, rows = replay.sample(200, rng)
-    assert set(rows[states == 1, 0]) == {-1} and set(rows[states == 0, 0]) == {16, 17, 18, 19}
+def test_a_common_state_never_pushes_out_a_rare_one(build):
+    learner, batch = untrained(build, Duel, replay_capacity=4 * 15)
+    common, rare = batch[:1], batch[(batch.state != batch.state[0]).any(axis=1)][:1]
+    for paid, step in enumerate([rare, *[common] * 20]):
+        learner.critic.observe(replace(step, team_rewards=np.full((1, 2), paid - 1.0)))
+    _, rows = learner.critic.replay.sample(200, learner.rng)
+    assert set(rows[:, 6]) == {-1, 16, 17, 18, 19}

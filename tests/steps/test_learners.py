@@ -6,8 +6,6 @@ import torch
 from torch import nn
 
 import team_symmetric_envs as tse
-from rllib_delac.critics.counts.replay import merge
-from team_symmetric_envs.equilibria.stage_game import TableGames
 from tests.inside import learner_of, sampled
 
 RAW = {"standardise": False}
@@ -27,9 +25,11 @@ def scramble(network, seed=0):
         weights.copy_(0.3 * torch.randn(weights.shape, generator=generator))
 
 
-def as_stage_game(game):
-    allowed = [np.ones((1, 1, actions), bool) for actions in game.num_actions]
-    return TableGames(game.payoffs[None].copy(), game.team_sizes, allowed)
+def as_stage_game(critic, game):
+    """The critic's stage game in its first state, with the payoffs of `game`."""
+    games = critic.games_in(critic.states[:1])
+    games.tables[0] = game.payoffs
+    return games
 
 
 @pytest.mark.parametrize("algo", ["ippo", "mappo"])
@@ -96,9 +96,10 @@ def test_steady_selection_keeps_the_equilibrium_that_is_being_played(steady, bui
     game, chosen = tse.TeamGame((2, 2), (2, 2), [agreed, agreed]), []
     for start in ([0.99, 0.01], [0.01, 0.99]):
         algorithm = build(game, initial_strategies=[start] * 2, steady_selection=steady)
-        states = merge(sampled(algorithm), game).states
-        found = learner_of(algorithm).critic.equilibria(as_stage_game(game), states)
-        chosen.append(found.strategies[0][0, 0])
+        critic = learner_of(algorithm).critic
+        critic.observe(sampled(algorithm))
+        found = critic.solve(as_stage_game(critic, game))
+        chosen.append(found[0].probs[0, 0])
     assert chosen == pytest.approx([1, 0] if steady else [chosen[0]] * 2)
 
 
@@ -138,7 +139,7 @@ def test_the_smooth_critics_regret_is_that_of_one_real_player(build):
     players = learner.critic.stage.team_sizes[0]
     assert players < 100
     learner.critic.observe(sampled(algorithm))
-    regret = learner.critic.regret(as_stage_game(paid_by_share(players)))
+    regret = learner.critic.regret(as_stage_game(learner.critic, paid_by_share(players)))
     assert regret == pytest.approx(0.5 / 100, rel=0.02)
 
 

@@ -7,7 +7,6 @@ import pytest
 import torch
 
 from rllib_delac import SetupError
-from rllib_delac.algorithms.policy_gradient import ca2c
 from rllib_delac.data.returns import flow_returns
 from tests import changing_envs as changing
 from tests.inside import learner_of, sampled
@@ -148,17 +147,23 @@ def test_ca2c_takes_a_huge_team_with_own_states_only_as_counts(build):
         config.check_fit(replace(huge, by_counts=False))
 
 
+class Wide(changing.Clocked):
+    num_actions = 300
+
+
 def test_ca2c_gives_its_critic_the_switched_actions_in_parts_of_bounded_size(build, monkeypatch):
-    learner, batch = started(build, "smart_grid", "ca2c", 256)
+    algorithm = build(Wide, "ca2c", hidden_layers=[2], standardise=False, train_batch_size=64)
+    learner, batch, sizes = learner_of(algorithm), sampled(algorithm), []
     scramble(learner.team_modules[0])
-    batch, sizes, values = batch.by_action(), [], learner.values
     _, seen, _, logs, *_ = learner.prepare(0, batch)
-    given = 0, batch, seen, logs, np.zeros(batch.actions(0).shape)
-    whole = learner.advantages(*given)
-    monkeypatch.setattr(ca2c, "_MAX_SWITCHED", 1000)
+    values, returns = learner.values, np.zeros(batch.actions(0).shape)
     monkeypatch.setattr(learner, "values", lambda team, x: sizes.append(x.size) or values(team, x))
-    assert learner.advantages(*given) == pytest.approx(whole, abs=1e-4)
-    assert len(sizes) > 3 and max(sizes) == pytest.approx(1000, rel=0.15)
+    found = learner.advantages(0, batch, seen, logs, returns)
+    assert len(sizes) > 1 and max(sizes) <= 1.15 * 2**22
+    few = batch[:4]  # These fit one part, and only their scale differs.
+    _, seen, _, logs, *_ = learner.prepare(0, few)
+    ratios = learner.advantages(0, few, seen, logs, returns[:4]) / found[:4]
+    assert ratios == pytest.approx(np.median(ratios), rel=0.02)
 
 
 def test_ca2c_adds_up_more_agents_than_a_byte_could_count(build):

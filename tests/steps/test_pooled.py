@@ -1,6 +1,7 @@
 """The pooled critic's parts, each against a plain version."""
 
 from collections import Counter
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -10,12 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
-from rllib_delac.critics.deep_sets import games as pooled_games
-from rllib_delac.critics.deep_sets.groups import ObservationGroups, merge_rows
-from rllib_delac.critics.deep_sets.replay import DeepSetsReplay, DeepSetsSteps
-from rllib_delac.data.keys import observation_keys
 from rllib_delac.data.returns import n_step_returns
-from rllib_delac.sampling.exploration import Exploration
 from team_symmetric_envs.equilibria.simplex import project
 from tests import changing_envs as changing
 from tests.inside import learner_of, sampled
@@ -52,6 +48,24 @@ def test_n_step_returns(seed, n):
         assert discounts[start] == pytest.approx(weights[-1]) and final[start] == stop
 
 
+def remembered(learner, batch):
+    """The batch as a new critic holds it."""
+    learner.critic.replay.clear()
+    learner.critic.observe(batch)
+    return learner.critic.replay.oldest_first()
+
+
+def with_rows(batch, obs, counts):
+    """Steps in which the teams' rows are these."""
+    return replace(batch[np.zeros(len(obs[0]), int)], obs=obs, counts=counts)
+
+
+@pytest.fixture
+def sorters(build):
+    algorithm = build(changing.Sorters)
+    return learner_of(algorithm), sampled(algorithm)
+
+
 def tally(obs, counts):
     found = Counter()
     for step, row, action in zip(*counts.nonzero()):
@@ -60,23 +74,26 @@ def tally(obs, counts):
 
 
 @given(SEEDS, st.integers(1, 8), st.sampled_from([0.0, 0.3, 1.0]))
-def test_merging_rows_keeps_who_saw_and_played_what(seed, rows, filled):
+def test_merging_rows_keeps_who_saw_and_played_what(sorters, seed, rows, filled):
     rng = np.random.default_rng(seed)
     obs = rng.integers(2, size=(5, rows, 2)).astype(np.float32)
     counts = rng.integers(3, size=(5, rows, 3)) * (rng.random((5, rows, 1)) < filled)
-    merged, keys, sums = merge_rows(obs, counts)
+    learner, batch = sorters
+    steps = remembered(learner, with_rows(batch, [obs] * 3, [counts] * 3))
+    merged, sums = steps.obs[0], steps.counts[0]
     assert tally(merged, sums) == tally(obs, counts)
     assert (sums > 0).sum() == len(tally(obs, counts))
-    group = ObservationGroups.of(merged, keys, sums.sum(axis=2))
+    group = steps.groups()[0]
     assert tally(group.seen[group.index], sums) == tally(obs, counts)
     assert len(np.unique(group.seen, axis=0)) == len(group.seen)
     assert group.agents.sum() == counts.sum()
 
 
-def test_teammates_who_see_the_same_explore_together():
+def test_teammates_who_see_the_same_explore_together(build):
+    exploration = build(changing.Sorters, epsilon_start=1).config.exploration_at(0)
     obs = np.tile(np.array([[0.0], [1.0], [0.0]]), (50, 1, 1))
     rng, uniform = np.random.default_rng(0), np.full((50, 3, 4), 0.25)
-    probs = Exploration(1.0, by_team=True, by_row=True).behaviour(uniform, None, rng, obs)
+    probs = exploration.behaviour(uniform, None, rng, obs)
     assert np.array_equal(probs[:, 0], probs[:, 2])
     assert (probs[:, 0] != probs[:, 1]).all()
     assert len(np.unique(probs[:, 0].argmax(axis=1))) == 4
@@ -103,11 +120,8 @@ def agent_by_agent(learner, obs, actions):
 
 def test_the_critic_on_merged_rows_is_the_mean_over_agents(trained):
     learner, batch = trained
-    steps = DeepSetsSteps.of(batch[:20], 0.9, 1, keeps_state=False)
-    rows = [
-        list(map(learner.tensor, team))
-        for team in learner.critic._rows(steps.groups(), steps.counts)
-    ]
+    steps = remembered(learner, batch[:20])
+    rows = learner.critic._rows(steps.groups(), steps.counts)
     given = {"rows": rows, "state": torch.zeros(20, 0)}
     outputs = learner.critic.module.forward_train(given)["outputs"].detach().numpy()
     values = learner.critic.module.scale.to_values(outputs)
@@ -122,17 +136,11 @@ def test_stage_payoffs_match_an_expansion_over_all_joint_actions(trained):
     learner, batch = trained
     rows = np.unique(batch.obs[0].reshape(-1, 5), axis=0)
     obs, draws = [rows[[0, 0]], rows[[1, 2]]], 20_000
-    tiled = [np.tile(o, (draws, 1, 1)) for o in (rows[[0]], obs[1])]
-    sizes = [np.full((draws, 1), 2), np.ones((draws, 2), dtype=int)]
-    groups = list(map(ObservationGroups.of, tiled, map(observation_keys, tiled), sizes))
-    games = pooled_games.DeepSetsGames(
-        learner.critic.view,
-        learner.critic.module.scale.numbers()[1],
-        learner.spec,
-        np.zeros((draws, 0)),
-        groups,
-        learner.rng,
-    )
+    tiled = [np.tile(o, (draws, 1, 1)) for o in obs]
+    steps = remembered(learner, with_rows(batch, tiled, [np.tile([1, 0], (draws, 2, 1))] * 2))
+    obs[1] = steps.obs[1][0]  # Merging may have swapped the rows.
+    learner.critic.minibatches = [steps[np.arange(draws).repeat(2)]]
+    games = learner.critic.stage_games()
     probs = np.array([[0.3, 0.7], [0.3, 0.7], [0.9, 0.1], [0.4, 0.6]])
     payoffs = games.payoffs([np.tile(x, (draws, 1, 1)) for x in (probs[:1], probs[2:])])
     for agent, team, row in ((0, 0, 0), (2, 1, 0), (3, 1, 1)):
@@ -154,16 +162,16 @@ def test_rescaling_changes_no_value(trained):
     assert agent_by_agent(learner, *arguments) == pytest.approx(before, abs=1e-4)
 
 
-def test_replay_widens_for_a_more_varied_step_within_its_budget(build):
-    batch, rng = sampled(build(changing.Sorters)), np.random.default_rng(0)
+def test_replay_widens_for_a_more_varied_step_within_its_budget(sorters, build):
+    (learner, batch), rng = sorters, np.random.default_rng(0)
     alike = (batch.obs[0] == batch.obs[0][:, :1]).all(axis=(1, 2))
     batch.team_rewards[:, 0], batch.last[:] = np.arange(len(batch)), True
-    narrow, wide = (DeepSetsSteps.of(batch[part], 0.9, 1, False) for part in (alike, ~alike))
+    narrow, wide = (remembered(learner, batch[part]) for part in (alike, ~alike))
     assert narrow.obs[0].shape[1] == 1 < wide.obs[0].shape[1]
-    replay = DeepSetsReplay(10**6, 60 * wide[:1].nbytes)
-    replay.add(narrow)
-    replay.add(wide[:50])
-    drawn = replay.sample(3000, rng)
+    critic = learner_of(build(changing.Sorters, replay_bytes=60 * wide[:1].nbytes)).critic
+    critic.observe(batch[alike])
+    critic.observe(batch[~alike][:50])
+    drawn = critic.replay.sample(3000, rng)
     numbers = drawn.rewards[:, 0].astype(int)
     assert set(numbers) == {*np.flatnonzero(alike)[-10:], *np.flatnonzero(~alike)[:50]}
     assert tally(drawn.obs[0], drawn.counts[0]) == tally(

@@ -10,19 +10,17 @@ import pytest
 import torch
 
 from rllib_delac import Targets, TrainingError
-from rllib_delac.critics.deep_sets.magnet import LEARNING, SETTLING, MagneticSteps
-from rllib_delac.critics.deep_sets.replay import DeepSetsSteps
 from tests import changing_envs as changing
 from tests.inside import learner_of, sampled
 from tests.signal_games import SignalEnv, SignalGame
 from tests.steps.test_learners import scramble
-from tests.steps.test_pooled import agent_by_agent
+from tests.steps.test_pooled import agent_by_agent, remembered
 
 
 def fresh(build, players=2, **settings):
     """An untrained Learner, and steps of a one-shot game."""
     rules = SignalGame("waves", players=players, signals=2, zero_sum=False, seed=0, actions=2)
-    algorithm = build(partial(SignalEnv, rules), train_batch_size=64, **settings)
+    algorithm = build(partial(SignalEnv, rules), train_batch_size=64, gamma=0.5, **settings)
     return learner_of(algorithm), sampled(algorithm)
 
 
@@ -32,17 +30,17 @@ def first_round(learner, batch):
     return learner.critic.minibatches
 
 
-def going_on(batch):
+def going_on(learner, batch):
     batch.terminated[:] = batch.done[:] = False
     batch.new_obs = [obs[::-1] for obs in batch.obs]
     batch.new_agents = [np.ones_like(group) for group in batch.new_agents]
-    return DeepSetsSteps.of(batch, 0.5, 1, keeps_state=False)
+    return remembered(learner, batch)
 
 
 @pytest.mark.parametrize("players", [2, 9])
 def test_the_critic_is_fitted_to_the_reward_and_its_targets_next_value(players, build, monkeypatch):
     learner, batch = fresh(build, players, initial_strategies=[[1, 0], [0, 1]], standardise=False)
-    critic, steps, given = learner.critic.module, going_on(batch), []
+    critic, steps, given = learner.critic.module, going_on(learner, batch), []
     scramble(critic.net)
     critic.target.load_state_dict(critic.net.state_dict())
     actions = [[0] * players, [1] * players]
@@ -57,7 +55,7 @@ def test_the_critic_is_fitted_to_the_reward_and_its_targets_next_value(players, 
 
 def test_the_scale_is_that_of_the_targets_so_far_and_the_target_network_trails(build):
     learner, batch = fresh(build)
-    critic, steps = learner.critic.module, DeepSetsSteps.of(batch, 0.9, 1, keeps_state=False)
+    critic, steps = learner.critic.module, remembered(learner, batch)
     scramble(critic.net)
     learner.critic.fit_values(steps)
     assert np.allclose(critic.scale.numbers(), [steps.rewards.mean(0), steps.rewards.std(0)])
@@ -75,7 +73,7 @@ def test_the_scale_is_that_of_the_targets_so_far_and_the_target_network_trails(b
 
 def test_only_the_first_fit_moves_the_values_with_the_scale(build):
     learner, batch = fresh(build)
-    steps = DeepSetsSteps.of(batch, 0.9, 1, keeps_state=False)
+    steps = remembered(learner, batch)
     first, step = steps.rewards, ([obs[0] for obs in batch.obs], [[0, 0]] * 2)
     for more in (0, 4):
         steps.rewards = first + more
@@ -179,7 +177,7 @@ def test_late_rounds_of_a_short_game_play_all_their_steps(progress, played, buil
 def test_only_a_small_teams_next_actions_are_drawn(players, drawn, build):
     learner, batch = fresh(build, players)
     scramble(learner.critic.module.target)
-    steps = going_on(batch)
+    steps = going_on(learner, batch)
     assert (
         np.array_equal(learner.critic.next_values(steps), learner.critic.next_values(steps))
         != drawn
@@ -195,20 +193,20 @@ def test_teammates_who_are_paid_apart_stop_the_run_unless_the_check_is_off(check
 
 
 @pytest.mark.parametrize(
-    ("teams", "traits", "pace"),
+    ("teams", "traits", "settles"),
     [
-        (2, {}, SETTLING),
-        (2, {"open_ended": True}, LEARNING),
-        (2, {"long_episodes": True}, LEARNING),
-        (1, {"open_ended": False, "long_episodes": False}, LEARNING),
+        (2, {}, True),
+        (2, {"open_ended": True}, False),
+        (2, {"long_episodes": True}, False),
+        (1, {"open_ended": False, "long_episodes": False}, False),
     ],
 )
-def test_only_several_teams_in_a_short_game_settle(teams, traits, pace, build):
+def test_only_several_teams_in_a_short_game_settle(teams, traits, settles, build):
     lone = partial(build, changing.Marathon, critic="pooled")
     learner = fresh(build)[0] if teams == 2 else learner_of(lone())
     learner.spec = replace(learner.spec, traits=replace(learner.spec.traits, **traits))
-    solver = MagneticSteps(learner)
-    assert len(solver.magnets) == teams and solver.pace is pace
+    solver = type(learner.critic)(learner).solver
+    assert len(solver.magnets) == teams and solver.pace.settles == settles
 
 
 def test_a_restored_learner_has_its_own_magnets_and_runs_on_them(build):

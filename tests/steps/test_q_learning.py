@@ -1,18 +1,18 @@
 """The targets, losses and replay of IQL, QMIX, NWQMIX, NashQ and FFQ."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.optimize import linprog
+from scipy.optimize import linprog, milp
 from torch import nn
 
 import team_symmetric_envs as tse
-from rllib_delac import NashQConfig
-from rllib_delac.algorithms import ffq
+from rllib_delac import FFQConfig, NashQConfig
 from tests import changing_envs as changing
 from tests import outside_envs as outside
 from tests.inside import learner_of, sampled
@@ -132,10 +132,15 @@ def test_nashq_plays_an_equilibrium_of_its_critic_in_each_state(build):
         assert tse.regret(game, [x[state] for x in played]).max() < 1e-5
 
 
+@pytest.fixture
+def maximin(build):
+    return learner_of(build("gmp", "ffq")).critic.concept
+
+
 @given(st.integers(0, 999))
-def test_maximin_matches_a_linear_program_for_each_game(seed):
+def test_maximin_matches_a_linear_program_for_each_game(maximin, seed):
     tables = np.random.default_rng(seed).integers(-4, 5, size=(3, 2, 3, 4)) / 2
-    found = ffq.maximin((2, 3), (2, 2), tables)
+    found = maximin((2, 3), (2, 2), tables)
     for game, team in np.ndindex(3, 2):
         matrix = np.moveaxis(tables[game, team], team, 0)
         own, other = matrix.shape
@@ -146,35 +151,37 @@ def test_maximin_matches_a_linear_program_for_each_game(seed):
     assert found.solved.all() and np.hstack(found.strategies).sum(axis=1) == pytest.approx(2)
 
 
-def test_ffq_plays_the_maximin_of_its_critic_in_each_state(build):
+def test_ffq_plays_the_maximin_of_its_critic_in_each_state(build, maximin):
     learner, _ = started(build, "random_stochastic", "ffq")
     states = np.eye(5, dtype=np.float32)
-    wanted = ffq.maximin(
-        *learner.spec.shape, learner.critic.module.stage_games(torch.tensor(states))
-    )
+    wanted = maximin(*learner.spec.shape, learner.critic.module.stage_games(torch.tensor(states)))
     for module, x in zip(learner.team_modules, wanted.strategies):
         assert module.network().strategies(states) == pytest.approx(x, abs=1e-3)
 
 
-def test_a_failed_linear_program_leaves_only_the_mixed_games_unsolved(monkeypatch):
-    monkeypatch.setattr(ffq, "_linear_program", lambda _: None)
+def stopped_at_once(solver, *arguments, options, **more):
+    return solver(*arguments, options=options | {"time_limit": 0}, **more)
+
+
+def test_a_failed_linear_program_leaves_only_the_mixed_games_unsolved(maximin, monkeypatch):
+    monkeypatch.setitem(maximin.__globals__, "milp", partial(stopped_at_once, milp))
     first = np.array([np.eye(2), [[3, 2], [1, 0]]])
-    found = ffq.maximin((1, 1), (2, 2), np.stack([first, -first], axis=1))
+    found = maximin((1, 1), (2, 2), np.stack([first, -first], axis=1))
     assert found.solved.tolist() == [False, True] and found.values[1].tolist() == [2, -2]
 
 
-def test_nashq_and_ffq_say_which_envs_they_do_not_fit(monkeypatch):
+def test_nashq_and_ffq_say_which_envs_they_do_not_fit():
     small, private = (
         tse.vector_env(make, 1).spec for make in (lambda: tse.parallel_env("gmp"), signal_env)
     )
-    for config in (NashQConfig, ffq.FFQConfig):
+    for config in (NashQConfig, FFQConfig):
         assert config.unsupported(small) is None and "symmetry check" in config.unsupported(private)
         assert "all see the state" in config.unsupported(
             replace(small, traits=replace(small.traits, shared_observations=False))
         )
-    for limit in (17, 18):  # Two payoffs in each of nine cells.
-        monkeypatch.setattr(ffq, "MAX_TABLE_OUTPUTS", limit)
-        assert bool(ffq.FFQConfig.unsupported(small)) == (limit == 17)
+    for players in (49, 50):  # Two payoffs in each of 100 x 50 cells are the limit.
+        make = partial(tse.parallel_env, "random_zero_sum", team_sizes=(99, players))
+        assert bool(FFQConfig.unsupported(tse.vector_env(make, 1).spec)) == (players == 50)
 
 
 @pytest.mark.parametrize(("players", "signs"), [(3, [-1, -1, 1, 1, 1]), (98, [-0.04, 1.96])])
@@ -213,7 +220,7 @@ def test_nashq_names_the_settings_that_its_factored_critic_does_not_use(critic):
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
-def test_maximin_plays_alike_at_any_scale_of_payoffs(unit):
+def test_maximin_plays_alike_at_any_scale_of_payoffs(unit, maximin):
     first = unit * np.array([[[3.0, 0], [0, 1]]])
-    found = ffq.maximin((1, 1), (2, 2), np.stack([first, -first], axis=1))
+    found = maximin((1, 1), (2, 2), np.stack([first, -first], axis=1))
     assert np.hstack(found.strategies)[0] == pytest.approx([0.25, 0.75] * 2)

@@ -43,6 +43,7 @@ def study(folder, text, out=None):
     return main(["study", *map(str, arguments)])
 
 
+@pytest.mark.draws
 def test_a_study_runs_resumes_grows_and_is_reported(tmp_path, local_ray, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     file, out = write(tmp_path, STUDY), tmp_path / "out"
@@ -85,8 +86,9 @@ def test_a_study_runs_resumes_grows_and_is_reported(tmp_path, local_ray, capsys,
     assert [row["seconds"] for row in results(out)[:5]] == [row["seconds"] for row in rows[:5]]
 
 
-def test_each_family_has_its_own_search_and_misfits_are_named(tmp_path, local_ray):
+def test_each_family_has_its_own_search_and_misfits_are_named(tmp_path, local_ray, report_of):
     # With no learning, play stays uniform. That is best in GMP, and worst in the others.
+    # The first candidate diverges, and so loses by either judge.
     text = """
     steps: 512
     skip_misfits: true
@@ -95,16 +97,17 @@ def test_each_family_has_its_own_search_and_misfits_are_named(tmp_path, local_ra
       - {source: 'tests.signal_games:signal_env', label: signals, family: others, steps: 256}
     search_games:
       - {source: gmp, params: {omega: 0.3}, family: pennies}
-      - {source: random_zero_sum, family: others}
-    algorithms: [{algo: ippo, grid: {lr: [0, 3e-3]}}, ffq]
+      - {source: 'tests.hidden_games:Hidden', params: {source: random_zero_sum}, family: others,
+         judge: cross_play}
+    algorithms: [{algo: ippo, grid: {lr: [1e38, 0, 3e-3]}}, ffq]
     """
-    assert study(tmp_path, text) == 0 and len(results(tmp_path / "out")) == 7
-    scored = [row for row in results(tmp_path / "out")[4:] if row["algo"] == "ippo"]
+    assert study(tmp_path, text) == 1 and len(results(tmp_path / "out")) == 9
+    scored = [row for row in results(tmp_path / "out")[6:] if row["algo"] == "ippo"]
     assert [json.loads(row["settings"])["lr"] for row in scored] == [0, 3e-3]
-    assert main(["report", str(tmp_path / "out")]) == 0
-    tables = {file.stem: file.read_text() for file in (tmp_path / "out" / "tables").glob("*.md")}
-    assert "| FFQ | does not fit |" in tables["play_2"] and "signals | FFQ" in tables["misfits"]
-    assert "IPPO, on pennies | lr=0 |" in tables["chosen"]
+    tables = report_of(tmp_path / "out").tables
+    assert ["FFQ", "does not fit"] in [row[:2] for row in tables["play_2"]]
+    assert tables["misfits"][0][:2] == ["signals", "FFQ"]
+    assert ["IPPO, on pennies", "lr=0"] in tables["chosen"]
 
 
 @pytest.mark.parametrize(

@@ -65,6 +65,7 @@ def test_the_seed_decides_the_result(sampler):
     assert not same_weights(first, other)
 
 
+@pytest.mark.draws
 def test_the_commands_and_the_files_that_they_leave(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     arguments = [

@@ -1,21 +1,21 @@
 """The pure functions behind the learners, against numbers worked out another way."""
 
+from collections import namedtuple
+
 import numpy as np
 import pytest
 import torch
-from gymnasium import spaces
 from hypothesis import given
 from hypothesis import strategies as st
 
 import team_symmetric_envs as tse
 from rllib_delac.critics.counts.backups import cell_targets, pooled
-from rllib_delac.critics.counts.modules import SmoothModule
-from rllib_delac.critics.counts.replay import Experience
 from rllib_delac.data.keys import distinct_rows, leaders
 from rllib_delac.data.returns import flow_returns, lambda_returns, log_probs
-from rllib_delac.evaluation.metrics import NearestEquilibrium, kl_divergence, payoff_mse
 from rllib_delac.fast.optimiser import FlatAdam
-from tests.samples import edge_game
+from tests.inside import learner_of
+
+Experience = namedtuple("Experience", "states origin cell successor visits rewards")
 
 
 @given(st.integers(1, 40), st.floats(0, 1), st.integers(0, 999))
@@ -32,7 +32,7 @@ def test_lambda_returns_match_the_backward_loop(steps, lambda_, seed):
 
 
 def test_targets_bootstrap_except_at_the_end_and_skip_unknown_values():
-    # One cell of situation 0: once to the end, twice to situation 1, and once to situation 2.
+    # One cell of state 0: once to the end, twice to state 1, and once to state 2.
     zeros, rewards = np.zeros(3, dtype=int), np.array([[1.0], [4], [100]])
     experience = Experience(
         None, zeros, zeros, np.array([-1, 1, 2]), np.array([1.0, 2, 1]), rewards
@@ -55,16 +55,11 @@ def test_pooling_removes_noise_and_keeps_real_differences():
 
 
 @pytest.mark.parametrize("states", [1, 2])
-def test_the_smooth_critics_small_game_has_the_large_games_equilibria(states):
+def test_the_smooth_critics_small_game_has_the_large_games_equilibria(states, build):
     torch.manual_seed(0)
     sizes, actions = (30, 9), (2, 3)
-    settings = {
-        "team_sizes": sizes,
-        "num_actions": actions,
-        "fcnet_hiddens": [8],
-        "fcnet_activation": "tanh",
-    }
-    critic = SmoothModule(observation_space=spaces.Box(0, 1, (2,)), model_config=settings)
+    game = tse.random_stochastic(sizes, actions, num_states=2)
+    critic = learner_of(build(game, critic="smooth", hidden_layers=[8])).critic.module
     torch.nn.init.normal_(critic.net[-1].weight)
     seen, cells = np.eye(2, dtype=np.float32)[:states], np.arange(31 * 55)
     table = critic.predict(
@@ -93,19 +88,6 @@ def test_flat_adam_is_torchs_adam():
     assert torch.allclose(ours.weight, theirs.weight, atol=1e-5)
 
 
-def test_kl_and_mse():
-    half, pure = np.array([0.5, 0.5]), np.array([1.0, 0.0])
-    assert kl_divergence([pure, half], [half, half], (1, 3)) == pytest.approx(np.log(2) / 4)
-    assert kl_divergence([half], [pure], (2,)) == pytest.approx(
-        0.5 * np.log(0.5) + 0.5 * np.log(0.5e8)
-    )
-    assert payoff_mse(tse.gmp(), tse.solve(tse.gmp()), [pure, pure]) == pytest.approx(1)
-    nearest = NearestEquilibrium(edge_game("coordination"))(
-        [np.array([0.02, 0.98]), np.array([0.45, 0.55])]
-    )
-    assert np.concatenate(nearest.strategies) == pytest.approx([0, 1, 0.5, 0.5])
-
-
 @given(st.integers(0, 99), st.floats(0, 1))
 def test_returns_by_flows_are_the_means_of_the_agents_own(seed, lambda_):
     """With one agent, each row's mean is that agent's. With many, each step's mean is theirs."""
@@ -123,7 +105,7 @@ def test_returns_by_flows_are_the_means_of_the_agents_own(seed, lambda_):
 
 @given(st.integers(0, 999))
 def test_pooled_targets_are_the_random_effects_estimate(seed):
-    """One situation, whose steps each reach one of four others. The last cell is never visited."""
+    """One state, whose steps each reach one of four others. The last cell is never visited."""
     rng, roster = np.random.default_rng(seed), tse.random_general_sum((9,))
     cell = np.repeat(np.arange(9), rng.integers(1, 4, 9))
     successor, visits = rng.integers(1, 5, len(cell)), rng.integers(1, 4, len(cell))
@@ -162,7 +144,7 @@ def test_a_leader_is_the_first_row_of_its_step_that_saw_the_same(steps, rows, se
     assert leaders(obs).tolist() == [[step.index(row) for row in step] for step in obs.tolist()]
 
 
-def test_pooling_is_blind_to_a_level_that_a_situations_cells_share():
+def test_pooling_is_blind_to_a_level_that_a_states_cells_share():
     rng, trend = np.random.default_rng(0), np.vander(np.linspace(0, 1, 6), 3)
     visits, means = np.full((2, 6), 2.0), rng.normal(0, 0.01, (1, 2, 6))
     levels = np.array([[1e6], [-3e6]])

@@ -12,10 +12,7 @@ from rllib_delac.evaluation.responders.regression import Ridge
 from rllib_delac.sampling.actors import actors_for
 from rllib_delac.sampling.info import describe
 from rllib_delac.sampling.source import EnvSource
-from tests.hidden_games import (
-    random_stochastic_case,
-    table_policy,
-)
+from tests.hidden_games import random_stochastic_case, table_policy
 from tests.play.test_exploit import GAME, MIXED, TEAMS
 
 
@@ -59,4 +56,4 @@ def test_it_spends_about_its_budget(end, share):
     for steps in range(1024, end + 1024, 1024):
         if due := estimator.steps_due(steps, end, share, final=steps >= end):
             estimator.latest, spent = {"estimated_at": steps}, spent + due
-    assert spent == pytest.approx(max(share * end, FEWEST_STEPS), rel=0.12)
+    assert spent == pytest.approx(max(share * end, 128), rel=0.12)

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 
 import numpy as np
-import torch
 from ray.rllib.algorithms.ppo.torch.ppo_torch_learner import PPOTorchLearner
 from ray.rllib.core.columns import Columns
 from torch.nn.functional import mse_loss
@@ -157,8 +156,7 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
         if self.compiled:
             outputs = self.run(module.critic_layers, rows)
         else:
-            with torch.no_grad():
-                outputs = module.outputs(self.tensor(rows)).numpy(force=True)
+            outputs = self.call(module.outputs, rows)
         return module.scale.to_values(outputs.reshape(inputs.shape[:-1]))
 
     def advantages(

@@ -12,13 +12,7 @@ from ray.rllib.core.rl_module.apis import ValueFunctionAPI
 from torch import Tensor, nn
 
 from rllib_delac.networks.custom import CustomActor
-from rllib_delac.networks.modules import (
-    TargetScale,
-    TeamModule,
-    configured_mlp,
-    leaves,
-    run_layers,
-)
+from rllib_delac.networks.modules import TargetScale, TeamModule, configured_mlp, leaves, run_layers
 
 CRITIC_INPUT = "critic_input"
 

@@ -115,7 +115,8 @@ class CountsCritic(PayoffCritic):
         extra = self.module.widths(batch.state.shape[1])[0] - batch.state.shape[1]
         track_inputs(self.module.net, np.pad(batch.state, [(0, 0), (0, extra)]))
 
-    def new_replay(self, merged: bool = True) -> CountsReplay:
+    def new_replay(self) -> CountsReplay:
+        merged = getattr(self.config, "merge_replay", True)
         limits = self.config.replay_capacity, self.config.replay_bytes
         return CountsReplay(self.spec.roster, *limits, merged, self.stage.table_entries())
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from gymnasium import spaces
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 
@@ -15,7 +16,6 @@ from rllib_delac.critics.deep_sets.groups import ObservationGroups
 from rllib_delac.critics.deep_sets.magnet import MagneticSteps
 from rllib_delac.critics.deep_sets.module import DeepSetsModule
 from rllib_delac.critics.deep_sets.replay import DeepSetsReplay, DeepSetsSteps
-from rllib_delac.critics.deep_sets.views import TeamRows, View
 from rllib_delac.data.returns import log_probs
 from rllib_delac.data.transitions import Transitions, concatenate, draw_counts
 from rllib_delac.networks.modules import polyak_update, track_inputs
@@ -51,8 +51,6 @@ class DeepSetsCritic(Critic):
     def __init__(self, learner: Any) -> None:
         super().__init__(learner)
         self.module.make_target_networks()
-        self.view = View(self.module.net, learner.tensor)
-        self.target_view = View(self.module.target, learner.tensor)
         self.fits, self.rounds, self.solver = 0, self.config.num_epochs, MagneticSteps(learner)
         self.replay = DeepSetsReplay(self.config.replay_capacity, self.config.replay_bytes)
         learner.saved_parts.append(self.solver)
@@ -85,8 +83,7 @@ class DeepSetsCritic(Critic):
         """A stage game costs more than a fit, so most rounds play only some of their steps."""
         late = self.solver.pace.settles and self.progress > LATE
         steps = concatenate(self.minibatches) if late else self.minibatches[0][::2]
-        deviation = self.module.scale.numbers()[1]
-        return DeepSetsGames(self.view, deviation, self.spec, steps.state, steps.groups(), self.rng)
+        return DeepSetsGames(self, steps.state, steps.groups())
 
     def solve(self, games: DeepSetsGames) -> list[Targets]:
         teams = zip(games.groups, self.solver.step(games))
@@ -118,16 +115,17 @@ class DeepSetsCritic(Critic):
 
     def error(self, steps: DeepSetsSteps, wanted: np.ndarray, rate: float) -> Loss:
         """On the way, the statistics of the teams' means move by `rate`."""
-        net, rows = self.module.net, self._rows(steps.groups(), steps.counts)
-        pooled = net.pool([list(map(self.learner.tensor, team)) for team in rows])
+        net = self.module.net
+        pooled = net.pool(self._rows(steps.groups(), steps.counts))
         if self.config.standardise:
             net.track(pooled, rate)
         outputs = net.outputs(pooled, net.context(self.learner.tensor(steps.state)))
         return self.learner_loss(outputs, self.learner.tensor(wanted))
 
+    @torch.no_grad()
     def next_values(self, steps: DeepSetsSteps) -> np.ndarray:
         """The target network's value of what the actors would play next. Shape (B, m)."""
-        groups, counts, target = steps.new_groups(), [], self.target_view
+        groups, counts, target = steps.new_groups(), [], self.module.target
         for module, group, size in zip(
             self.learner.team_modules, groups, self.spec.roster.team_sizes
         ):
@@ -136,13 +134,15 @@ class DeepSetsCritic(Critic):
             counts.append(
                 draw_counts(group.sizes, x, self.rng) if few else group.sizes[..., None] * x
             )
-        pooled = target.pool(self._rows(groups, counts))
-        return self.module.scale.to_values(target.outputs(pooled, target.context(steps.new_state)))
+        context = target.context(self.learner.tensor(steps.new_state))
+        outputs = target.outputs(target.pool(self._rows(groups, counts)), context)
+        return self.module.scale.to_values(outputs.numpy(force=True))
 
     def _rows(
         self, groups: Sequence[ObservationGroups], counts: Sequence[np.ndarray]
-    ) -> list[TeamRows]:
+    ) -> list[list[torch.Tensor]]:
+        """Each team's arguments to `TeamFeatures.pooled`."""
         return [
-            TeamRows(group.seen, group.index, played / size)
+            list(map(self.learner.tensor, (group.seen, group.index, played / size)))
             for group, played, size in zip(groups, counts, self.spec.roster.team_sizes)
         ]

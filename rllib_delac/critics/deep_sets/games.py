@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 
+from rllib_delac.critics.base import Critic
 from rllib_delac.critics.deep_sets.groups import ObservationGroups
 from rllib_delac.critics.deep_sets.module import FEATURES
-from rllib_delac.critics.deep_sets.views import View
 from rllib_delac.data.transitions import draw_counts
-from team_symmetric_envs.envs.spec import EnvSpec
 
 # A team with more rows times actions than this has its payoffs from the critic's gradient.
 MAX_DEVIATIONS = 32
@@ -20,24 +20,19 @@ class DeepSetsGames:
     """`StageGames`, sampled: in each game, all of one agent's actions meet one draw of the rest."""
 
     def __init__(
-        self,
-        net: View,
-        deviation: np.ndarray,
-        spec: EnvSpec,
-        state: np.ndarray,
-        groups: Sequence[ObservationGroups],
-        rng: np.random.Generator,
+        self, critic: Critic, state: np.ndarray, groups: Sequence[ObservationGroups]
     ) -> None:
-        """`deviation` (m,) turns the network's outputs into payoffs."""
-        self.groups, self._net, self._deviation, self._rng = groups, net, deviation, rng
+        self.groups, self._learner, self._rng = groups, critic.learner, critic.rng
+        self._net, self._deviation = critic.module.net, critic.module.scale.numbers()[1]
+        spec, call = critic.spec, critic.learner.call
         sizes = spec.roster.team_sizes
         self.shares = [group.sizes / size for group, size in zip(groups, sizes)]
         self.choices = [team.allowed(group.seen) for team, group in zip(spec.teams, groups)]
         self.allowed = [choices[group.index] for choices, group in zip(self.choices, groups)]
-        self._context = net.context(state)
+        self._context = call(self._net.context, state)
         # What one agent adds to its team's mean. Shape (B, R, A, F).
         self._effects = [
-            (net.each(team, group.seen) / size).take(group.index, axis=0)
+            (call(self._net.teams[team].each, group.seen) / size).take(group.index, axis=0)
             for team, (group, size) in enumerate(zip(groups, sizes))
         ]
 
@@ -83,10 +78,12 @@ class DeepSetsGames:
         effects = self._effects[team]
         moved = np.tile(pooled[:, None, None], (1, *effects.shape[1:3], 1))
         moved[..., _columns(team)] += effects - drawn[:, :, None] @ effects
-        return self._net.outputs(moved, self._context[:, None, None])[..., team]
+        return self._learner.call(self._net.outputs, moved, self._context[:, None, None])[..., team]
 
     def _grads(self, team: int, pooled: np.ndarray) -> np.ndarray:
-        grad = self._net.grads(team, pooled, self._context)[:, _columns(team)]
+        means, context = map(self._learner.tensor, (pooled, self._context))
+        value = self._net.outputs(means.requires_grad_(), context)[:, team].sum()
+        grad = torch.autograd.grad(value, means)[0].numpy(force=True)[:, _columns(team)]
         return np.einsum("braf,bf->bra", self._effects[team], grad)
 
 

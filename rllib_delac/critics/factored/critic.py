@@ -104,13 +104,8 @@ class FactoredCritic(Critic):
             self._test_critic(states, counts, batch.team_rewards, following)
         self.held_out.report(self.learner)
         self.replay.add(states, np.hstack([self.module.encode(counts), batch.team_rewards, after]))
-        if (
-            self.config.standardise and self.learner.updates <= 4
-        ):  # Then they stand still, as targets do.
-            rewards = batch.team_rewards
-            self.module.scale.track(
-                rewards.mean(axis=0), rewards.std(axis=0), 1 / self.learner.updates
-            )
+        if self.learner.updates <= 4:  # Then the statistics stand still, as targets do.
+            self.track_rewards(batch.team_rewards)
 
     def fit(self) -> None:
         edges = np.cumsum([sum(self.spec.roster.num_actions), self.spec.roster.num_teams])

@@ -94,13 +94,8 @@ class FlowCritic(Critic):
         if more := self.module.branches - known:
             wider = (0, 0), (0, more), (0, 0)
             self.replay.rewrite(lambda old: replace(old, flows=np.pad(old.flows, wider)))
-        if (
-            self.config.standardise and self.learner.steps < self._warm_up
-        ):  # Then targets stand still.
-            rewards = batch.team_rewards
-            self.module.scale.track(
-                rewards.mean(axis=0), rewards.std(axis=0), 1 / self.learner.updates
-            )
+        if self.learner.steps < self._warm_up:  # Then targets stand still.
+            self.track_rewards(batch.team_rewards)
         self._test_critic(steps)
         self.replay.add(steps)
 

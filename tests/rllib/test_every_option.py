@@ -8,7 +8,6 @@ import pytest
 from ray.rllib.utils.from_config import NotProvided
 
 from rllib_delac import DelACConfig, IPPOConfig, IQLConfig
-from rllib_delac.rllib import options
 from tests.samples import ROOT
 
 PAGE = (ROOT / "docs" / "rllib.md").read_text()
@@ -33,6 +32,13 @@ def rllib_options(cls):
                         yield method, name
 
 
+def differs(config, fresh):
+    def shown(value):
+        return re.sub(r"0x\w+", "", repr(value))
+
+    return any(shown(x) != shown(vars(fresh).get(k)) for k, x in vars(config).items())
+
+
 def with_changed(cls, method, name):
     for value in [VALUES[name]] if name in VALUES else USUAL:
         try:
@@ -40,7 +46,7 @@ def with_changed(cls, method, name):
                 config = getattr(cls(), method)(**{name: value})
         except Exception:
             continue
-        if options.changed(config):
+        if differs(config, cls()):
             return config
     return None
 
@@ -49,10 +55,8 @@ def with_changed(cls, method, name):
 def test_each_of_rllibs_options_is_listed_as_working_or_warned_about(cls):
     walked, silent = list(rllib_options(cls)), []
     assert len(walked) > 200
-    working = {*map(options.spelled, (*options.WORKING, *cls.OPTIONS))}
-    assert working <= LISTED
     for method, name in walked:
-        if name in working or name in cls.SETTINGS:
+        if name in LISTED or name in cls.SETTINGS:
             continue
         config = with_changed(cls, method, name)
         with warnings.catch_warnings(record=True, action="always") as seen:
