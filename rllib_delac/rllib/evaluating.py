@@ -53,7 +53,7 @@ def evaluate(algorithm: Any, scorer: Scorer) -> dict[str, Any]:
         group.sync_weights(from_worker_or_learner_group=algorithm.learner_group)
     _call_back(algorithm, "on_evaluate_start")
     networks, duration = algorithm.networks(scorer), _duration(config)
-    amount = (config.evaluation_steps, "timesteps") if duration == _USUAL_DURATION else duration
+    amount = (config.scoring_steps, "timesteps") if duration == _USUAL_DURATION else duration
     episodes = scorer.play(networks, config.longest_episode, *amount)
     results = {
         "equilibrium": scorer.score(networks),

@@ -130,7 +130,7 @@ SHARED = {
     "encode_images": Setting(True, paper=False),
     "longest_episode": Setting(100_000),
     "estimate_budget": Setting(0.2),
-    "evaluation_steps": Setting(None, unset=eighth_of_the_run),
+    "scoring_steps": Setting(None, unset=eighth_of_the_run),
     "restart_chance": Setting(0.0),
     "initial_strategies": Setting(None),
     "sampler": Setting("array"),

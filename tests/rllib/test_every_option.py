@@ -33,10 +33,7 @@ def rllib_options(cls):
 
 
 def differs(config, fresh):
-    def shown(value):
-        return re.sub(r"0x\w+", "", repr(value))
-
-    return any(shown(x) != shown(vars(fresh).get(k)) for k, x in vars(config).items())
+    return any(x != vars(fresh).get(name) for name, x in vars(config).items())
 
 
 def with_changed(cls, method, name):

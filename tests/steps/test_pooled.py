@@ -139,7 +139,7 @@ def test_stage_payoffs_match_an_expansion_over_all_joint_actions(trained):
     tiled = [np.tile(o, (draws, 1, 1)) for o in obs]
     steps = remembered(learner, with_rows(batch, tiled, [np.tile([1, 0], (draws, 2, 1))] * 2))
     obs[1] = steps.obs[1][0]  # Merging may have swapped the rows.
-    learner.critic.minibatches = [steps[np.arange(draws).repeat(2)]]
+    learner.critic.minibatches, learner.steps = [steps], learner.config.schedule_steps
     games = learner.critic.stage_games()
     probs = np.array([[0.3, 0.7], [0.3, 0.7], [0.9, 0.1], [0.4, 0.6]])
     payoffs = games.payoffs([np.tile(x, (draws, 1, 1)) for x in (probs[:1], probs[2:])])

@@ -50,10 +50,10 @@ def test_it_errs_high_on_a_few_long_episodes():
 
 
 @pytest.mark.parametrize("share", [0.2, 1.0])
-@pytest.mark.parametrize("end", [256, 50_000, 1_000_000])
+@pytest.mark.parametrize("end", [512, 50_000, 1_000_000])
 def test_it_spends_about_its_budget(end, share):
     estimator, spent = Estimator(), 0
-    for steps in range(1024, end + 1024, 1024):
+    for steps in range(256, end + 256, 256):
         if due := estimator.steps_due(steps, end, share, final=steps >= end):
             estimator.latest, spent = {"estimated_at": steps}, spent + due
     assert spent == pytest.approx(max(share * end, 128), rel=0.12)
