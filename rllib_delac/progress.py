@@ -4,26 +4,58 @@ from __future__ import annotations
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from rich import progress
 
 from team_symmetric_envs.cli.tables import console
 
-Update = Callable[[int, str], None]
-_SECONDS_BETWEEN_LINES = 10
+_SECONDS_BETWEEN_LINES, _SECONDS_TO_A_PARTS_LINE = 10, 2
+
+
+class Bar:
+    """Call it with the amount that is done, and a note."""
+
+    def __init__(
+        self, display: progress.Progress, title: str, total: int, start: int, prints: bool
+    ) -> None:
+        self._display, self._title, self._total, self._start = display, title, total, start
+        self._task = display.add_task("", total=total, completed=start, title=title)
+        self._prints, self._began = prints, time.monotonic()
+        self._printed, self._quiet_until = (self._began, start), self._began
+
+    def __call__(self, done: int, note: str = "steps") -> None:
+        total, now = self._total, time.monotonic()
+        self._display.update(self._task, completed=min(done, total), description=note)
+        late, far = now - self._printed[0] > _SECONDS_BETWEEN_LINES, done - self._printed[1]
+        due = late or (self._printed[1] < total and (far >= total / 5 or done >= total))
+        if self._prints and due and done > self._start and now >= self._quiet_until:
+            left = max(total - done, 0) * (now - self._began) / (done - self._start)
+            line = f"{self._title} {min(done, total)}/{total}, {note}, about {left:.0f} s left"
+            self._display.console.print(line)
+            self._printed = now, done
+
+    @contextmanager
+    def part(self, title: str, total: int) -> Iterator[Bar]:
+        """A second bar, for a job in the middle of this one. A quick job prints no line."""
+        bar = Bar(self._display, title, total, 0, self._prints)
+        bar._quiet_until += _SECONDS_TO_A_PARTS_LINE
+        try:
+            yield bar
+        finally:
+            self._display.remove_task(bar._task)
 
 
 @contextmanager
 def progress_bar(
     title: str, total: int, start: int = 0, shown: bool | None = True
-) -> Iterator[Update]:
-    """Yields `update(done, note)`. If `shown` is None, it shows only on a terminal."""
+) -> Iterator[Bar]:
+    """If `shown` is None, it shows only on a terminal."""
     shown = sys.stderr.isatty() if shown is None else shown
     out = console(stderr=True)
-    bar = progress.Progress(
-        progress.TextColumn(title, markup=False),
+    display = progress.Progress(
+        progress.TextColumn("{task.fields[title]}", markup=False),
         progress.BarColumn(),
         progress.MofNCompleteColumn(),
         progress.TextColumn("{task.description}", markup=False),
@@ -32,18 +64,5 @@ def progress_bar(
         disable=not (shown and out.is_terminal),
         speed_estimate_period=600,
     )
-    task, began = bar.add_task("", total=total, completed=start), time.monotonic()
-    printed = (began, start)
-
-    def update(done: int, note: str) -> None:
-        nonlocal printed
-        bar.update(task, completed=min(done, total), description=note)
-        now = time.monotonic()
-        due = now - printed[0] > _SECONDS_BETWEEN_LINES or done - printed[1] >= total / 5
-        if shown and not out.is_terminal and done > start and (due or done >= total):
-            left = max(total - done, 0) * (now - began) / (done - start)
-            out.print(f"{title} {min(done, total)}/{total}, {note}, about {left:.0f} s left")
-            printed = (now, done)
-
-    with bar:
-        yield update
+    with display:
+        yield Bar(display, title, total, start, shown and not out.is_terminal)

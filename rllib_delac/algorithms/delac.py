@@ -141,7 +141,9 @@ class DelACConfig(CriticConfig):
 
     @classmethod
     def unsupported(cls, spec: EnvSpec) -> str | None:
-        return unequal_payoffs(spec) if _may_pool(spec) else super().unsupported(spec)
+        if _may_pool(spec):
+            return cls.unbinnable(spec) or unequal_payoffs(spec)
+        return super().unsupported(spec)
 
     def chosen_critic(self, spec: EnvSpec) -> Derived:
         spec = self.trusted(spec)

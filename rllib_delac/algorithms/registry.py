@@ -13,7 +13,8 @@ from rllib_delac.names import CONFIGS, IMPORT_PATH, import_path
 from rllib_delac.rllib.binding import checked_learner
 from rllib_delac.rllib.config import TeamConfig
 from rllib_delac.rllib.stock_env import make_registered
-from rllib_delac.sampling.source import imported, ship_with_pickles
+from rllib_delac.sampling.makers import imported
+from rllib_delac.sampling.source import ship_with_pickles
 from team_symmetric_envs.envs.registry import full_id, list_envs
 from team_symmetric_envs.errors import unknown_name
 

@@ -18,7 +18,7 @@ from rllib_delac.evaluation.play.cross_play import cross_play
 from rllib_delac.evaluation.play.exploit import exploit
 from rllib_delac.evaluation.play.film import write_gif
 from rllib_delac.runs.folder import stored_policy
-from rllib_delac.sampling.actors import actor_for
+from rllib_delac.sampling.actors import actor_for, resolution_for
 from rllib_delac.sampling.info import describe
 from rllib_delac.sampling.source import EnvSource
 from team_symmetric_envs.cli.arguments import parse_pairs
@@ -88,7 +88,8 @@ def _film(
     args: Namespace, policies: Sequence[Policy], env_config: dict[str, Any], rewards: str | None
 ) -> None:
     """Each team plays the next policy, and the last policy takes any teams left."""
-    info = describe(EnvSource.of(args.source).pooling(rewards), env_config)
+    source = EnvSource.of(args.source).pooling(rewards)
+    info = describe(source, env_config, resolution=resolution_for(policies))
     teams = range(info.roster.num_teams)
     actors = [actor_for(policies[min(team, len(policies) - 1)], info, team) for team in teams]
     write_gif(info, actors, checks.whole_number("seed", args.seed), args.gif)

@@ -15,6 +15,7 @@ from typing import IO, Any
 from ray import cloudpickle
 
 import rllib_delac
+from rllib_delac.sampling.source import EnvSource, UnpickledMaker
 
 PACKAGES = ("rllib_delac", "team_symmetric_envs")
 
@@ -35,6 +36,8 @@ def dump(value: Any, file: IO[bytes]) -> None:
 
 class _Pickler(cloudpickle.CloudPickler):
     def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, EnvSource) and value.outside and value.pickling_fault:
+            return EnvSource, (UnpickledMaker(value.pickling_fault), value.rewards, value.kinds)
         named = isinstance(value, type | FunctionType) and value is not rllib_delac._named
         if named and _definitions().get(value.__name__) == [value]:
             return rllib_delac._named, (value.__name__,)

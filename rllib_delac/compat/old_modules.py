@@ -9,6 +9,7 @@ from typing import Any
 
 from rllib_delac.compat import version1, version2
 from rllib_delac.compat.names import find
+from rllib_delac.sampling import makers, source
 from rllib_delac.sampling.info import EnvInfo, describe
 from team_symmetric_envs.envs.outside import view
 from team_symmetric_envs.envs.spec import Traits
@@ -62,4 +63,5 @@ def install() -> None:
     for package, modules in _GONE.items():
         for name in (package, *(f"{package}.{module}" for module in modules.split())):
             sys.modules.setdefault(f"rllib_delac.{name}", _OldModule(f"rllib_delac.{name}"))
+    vars(source).update(_Registered=makers._Registered, _Imported=makers._Imported)
     view.Sight = version2.Attributes  # type: ignore[attr-defined]

@@ -21,7 +21,7 @@ from rllib_delac.rllib.config import OffPolicyConfig
 from rllib_delac.rllib.learner import Group, TeamLearner
 from rllib_delac.rllib.per_module import SHAPE, custom_spec, network_shape
 from rllib_delac.rllib.settings import Derived
-from rllib_delac.sampling.source import imported
+from rllib_delac.sampling.makers import imported
 from team_symmetric_envs.envs.spec import EnvSpec
 from team_symmetric_envs.errors import unknown_name
 
@@ -58,7 +58,7 @@ class CriticConfig(OffPolicyConfig):
     def unsupported(cls, spec: EnvSpec) -> str | None:
         if "factored" in cls.CRITICS and not no_levels(spec):
             return None
-        return unequal_payoffs(spec) or no_counts(spec)
+        return cls.unbinnable(spec) or unequal_payoffs(spec) or no_counts(spec)
 
     def checked(self, name: str, value: Any) -> Any:
         """A user's critic becomes its class, since workers have no user's registry or modules."""

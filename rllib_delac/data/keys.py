@@ -9,7 +9,7 @@ import numpy as np
 
 def observation_keys(obs: np.ndarray) -> np.ndarray:
     """A 64-bit hash of each observation, the same in every process. Shape (..., d) -> (...)."""
-    bits = np.ascontiguousarray(obs, np.float32).view(np.uint32)
+    bits = obs if obs.dtype == np.uint8 else np.ascontiguousarray(obs, np.float32).view(np.uint32)
     return np.einsum("...d,d->...", bits, _multipliers(obs.shape[-1]))
 
 

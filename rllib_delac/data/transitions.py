@@ -74,6 +74,8 @@ class Transitions(Columns):
     rewards: list[np.ndarray]  # (B, R): what each of the row's agents was paid.
     # (B, R, A_i, R): how many went on to each new row. Empty where agents keep their rows.
     flows: list[np.ndarray] = field(default_factory=list)
+    # (B,): the episode's steps so far. Only episodes of a fixed length have it, for `RewardUnits`.
+    times: list[np.ndarray] = field(default_factory=list)
 
     @classmethod
     def of(

@@ -12,6 +12,7 @@ from rllib_delac.errors import SetupError
 from rllib_delac.sampling.info import EnvInfo
 from team_symmetric_envs import Scenario, TeamGame
 from team_symmetric_envs.envs.outside.observations import width_of
+from team_symmetric_envs.envs.outside.teams import own_game
 from team_symmetric_envs.games.counts import Strategies
 from team_symmetric_envs.games.rules import Rules
 from team_symmetric_envs.games.tables import Game, state_axis
@@ -40,10 +41,10 @@ def first_observations(info: EnvInfo) -> list[np.ndarray]:
 def find_model(info: EnvInfo) -> Model:
     env = info.make_env()
     try:
-        game, observations = getattr(env, "game", None), first_observations(info)
+        game, observations = own_game(env), first_observations(info)
         if game is None:
             return Model(None, observations)
-        if not isinstance(game, Game) or (game.team_sizes, game.num_actions) != info.spec.shape:
+        if (game.team_sizes, game.num_actions) != info.spec.shape:
             sizes, actions = info.spec.shape
             raise SetupError(
                 f"The env's .game, {game!r}, does not match its teams: sizes {sizes} with "

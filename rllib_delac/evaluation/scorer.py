@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -152,10 +152,18 @@ class Scorer:
             self._uniform = {against: float(found[self._info.learning].max())}
         return self._uniform[against]
 
-    def play(self, networks: Sequence[Network], longest: int, amount: int, unit: str) -> Floats:
+    def play(
+        self,
+        networks: Sequence[Network],
+        longest: int,
+        amount: int,
+        unit: str,
+        report: Callable[[int], None],
+    ) -> Floats:
         """Whole episodes without exploration: each team's undiscounted return, then the length."""
-        sampler = Sampler(self._info, _PLAYED_AT_ONCE, _ONE_SHOTS_AT_ONCE)
-        rng = np.random.default_rng(0)
+        copies, rng = self._info.copies(for_play=True), np.random.default_rng(0)
+        sampler = Sampler(self._info, _PLAYED_AT_ONCE, _ONE_SHOTS_AT_ONCE, copies)
+        sampler.report = report
         play = sampler.next_episodes if unit == "episodes" else sampler.whole_episodes
         ended = play(networks, amount, longest, rng)
         sampler.close()

@@ -30,6 +30,8 @@ def obstacle(learner: Any) -> str | None:
         return "learner_class is your own"
     if any(issubclass(kind, CustomActor | Values) for kind in kinds):
         return "rl_module_spec names your own module"
+    if any(module.gaussian for module in learner.team_modules):
+        return "actions come from a Gaussian head"
     if ImageEncoder in kinds:
         return "images go through convolutions"
     if numba.config.DISABLE_JIT:

@@ -23,21 +23,23 @@ class CustomActor(TeamModule):
     """It holds the user's module as `custom`. That is given flat observations, and gives logits."""
 
     def setup(self) -> None:
-        spaces = {"observation_space": self.observation_space, "action_space": self.action_space}
-        spec = replace(self.model_config["custom"], **spaces, inference_only=False)
+        self.width = self.reads or self.observation_space.shape[0]
+        sees = spaces.Box(-np.inf, np.inf, (self.width,), np.float32)
+        given = {"observation_space": sees, "action_space": self.action_space}
+        spec = replace(self.model_config["custom"], **given, inference_only=False)
         self.net, name = nn.Sequential(_Logits(spec.build())), spec.module_class.__name__
         if self.custom.is_stateful():
             raise SetupError(
                 f"rl_module_spec's {name} keeps a state, but an actor sees one step at a time. "
                 "Stack past observations in the env instead."
             )
-        wanted = 2, int(self.action_space.n)
+        wanted = 2, 2 * self.action_space.shape[0] if self.gaussian else int(self.action_space.n)
         for forward in (self.custom.forward_train, self.custom.forward_exploration):
             logits = forward({Columns.OBS: self._probe()}).get(Columns.ACTION_DIST_INPUTS)
             if getattr(logits, "shape", None) != wanted:
                 raise SetupError(
                     f"rl_module_spec's {name}.{forward.__name__} must give "
-                    f"{Columns.ACTION_DIST_INPUTS!r}: {wanted[1]} logits for each observation."
+                    f"{Columns.ACTION_DIST_INPUTS!r}: {wanted[1]} numbers for each observation."
                 )
 
     @property
@@ -58,12 +60,14 @@ class CustomActor(TeamModule):
         return [p for p, grad in zip(free, grads) if grad is not None]
 
     def network(self) -> Network:
-        width, masked = self.observation_space.shape[0], self.model_config["masked"]
+        masked, custom = self.model_config["masked"], self.custom
         arrays = {name: x.numpy(force=True) for name, x in self.custom.state_dict().items()}
-        return TorchNetwork("softmax", [], arrays, masked, module=self.custom, width=width)
+        return TorchNetwork(
+            self.head, [], arrays, masked, self.reads, module=custom, width=self.width
+        )
 
     def _probe(self) -> Tensor:
-        return torch.ones(2, *self.observation_space.shape, device=_device(self.custom))
+        return torch.ones(2, self.width, device=_device(self.custom))
 
 
 class _Logits(nn.Module):
@@ -104,14 +108,16 @@ class TorchNetwork(Network):
     width: int
 
     def outputs(self, features: np.ndarray) -> np.ndarray:
-        obs = torch.tensor(features, dtype=torch.float32, device=_device(self.module))
+        obs = torch.tensor(
+            features[:, : self.reads], dtype=torch.float32, device=_device(self.module)
+        )
         return self._logits(obs).numpy(force=True)
 
     def copy(self) -> Network:
         """In NumPy, if a policy file can hold all that the module does."""
         own = replace(self, module=copy.deepcopy(self.module).cpu())
         arrays = traced(own._logits, self.width)
-        return Network(self.head, ["Graph"], arrays, self.masked) if arrays else own
+        return Network(self.head, ["Graph"], arrays, self.masked, self.reads) if arrays else own
 
     @torch.no_grad()
     def _logits(self, obs: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from team_symmetric_envs.envs.outside.observations import Image, Span
 from team_symmetric_envs.policies.inputs import CLIP, stride_and_padding
 
 FILTERS = 16
+_MAX_PIXELS_TRACKED = 2**21
 # Convolutions halve an image until it has this many cells, and quarter one with a longer side.
 MAX_CELLS, LONG_SIDE = 64, 48
 
@@ -59,6 +60,8 @@ class Normaliser(nn.Module):
         """Add these inputs (N, d) to the statistics."""
         if not len(rows):
             return
+        if rows.dtype == np.uint8:  # A few frames say enough, and all would take much memory.
+            rows = rows[:: 1 + rows.size // _MAX_PIXELS_TRACKED].astype(np.float32)
         self.count += len(rows)
         rate, old = len(rows) / self.count.item(), self.shift.numpy(force=True)
         mean = self._by_group(rows.mean(axis=0, dtype=np.float64))

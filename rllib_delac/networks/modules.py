@@ -10,16 +10,18 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
+from gymnasium import spaces
 from ray.rllib.core.columns import Columns
-from ray.rllib.core.distribution.torch.torch_distribution import TorchCategorical
+from ray.rllib.core.distribution.torch.torch_distribution import TorchCategorical, TorchDiagGaussian
 from ray.rllib.core.rl_module.torch import TorchRLModule
 from ray.rllib.models.utils import get_activation_fn
 from torch import Tensor, nn
 
 from rllib_delac.networks.inputs import ImageEncoder, Inputs, Normaliser
-from team_symmetric_envs.policies.networks import Network
+from team_symmetric_envs.policies.networks import LOG_DEVIATIONS, Network
 
 FORBIDDEN = -1e9
+FIRST_LOG_DEVIATION = -0.5
 _TENSORS: WeakKeyDictionary[nn.Module, tuple[list[Tensor], list[Tensor]]] = WeakKeyDictionary()
 # A module's view in NumPy, which holds while its weights stay at the address beside it.
 _NETWORKS: WeakKeyDictionary[nn.Module, tuple[int, Network]] = WeakKeyDictionary()
@@ -97,6 +99,20 @@ class TeamModule(TorchRLModule):
 
     HEAD = "softmax"
 
+    @property
+    def gaussian(self) -> bool:
+        """Whether its scores are a mean and a log deviation for each axis of a Box."""
+        return isinstance(self.action_space, spaces.Box)
+
+    @property
+    def head(self) -> str:
+        return "gaussian" if self.gaussian else self.HEAD
+
+    @property
+    def reads(self) -> int | None:
+        """How much of an observation it reads. A Gaussian head has no use for the mask."""
+        return self.model_config.get("reads")
+
     def policy_parts(self) -> Sequence[nn.Module]:
         """The MLPs that lead from an observation to one score per action, if there are any."""
         return []
@@ -113,7 +129,9 @@ class TeamModule(TorchRLModule):
         output, initial = self.policy_layers[-1], self.model_config["initial_strategy"]
         assert isinstance(output, nn.Linear)
         zeroed(output)
-        if initial:
+        if self.gaussian:
+            output.bias.data.chunk(2)[1].fill_(FIRST_LOG_DEVIATION)
+        elif initial:
             logs = torch.tensor(initial, dtype=torch.float32).clamp(min=1e-6).log()
             output.bias.data.copy_(logs - logs.mean())
 
@@ -135,7 +153,10 @@ class TeamModule(TorchRLModule):
 
     def scores(self, obs: Tensor) -> Tensor:
         """Logits or Q-values. Shape (..., d) -> (..., A)."""
-        return self.masked(run_layers(self.policy_layers, obs), obs)
+        if not self.gaussian:
+            return self.masked(run_layers(self.policy_layers, obs), obs)
+        means, logs = run_layers(self.policy_layers, obs[..., : self.reads]).chunk(2, dim=-1)
+        return torch.cat([means, logs.clamp(*LOG_DEVIATIONS)], dim=-1)
 
     def network(self) -> Network:
         """The policy in NumPy. On the CPU it shares this module's memory."""
@@ -155,7 +176,7 @@ class TeamModule(TorchRLModule):
             elif isinstance(layer, Normaliser | ImageEncoder):
                 arrays |= {f"{type(layer).__name__}.{n}": a for n, a in layer.arrays().items()}
         names = [type(layer).__name__ for layer in self.policy_layers]
-        return Network(self.HEAD, names, arrays, self.model_config["masked"])
+        return Network(self.head, names, arrays, self.model_config["masked"], self.reads)
 
     def _forward_inference(self, batch: dict[str, Any], **kwargs: Any) -> dict[str, Tensor]:
         obs = batch[Columns.OBS]
@@ -163,12 +184,17 @@ class TeamModule(TorchRLModule):
         return {Columns.ACTION_DIST_INPUTS: torch.as_tensor(logs, dtype=obs.dtype).to(obs.device)}
 
     def _forward_exploration(self, batch: dict[str, Any], **kwargs: Any) -> dict[str, Tensor]:
+        if self.gaussian:
+            return {Columns.ACTION_DIST_INPUTS: self.scores(batch[Columns.OBS])}
         return self._forward_inference(batch)
 
     def get_inference_action_dist_cls(self) -> type:
         return TorchCategorical
 
-    get_exploration_action_dist_cls = get_train_action_dist_cls = get_inference_action_dist_cls
+    def get_train_action_dist_cls(self) -> type:
+        return TorchDiagGaussian if self.gaussian else TorchCategorical
+
+    get_exploration_action_dist_cls = get_train_action_dist_cls
 
 
 class TargetScale(nn.Module):

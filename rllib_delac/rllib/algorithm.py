@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import logging
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
@@ -19,10 +21,11 @@ from rllib_delac.evaluation.estimator import Estimator
 from rllib_delac.evaluation.own_states import scorer_for
 from rllib_delac.evaluation.scorer import Scorer
 from rllib_delac.networks.custom import CustomActor, TorchNetwork
-from rllib_delac.rllib.collecting import collect
+from rllib_delac.progress import Bar
+from rllib_delac.rllib.collecting import collect, make_room
 from rllib_delac.rllib.config import TeamConfig
 from rllib_delac.rllib.evaluating import evaluate
-from rllib_delac.rllib.reporting import Iteration, Reporter
+from rllib_delac.rllib.reporting import Iteration, Reporter, agent_steps
 from rllib_delac.rllib.saving import SavingAlgorithm
 from rllib_delac.runtime import private_api
 from rllib_delac.runtime.cluster import require_resources, start_ray
@@ -39,6 +42,7 @@ _ALL = "all"
 class TeamAlgorithm(private_api.TemporaryLogdir, SavingAlgorithm):
     CONFIG: ClassVar[type[TeamConfig]]
     final_step: int | None = None  # Where the run ends, if not with its schedule.
+    bar: Bar | None = None  # The run's progress bar, if it has one.
     _described: tuple[TeamConfig, dict[str, Any]] | None = None
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -48,6 +52,8 @@ class TeamAlgorithm(private_api.TemporaryLogdir, SavingAlgorithm):
 
     def __init__(self, config: Any = None, env: Any = None, **kwargs: Any) -> None:
         config = self._bind(config, env)
+        if config.num_env_runners or config.evaluation_num_env_runners or config.num_learners:
+            config.env_info.source.check_travels()
         start_ray()
         runner = {"CPU": config.num_cpus_per_env_runner}
         gpus, cpus = config.num_gpus_per_learner, config.num_cpus_per_learner
@@ -90,6 +96,8 @@ class TeamAlgorithm(private_api.TemporaryLogdir, SavingAlgorithm):
         (answer,) = self.learner_group.foreach_learner(lambda own: own.obstacle)
         if reason := answer.get():
             logger.warning("Updates take the plain path, by torch's autograd, since %s.", reason)
+        if (short := self.config.short_horizon) and not self.config.derived_shown:
+            logger.warning("Using gamma=%s, because %s. Raise it if rewards come late.", *short)
         if self._shares_modules:
             # The local runner acts with the Learner's own modules, so no weights are copied.
             for module in self.config.env_info.module_ids:
@@ -123,7 +131,7 @@ class TeamAlgorithm(private_api.TemporaryLogdir, SavingAlgorithm):
         config, log = self.config, partial(self.metrics.log_value, reduce="lifetime_sum")
         log((keys.ENV_RUNNER_RESULTS, keys.NUM_ENV_STEPS_SAMPLED_LIFETIME), len(batch))
         if config.count_steps_by == "agent_steps":
-            steps = sum(int(team.sum()) for team in batch.counts)
+            steps = sum(int(own.sum()) for own in agent_steps(config.env_info.spec, batch))
             log((keys.ENV_RUNNER_RESULTS, keys.NUM_AGENT_STEPS_SAMPLED_LIFETIME, _ALL), steps)
             log((keys.LEARNER_RESULTS, keys.NUM_AGENT_STEPS_TRAINED_LIFETIME, _ALL), steps)
         elif config.min_train_timesteps_per_iteration:
@@ -154,10 +162,23 @@ class TeamAlgorithm(private_api.TemporaryLogdir, SavingAlgorithm):
         final, info = before < end <= steps, config.env_info
         if scores := self.scorer.scores_at(networks, steps, final):
             return scores
-        if budget := self.estimator.steps_due(steps, end, config.estimate_budget, final):
+        share, worlds = config.estimate_budget, info.spec.worlds
+        if budget := self.estimator.steps_due(steps, end, share, final, worlds):
             actors, seed = policy_profile(info, networks), config.stream_seed or 0
-            self.estimator.measure(info, actors, steps, budget, seed)
+            with self.playing("regret", budget) as bar:
+                self.estimator.measure(info, actors, steps, budget, seed, bar)
         return self.estimator.scores
+
+    @contextmanager
+    def playing(self, title: str, total: int) -> Iterator[Callable[[int], None]]:
+        """For play between updates. It gives a bar to tell of progress."""
+        if self.config.env_info.spec.traits.one_copy:
+            make_room(self.env_runner)
+        if self.bar is None:
+            yield lambda done: None
+        else:
+            with self.bar.part(f"measuring {title}", total) as bar:
+                yield bar
 
     def evaluate(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         """Scores, and returns from episodes played without exploration, on the evaluation env."""
@@ -187,6 +208,7 @@ class TeamAlgorithm(private_api.TemporaryLogdir, SavingAlgorithm):
             own = info.spec.teams[i]
             actions = own.num_actions, own.first_action
             part = TeamPolicy(own.name, own.agents, *actions, own.observation, network.copy())
+            part = replace(part, axes=own.axes, places=own.places, batched=info.spec.worlds > 0)
             actor = (info.opponents or {}).get(i)
             function = actor.function if isinstance(actor, FunctionActor) else None
             if isinstance(part.network, TorchNetwork):
@@ -199,5 +221,5 @@ class TeamAlgorithm(private_api.TemporaryLogdir, SavingAlgorithm):
 
     def _sample(self) -> Transitions:
         batch, episodes = collect(self)
-        self._iteration_log.add(batch, episodes)
+        self._iteration_log.add(self.config.env_info.spec, batch, episodes)
         return batch

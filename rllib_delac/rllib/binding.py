@@ -21,10 +21,11 @@ from rllib_delac.rllib.per_module import check_modules, usable_overrides, with_m
 from rllib_delac.rllib.settings import Derived, Unchosen
 from rllib_delac.rllib.stock_env import INFO_KEY, TeamMultiAgentEnv
 from rllib_delac.rllib.stock_runner import make_connector
-from rllib_delac.sampling.actors import faces_function
+from rllib_delac.sampling.actors import ContinuousActor, faces_function
 from rllib_delac.sampling.info import EnvInfo, PolicyMapping, describe
+from rllib_delac.sampling.makers import imported
 from rllib_delac.sampling.opponents import Opponents, with_opponents
-from rllib_delac.sampling.source import EnvSource, imported, ship_with_pickles
+from rllib_delac.sampling.source import EnvSource, ship_with_pickles
 from team_symmetric_envs.envs.spec import EnvSpec
 from team_symmetric_envs.games import checks
 
@@ -47,12 +48,15 @@ def bind(config: Any) -> None:
     learners = info.learner_spec
     config.algorithm_config_overrides_per_module = usable_overrides(config)
     check_modules(config)
+    config.check_bins(learners)
     config.check_fit(learners)
     _warn_of_unused(config, learners)
     if config.initial_strategies is not None:
         actions = info.roster.num_actions
         checks.profile(config.initial_strategies, actions, name="initial_strategies")
     _fill_in(config, learners)
+    _fit_copies(config, info)
+    config.check_bins(learners)
     config.check_batches()
     if config.seed is not None or config.stream_seed is None:
         config.stream_seed = secrets.randbits(63) if config.seed is None else config.seed
@@ -111,9 +115,10 @@ def meet_env(config: Any) -> EnvInfo:
     params = dict(config.env_config)
     info = known = params.pop(INFO_KEY, None)
     if config.env is not TeamMultiAgentEnv:
-        info = describe(EnvSource.of(config.env), params, config.env_layout)
-    elif repr(params) != repr(info.params) or config.env_layout < info.spec.layout:
-        info = describe(info.source, params, min(config.env_layout, info.spec.layout))
+        info = describe(EnvSource.of(config.env), params, config.env_layout, config.resolution)
+    elif _is_outdated(info, params, config):
+        layout = min(config.env_layout, info.spec.layout)
+        info = describe(info.source, params, layout, config.resolution)
     elif config.in_evaluation:
         return info
     else:
@@ -125,6 +130,10 @@ def meet_env(config: Any) -> EnvInfo:
         info = replace(info, renamed=known.module_ids)
     config.opponents = Opponents.of(config.opponents)
     info = with_opponents(with_module_ids(config, info), config.opponents, config.policies_to_train)
+    if config.num_envs_per_env_runner == 1 and not info.spec.traits.follows_seed:
+        # Nothing could show whether its copies disturb one another, and the user asks for one.
+        traits = replace(info.spec.traits, one_copy=info.spec.traits.one_copy or "one is asked for")
+        info = replace(info, spec=replace(info.spec, traits=traits))
     if info.spec.own_states:
         singly = config.needs_single_agents(info.spec) or faces_function(info)
         by_counts = not singly and config.sampler != "stock"
@@ -132,6 +141,30 @@ def meet_env(config: Any) -> EnvInfo:
     config.env, config.env_config = TeamMultiAgentEnv, {**params, INFO_KEY: info}
     config.policies, config.policy_mapping_fn = set(info.module_ids), PolicyMapping(info)
     return info
+
+
+def _is_outdated(info: EnvInfo, params: dict[str, Any], config: Any) -> bool:
+    older, finer = config.env_layout < info.spec.layout, config.resolution != info.spec.resolution
+    return older or finer or repr(params) != repr(info.params)
+
+
+def _fit_copies(config: Any, info: EnvInfo) -> None:
+    """Some envs decide for themselves how many games run at once."""
+    spec, name = info.spec, "num_envs_per_env_runner"
+    if config.sampler == "stock":
+        continuous = any(isinstance(x, ContinuousActor) for x in (info.opponents or {}).values())
+        if spec.worlds or continuous:
+            what = "VMAS's batch" if spec.worlds else "a fixed opponent's continuous actions"
+            raise SetupError(
+                f"RLlib's own runner cannot take {what}. Use sampler='array', and no callbacks "
+                "on episodes."
+            )
+    if games := spec.worlds or bool(spec.traits.one_copy):
+        reason = spec.traits.one_copy or "the env is a batch of that many games"
+        if name in config.explicit and getattr(config, name) != games:
+            no_effect(name, f"there must be {games:d}, because {reason}")
+        setattr(config, name, int(games))
+        config.derived[name] = Derived(int(games), reason)
 
 
 def choose_runner(config: Any) -> None:

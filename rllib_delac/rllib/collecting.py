@@ -50,6 +50,14 @@ def collect(algorithm: Any) -> tuple[Transitions, np.ndarray]:
     return batch, episodes
 
 
+def make_room(runner: Any) -> None:
+    """End the local runner's episode, so that another copy of its env can play."""
+    if isinstance(runner, ArrayEnvRunner):
+        runner.stop()
+    else:
+        private_api.restart_episodes(runner)
+
+
 def _remote_replies(algorithm: Any, size: int, exploration: Exploration) -> list[Reply]:
     """Weights travel with the request, so a replaced runner is never out of date."""
     group, weights = algorithm.env_runner_group, algorithm.env_runner.module.get_state()

@@ -21,16 +21,24 @@ from rllib_delac.rllib import binding
 from rllib_delac.rllib.options import episode_events, is_search_space, same
 from rllib_delac.rllib.per_module import SHAPE, custom_spec, network_shape
 from rllib_delac.rllib.setting_types import TYPES, validated
-from rllib_delac.rllib.settings import OWN_VIEWS, Derived, Setting, Unchosen, scheduled
+from rllib_delac.rllib.settings import (
+    DEFAULT_DISCOUNT,
+    OWN_VIEWS,
+    Derived,
+    Setting,
+    Unchosen,
+    scheduled,
+)
 from rllib_delac.rllib.stock_env import INFO_KEY
 from rllib_delac.runtime import private_api
 from rllib_delac.sampling.exploration import Exploration
 from rllib_delac.sampling.info import EnvInfo
 from rllib_delac.sampling.opponents import Opponents
 from rllib_delac.sampling.source import EnvSource
+from team_symmetric_envs.envs.actions import DEFAULT_BINS
 from team_symmetric_envs.envs.outside.observations import Span, spans_of
 from team_symmetric_envs.envs.registry import is_game_file
-from team_symmetric_envs.envs.spec import LAYOUT, EnvSpec
+from team_symmetric_envs.envs.spec import LAYOUT, EnvSpec, Resolution, TeamSpec
 from team_symmetric_envs.errors import unknown_name
 
 MAX_BATCH_BYTES = 2**32
@@ -62,6 +70,7 @@ class TeamConfig(AlgorithmConfig):
     OPTIONS: ClassVar[tuple[str, ...]] = ()  # RLlib's that work here, beyond `options.WORKING`.
     # What `algorithm_config_overrides_per_module` may give a team.
     PER_TEAM: ClassVar[tuple[str, ...]] = ("lr", "lr_decay", "grad_clip", *SHAPE, "_model_config")
+    GAUSSIAN: ClassVar[bool] = False  # Whether it can act in a Box without bins.
     PER_AGENT: ClassVar[bool] = False  # Whether its networks may have an input for each agent.
 
     def __init__(self, algo_class: type | None = None) -> None:
@@ -72,6 +81,7 @@ class TeamConfig(AlgorithmConfig):
         self.paper_preset = False
         self.explicit: tuple[str, ...] = ()  # The settings that were chosen before it met its env.
         self.derived: dict[str, Derived] = {}  # Those that the env chose.
+        self.derived_shown = False  # Whether the user has been told of them.
         self.opponents = Opponents()
         self.minibatch_size = None
         self.disable_env_checking = True  # `describe` checks more, and only once.
@@ -80,7 +90,7 @@ class TeamConfig(AlgorithmConfig):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A config from an earlier release lacks the newer settings."""
-        newer = {"explicit", "derived", *self.SETTINGS} - state.keys()
+        newer = {"explicit", "derived", "derived_shown", *self.SETTINGS} - state.keys()
         self.__dict__.update(vars(type(self)()) | state if newer else state)
 
     def preset(self, name: str | None) -> Self:
@@ -136,8 +146,14 @@ class TeamConfig(AlgorithmConfig):
         return cls.PER_AGENT and not spec.large_teams
 
     @classmethod
+    def unbinnable(cls, spec: EnvSpec) -> str | None:
+        return None if cls.GAUSSIAN else unbounded(spec)
+
+    @classmethod
     def unsupported(cls, spec: EnvSpec) -> str | None:
         """Why this algorithm cannot train on the env, or None if it can."""
+        if reason := cls.unbinnable(spec):
+            return reason
         if (
             cls.needs_single_agents(spec)
             and (agents := sum(spec.roster.team_sizes)) > MAX_SINGLE_AGENTS
@@ -148,6 +164,14 @@ class TeamConfig(AlgorithmConfig):
             )
         return None
 
+    def check_bins(self, spec: EnvSpec) -> None:
+        if self.action_bins and (reason := unbounded(spec)):
+            gaussian = ", ".join(name for name, cls in self.FAMILY.items() if cls.GAUSSIAN)
+            raise SetupError(
+                f"{self.title} does not fit this env: {reason}. Give the Box finite bounds, or "
+                f"use a Gaussian head, with action_bins unset and the array sampler: {gaussian}."
+            )
+
     def check_fit(self, spec: EnvSpec) -> None:
         if reason := self.unsupported(spec):
             fitting = ", ".join(
@@ -157,9 +181,31 @@ class TeamConfig(AlgorithmConfig):
 
     def unused_settings(self, spec: EnvSpec) -> dict[str, str]:
         """The settings that do nothing on this env, each with the reason."""
-        if spec.levels and self.sampler == "array" and not self.whole_episodes:
-            return {}
-        return {"restart_chance": "it needs a scenario, the array sampler and cut episodes"}
+        unused = {}
+        if not (spec.levels and self.sampler == "array" and not self.whole_episodes):
+            unused["restart_chance"] = "it needs a scenario, the array sampler and cut episodes"
+        if not any(team.continuous for team in (spec.whole or spec).teams):
+            unused["action_bins"] = "no team acts in a Box"
+        if not spec.frames:
+            unused["frame_pixels"] = "the env shows no image of bytes"
+        return unused
+
+    @property
+    def resolution(self) -> Resolution:
+        return Resolution(int(self.action_bins or DEFAULT_BINS), int(self.frame_pixels))
+
+    def is_gaussian(self, team: TeamSpec) -> bool:
+        return team.continuous and self.action_bins is None
+
+    @property
+    def short_horizon(self) -> Derived | None:
+        """A low `gamma` that the user did not choose, and that the env does not state."""
+        found = self.derived_settings().get("gamma")
+        return (
+            found
+            if found and self.env_info.spec.discount is None and found.value < DEFAULT_DISCOUNT
+            else None
+        )
 
     def bound(self) -> Self:
         """A checked copy that knows its env's teams and spaces. It changes no chosen setting."""
@@ -181,6 +227,10 @@ class TeamConfig(AlgorithmConfig):
         found = {k: own for k, own in self.derived.items() if same(getattr(self, k), own.value)}
         if self.normalise_observations == "auto" and self.normalises:
             found["normalise_observations"] = Derived(True, "the env is not one of ours")
+        if shrunk := [own for own in self.env_info.spec.frames if own[2] > 1]:
+            height, width, factor = shrunk[0]
+            reason = f"frames of {height}x{width} are large, so their sides shrink {factor} times"
+            found["frame_pixels"] = Derived(self.frame_pixels, reason)
         return found
 
     def resolved_settings(self) -> dict[str, Any]:
@@ -245,7 +295,7 @@ class TeamConfig(AlgorithmConfig):
 
     def _in_env_steps(self, name: str, size: int) -> int:
         if self.count_steps_by == "agent_steps" and name in self.explicit:
-            return -(-size // sum(self.env_info.roster.team_sizes))
+            return -(-size // sum(self.env_info.spec.team_sizes))
         return size
 
     @property
@@ -308,6 +358,9 @@ class TeamConfig(AlgorithmConfig):
         binding.choose_runner(config)
         return config
 
+    def module_spaces(self, team: TeamSpec) -> tuple[Any, Any]:
+        return team.spaces
+
     def learner_only_specs(self) -> dict[str, RLModuleSpec]:
         return {}
 
@@ -322,7 +375,7 @@ class TeamConfig(AlgorithmConfig):
     ) -> MultiRLModuleSpec:
         specs = {}
         for team, module in enumerate(self.env_info.module_ids):
-            observations, actions = self.env_info.spec.teams[team].spaces
+            observations, actions = self.module_spaces(self.env_info.spec.teams[team])
             kind, settings = self.MODULE, self.team_model_config(team)
             if self.CUSTOM_MODULE and (custom := custom_spec(self, module)):
                 kind, settings = self.CUSTOM_MODULE, settings | {"custom": custom}
@@ -337,6 +390,13 @@ class TeamConfig(AlgorithmConfig):
     def build_learner_group(self, **kwargs: Any) -> Any:
         with private_api.without_process_group():
             return super().build_learner_group(**kwargs)
+
+
+def unbounded(spec: EnvSpec) -> str | None:
+    for team in spec.teams:
+        if team.axes and not team.axes.bounded:
+            return f"team {team.name!r} acts in an unbounded Box, which cannot be cut into bins"
+    return None
 
 
 class OffPolicyConfig(TeamConfig):

@@ -53,8 +53,9 @@ def evaluate(algorithm: Any, scorer: Scorer) -> dict[str, Any]:
         group.sync_weights(from_worker_or_learner_group=algorithm.learner_group)
     _call_back(algorithm, "on_evaluate_start")
     networks, duration = algorithm.networks(scorer), _duration(config)
-    amount = (config.scoring_steps, "timesteps") if duration == _USUAL_DURATION else duration
-    episodes = scorer.play(networks, config.longest_episode, *amount)
+    amount, unit = (config.scoring_steps, "timesteps") if duration == _USUAL_DURATION else duration
+    with algorithm.playing("returns", amount) as bar:
+        episodes = scorer.play(networks, config.longest_episode, amount, unit, bar)
     results = {
         "equilibrium": scorer.score(networks),
         "team_return_mean": team_returns(config.env_info, episodes),

@@ -16,6 +16,7 @@ from ray.rllib.utils.metrics.metrics_logger import MetricsLogger
 from torch import Tensor, nn
 
 from rllib_delac.compat import names, version2
+from rllib_delac.data.reward_units import RewardUnits
 from rllib_delac.data.state import Stateful, restore, saved_state
 from rllib_delac.data.transitions import Transitions
 from rllib_delac.errors import POOL_REWARDS, TrainingError
@@ -28,7 +29,7 @@ logger = logging.getLogger(__name__)
 
 _OWN_STATE, _ORIGIN = "team_learner", "team_steps_origin"
 TOTAL_LOSS, LEARNING_RATE = "total_loss", "default_optimizer_learning_rate"
-_KINDS = {"f": np.float32, "b": np.bool_}
+_KINDS = {"f": np.float32, "u": np.float32, "b": np.bool_}
 # A Tensor is left to autograd. A float comes from the compiled path, which has its gradients ready.
 Loss = Tensor | float
 
@@ -68,7 +69,7 @@ class LatestValues(MetricsLogger):
 class TeamLearner(TorchLearner):
     """Subclasses write `learn`, and list in SAVED the attributes that a checkpoint must keep."""
 
-    SAVED: ClassVar[tuple[str, ...]] = ("rng", "updates")
+    SAVED: ClassVar[tuple[str, ...]] = ("rng", "updates", "reward_units")
 
     @private_api.quick_seeding()
     def __init__(self, **kwargs: Any) -> None:
@@ -84,6 +85,10 @@ class TeamLearner(TorchLearner):
         self.settings = {
             name: self.config.get_config_for_module(name) for name, _ in self.module.items()
         }
+        gammas = [self.settings[name].gamma for name in self.module_ids]
+        self.reward_units = RewardUnits(self.spec, gammas)
+        if not self.config.standardise:
+            self.reward_units.keep_as_paid()
         self.metrics = LatestValues()
         self._on_cpu = torch.device(self.device).type == "cpu"
         self.team_modules = [self.module[module] for module in self.module_ids]
@@ -98,7 +103,7 @@ class TeamLearner(TorchLearner):
     def track_inputs(self, batch: Transitions) -> None:
         """Show fresh steps to the networks' Normalisers. Subclasses add their critics'."""
         for team, module in enumerate(self.team_modules):
-            track_inputs(module.policy_layers, batch.seen(team))
+            track_inputs(module.policy_layers, batch.seen(team)[:, : module.reads])
 
     def parameter_groups(self) -> Iterable[Group]:
         raise NotImplementedError
@@ -132,7 +137,7 @@ class TeamLearner(TorchLearner):
         for group, optimiser in self._groups:
             optimiser.param_groups[0]["lr"] = rate = self.learning_rate(group.module, group.rate)
             self.metrics.latest.setdefault((group.module, LEARNING_RATE), rate)
-        steps = Transitions.from_batch(batch, self.module_ids)
+        steps = self.reward_units(Transitions.from_batch(batch, self.module_ids))
         if self.config.normalises:
             self.track_inputs(steps)
         self.learn(steps)
@@ -201,6 +206,8 @@ class TeamLearner(TorchLearner):
             return
         for team, name in enumerate(self.spec.roster.team_names):
             alike = np.isclose(batch.rewards[team], batch.team_rewards[:, team, None])
+            if self.reward_units.offsets[team]:  # Those who end early are charged for the offset.
+                alike |= batch.ended[team] & ~batch.team_ended(team)[:, None]
             if not alike[batch.present(team)].all():
                 raise TrainingError(
                     f"Teammates in {name!r} got different rewards after {self.steps:,} steps, "
@@ -247,6 +254,8 @@ class TeamLearner(TorchLearner):
                 "but here they are %s.",
                 *(origin, self._origin()),
             )
+        if "updates" in own and "reward_units" not in own:
+            self.reward_units.keep_as_paid()  # As the run did that stored it.
         restore(self, own)
         for part in self.saved_parts:
             part.set_state(own)

@@ -13,6 +13,7 @@ from ray.rllib.utils import metrics as keys
 
 from rllib_delac.data.transitions import Transitions
 from rllib_delac.sampling.info import EnvInfo
+from team_symmetric_envs.envs.spec import EnvSpec
 
 MAX_LISTED_AGENTS = 100  # Past this, the keys by agent have one entry for each team.
 # Metrics that add up over an iteration. The others are means.
@@ -79,10 +80,10 @@ class Iteration:
         self.row_counts: list[list[np.ndarray]] = []  # Each batch's agent steps, by team and row.
         self.learned: list[Mapping[tuple[str, ...], float]] = []
 
-    def add(self, batch: Transitions, episodes: np.ndarray) -> None:
+    def add(self, spec: EnvSpec, batch: Transitions, episodes: np.ndarray) -> None:
         self.steps += len(batch)
         self.episodes.append(episodes)
-        self.row_counts.append([team.sum(axis=0).sum(axis=1) for team in batch.counts])
+        self.row_counts.append(agent_steps(spec, batch))
 
     def learner_results(self) -> dict[str, dict[str, float]]:
         results: dict[str, dict[str, float]] = {}
@@ -93,13 +94,22 @@ class Iteration:
         return results
 
 
+def agent_steps(spec: EnvSpec, batch: Transitions) -> list[np.ndarray]:
+    """How often each team's rows acted, with one row for each agent where those are apart."""
+    steps = []
+    for team, counts, obs in zip(spec.teams, batch.counts, batch.obs):
+        counts = counts * ~team.waiting(obs)[..., None] if spec.traits.takes_turns else counts
+        steps.append(counts.sum(axis=0).sum(axis=1)[:: team.rows_each].astype(np.int64))
+    return steps
+
+
 def team_returns(info: EnvInfo, episodes: np.ndarray) -> dict[str, float]:
     return dict(zip(info.roster.team_names, episodes[:, :-1].mean(axis=0).tolist()))
 
 
 def episode_results(info: EnvInfo, episodes: np.ndarray) -> dict[str, Any]:
     """As in RLlib, an episode's return and a module's are sums over their agents."""
-    sizes, means = info.roster.team_sizes, episodes[:, :-1].mean(axis=0)
+    sizes, means = info.spec.team_sizes, episodes[:, :-1].mean(axis=0)
     totals, lengths = episodes[:, :-1] @ sizes, episodes[:, -1]
     results: dict[str, Any] = {
         f"episode_{what}_{how}": float(getattr(values, how)())
@@ -114,7 +124,7 @@ def episode_results(info: EnvInfo, episodes: np.ndarray) -> dict[str, Any]:
 
 
 def _listed_agents(info: EnvInfo) -> list[list[str]]:
-    if sum(info.roster.team_sizes) > MAX_LISTED_AGENTS:
+    if sum(info.spec.team_sizes) > MAX_LISTED_AGENTS:
         return [[name] for name in info.roster.team_names]
     return [list(map(str, team.agents)) for team in info.spec.teams]
 

@@ -79,7 +79,7 @@ class SavingAlgorithm(Algorithm):
             )
             layout, spec = stored.get(_LAYOUT, 1), info.spec
             differs = layout < 3 and (spec.levels or spec.large_teams or not spec.one_row)
-            if layout < spec.layout and (differs or (info.frozen and not spec.built_in)):
+            if layout < spec.layout and (differs or not spec.built_in):
                 self.reset_config(self.config.copy(False).update_from_dict({"env_layout": layout}))
             if stored.get(_FROZEN, []) != list(info.frozen):
                 self._restore_teams(Path(path))

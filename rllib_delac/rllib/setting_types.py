@@ -63,6 +63,7 @@ def _native(value: Any) -> Any:
 
 _BETAS = listed(real(0, 0.999_999), 2, 2)
 TYPES: dict[str, Any] = {
+    "action_bins": whole(2, 1000),
     "activation": Literal["tanh", "relu", "silu", "elu"],
     "actor_betas": _BETAS,
     "check_symmetry": bool,
@@ -79,6 +80,7 @@ TYPES: dict[str, Any] = {
     "estimate_budget": real(0, 100),
     "explore_by": Literal["agent", "team"],
     "extra_critic_epochs": whole(0),
+    "frame_pixels": whole(64),
     "gamma": real(0, 1) | None,
     "grad_clip": real() | None,
     "hidden_layers": listed(whole(1, 8192)),

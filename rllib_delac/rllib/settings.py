@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from team_symmetric_envs.envs.outside.probe import SHORT_EPISODE
+from team_symmetric_envs.envs.actions import DEFAULT_BINS
+from team_symmetric_envs.envs.outside.frames import DEFAULT_PIXELS
 from team_symmetric_envs.envs.spec import EnvSpec
 
 Rule = Callable[[Any, EnvSpec], Any]  # From a config and its env to a value, or to a Derived.
 
 DEFAULT_DISCOUNT, OPEN_ENDED_DISCOUNT = 0.99, 0.9
 _BATCH_BYTES, _MINIBATCH_BYTES, _SMALLEST_MINIBATCH = 2**27, 2**23, 8
-_LARGE_STEP, _FEW_STATES = 2**16, 256
+_LARGE_STEP, _FEW_STATES, _STEPS_A_WORLD = 2**16, 256, 8
 
 
 class Setting(NamedTuple):
@@ -58,22 +59,35 @@ _UNCHOSEN = {int: UnchosenInt, float: UnchosenFloat, str: UnchosenStr, tuple: Un
 
 
 def env_discount(config: Any, spec: EnvSpec) -> Derived:
-    if spec.discount is None:
-        return Derived(DEFAULT_DISCOUNT, "the env has no discount of its own")
-    return Derived(spec.discount, "it is the env's own discount")
+    """With none of the env's own, an episode's last reward keeps at least 60% of its worth."""
+    if spec.discount is not None:
+        return Derived(spec.discount, "it is the env's own discount")
+    length = spec.traits.terminates_after if spec.layout > 4 and not config.paper_preset else 0
+    if (gamma := round(1 - 0.5 / max(length, 1), 4)) > DEFAULT_DISCOUNT:
+        return Derived(gamma, f"in random play, an episode terminated after {length} steps")
+    return Derived(DEFAULT_DISCOUNT, "the env has no discount of its own")
 
 
 def discount_with_own_views(config: Any, spec: EnvSpec) -> Derived:
     """If episodes never terminate, a high gamma lets the critic's error swamp actions' effects."""
-    if not spec.traits.open_ended:
+    traits = spec.traits
+    may_pay_late = spec.layout > 4 and (traits.terminates_after or not traits.dense_rewards)
+    if may_pay_late or not traits.open_ended:
         return env_discount(config, spec)
-    reason = f"in random play, episodes do not terminate within {SHORT_EPISODE} steps on average"
-    return Derived(OPEN_ENDED_DISCOUNT, f"{reason}, and states seldom repeat")
+    reason = "in random play, episodes do not terminate, states seldom repeat, and most steps pay"
+    return Derived(OPEN_ENDED_DISCOUNT, reason)
 
 
 def batch_of(steps: int) -> Rule:
-    """This many steps, or fewer where they are large."""
-    return lambda _, spec: _at_most(steps, max(1, _BATCH_BYTES // spec.step_bytes), spec)
+    """This many steps. It is fewer where they are large, and more where the env is a batch."""
+
+    def rule(config: Any, spec: EnvSpec) -> Any:
+        wanted = max(steps, _STEPS_A_WORLD * spec.worlds)
+        found = _at_most(wanted, max(1, _BATCH_BYTES // spec.step_bytes), spec)
+        reason = f"the env is a batch of {spec.worlds} games"
+        return Derived(wanted, reason) if found == wanted != steps else found
+
+    return rule
 
 
 def minibatch_of(steps: int) -> Rule:
@@ -128,6 +142,8 @@ SHARED = {
     "hidden_layers": Setting((64, 64)),
     "normalise_observations": Setting("auto", paper=False),
     "encode_images": Setting(True, paper=False),
+    "action_bins": Setting(DEFAULT_BINS),
+    "frame_pixels": Setting(DEFAULT_PIXELS),
     "longest_episode": Setting(100_000),
     "estimate_budget": Setting(0.2),
     "scoring_steps": Setting(None, unset=eighth_of_the_run),

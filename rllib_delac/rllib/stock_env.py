@@ -5,6 +5,7 @@ RLlib's ParallelPettingZooEnv loses agent order and `state()`, which central cri
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -24,14 +25,17 @@ class TeamMultiAgentEnv(MultiAgentEnv):
     """The first agent's info also has the `state`, the `step` and teams' `returns` so far.
 
     RLlib's episodes let no agent come back, so here all stay to the end. The absent see zeros.
+    Each axis of an action has an agent of its own.
     """
 
     def __init__(self, config: Mapping[str, Any]) -> None:
         super().__init__()
         self._info: EnvInfo = config[INFO_KEY]
-        self._view = self._info.make_view()
         self._worker = getattr(config, "worker_index", 0) or 0
-        self.teams = {team.name: team.agents for team in self._view.teams}
+        # RLlib gives all of a runner's envs one context, with one vector_index.
+        indices = getattr(config, "__dict__", {}).setdefault("_indices", itertools.count())
+        self._view = self._info.make_view(self._worker, next(indices))
+        self.teams = {team.name: team.row_names for team in self._view.teams}
         self.seeds: np.random.Generator = np.random.default_rng()
         self.takes_reset_seeds = True
         self.possible_agents = [agent for team in self.teams.values() for agent in team]
@@ -69,7 +73,7 @@ class TeamMultiAgentEnv(MultiAgentEnv):
         self._view.close()
 
     def _show(self, step: TimeStep) -> tuple[dict, dict]:
-        rows = (row for team in step.obs for row in team)
+        rows = (row for team in step.obs for row in team.astype(np.float32, copy=False))
         infos = {agent: dict(self._view.infos.get(agent, {})) for agent in self.possible_agents}
         ours = {"step": step, "returns": self._returns}
         infos[self.possible_agents[0]] |= {"state": self._info.spec.critic_state(step), **ours}

@@ -32,10 +32,10 @@ class ExploreConnector(ConnectorV2):
         for episode in episodes:
             step = None
             for team, module in enumerate(self._info.module_ids):
-                keys = [(episode.id_, agent, module) for agent in teams[team].agents]
+                keys = [(episode.id_, agent, module) for agent in teams[team].row_names]
                 if keys[0] not in batch.get(Columns.ACTIONS, {}):
                     continue
-                first = episode.agent_episodes[teams[0].agents[0]]
+                first = episode.agent_episodes[teams[0].row_names[0]]
                 step = step or stack_observations([first.get_infos(-1)["step"]])
                 if team in opponents:
                     probs = opponents[team].probs(step, team)
@@ -72,7 +72,7 @@ def stock_transitions(
 
 
 def _as_arrays(episode: Any, spec: EnvSpec) -> Transitions:
-    teams = [[episode.agent_episodes[agent] for agent in team.agents] for team in spec.teams]
+    teams = [[episode.agent_episodes[agent] for agent in team.row_names] for team in spec.teams]
     infos = teams[0][0].get_infos()
     steps = [at["step"] for at in infos]
     before, counts = stack_observations(steps[:-1]), []
@@ -81,5 +81,7 @@ def _as_arrays(episode: Any, spec: EnvSpec) -> Transitions:
         counts.append(one_hot(actions, choices) * present[..., None])
     batch = Transitions.of(spec, before, counts, stack_steps(steps[1:]))
     batch.last = np.arange(len(episode)) == len(episode) - 1
+    if spec.traits.fixed_length:
+        batch.times = [episode.env_t_started + 1 + np.arange(len(episode))] * len(teams)
     batch.returns = np.array([at["returns"] for at in infos[1:]])
     return batch

@@ -88,6 +88,7 @@ def train(
         start_ray(address)
         if sys.stderr.isatty() if progress is None else progress:
             _show_derived(config)
+            config.derived_shown = True
         algorithm = config.build_algo()
         stack.callback(algorithm.stop)
         state: dict[str, Any] = {"steps": 0, "history": [untrained_row(algorithm)], "returns": None}
@@ -103,6 +104,7 @@ def train(
             stack.callback(_draw_quietly, folder, state, title)
 
         update = stack.enter_context(progress_bar(title, steps, algorithm.steps_sampled, progress))
+        algorithm.bar = update
         for row in iterate(algorithm, steps):
             before, now = state["steps"], algorithm.steps_sampled
             state.update(steps=now, history=thinned([*state["history"], row]))

@@ -66,6 +66,10 @@ def local_learner(algorithm: Any) -> Any:
     return algorithm.learner_group._learner
 
 
+def restart_episodes(runner: Any) -> None:
+    runner._needs_initial_reset = True
+
+
 def replace_dead_runners(algorithm: Any) -> None:
     group = algorithm.env_runner_group
     if restored := algorithm.restore_env_runners(group):

@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import hashlib
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.special import ndtri
 
 from rllib_delac.data.keys import observation_keys
 from rllib_delac.errors import SetupError
 from rllib_delac.sampling.info import EnvInfo
 from rllib_delac.sampling.source import ship_with_pickles
+from team_symmetric_envs.envs.actions import DEFAULT_BINS, WAITING
+from team_symmetric_envs.envs.outside.frames import is_shrunk, shrunk
 from team_symmetric_envs.envs.outside.observations import MASK, unflatten, width_of
-from team_symmetric_envs.envs.spec import TeamSpec
+from team_symmetric_envs.envs.spec import Resolution, TeamSpec
 from team_symmetric_envs.envs.timestep import TimeStep
 from team_symmetric_envs.errors import GameError
 from team_symmetric_envs.games import checks
@@ -38,6 +43,14 @@ class Actor(Protocol):
 
     def by_agent(self, obs: np.ndarray) -> Floats:
         """What each teammate plays on seeing `obs` (S, d). Shape (S, 1, A) if all play alike."""
+
+
+class ContinuousActor(ABC):
+    """An Actor whose actions in a Box need not lie on its bins. `probs` is the nearest to them."""
+
+    @abstractmethod
+    def counts(self, step: TimeStep, team: int, uniforms: Floats) -> Floats:
+        """What each row plays (B, R, A), given a number (B, R) that is uniform from 0 to 1."""
 
 
 class TableActor:
@@ -73,14 +86,30 @@ class NetworkActor:
         return "policy " + _digest([x for _, x in sorted(self._network.arrays.items())])
 
 
+class GaussianActor(NetworkActor, ContinuousActor):
+    def __init__(self, network: Network, team: TeamSpec) -> None:
+        super().__init__(network)
+        self._team = team
+
+    def counts(self, step: TimeStep, team: int, uniforms: Floats) -> Floats:
+        obs, axes = step.obs[team], self._team.axes
+        assert axes
+        means, deviations = self._network.gaussians(obs[:, :: axes.count].reshape(-1, obs.shape[2]))
+        normals = ndtri(uniforms.clip(1e-12, 1 - 1e-12)).reshape(means.shape)
+        return axes.counts(axes.from_centred(means + deviations * normals)).reshape(
+            *obs.shape[:2], -1
+        )
+
+
 class FunctionActor:
     """Asks `function(observation, agent)`, and remembers each answer."""
 
+    gives_actions = False  # Whether its answers are points in a Box, and not probabilities.
+
     def __init__(self, function: PolicyFunction, info: EnvInfo, team: int) -> None:
         spec, own = info.spec, info.spec.teams[team]
-        self.function, self._agents, self._space = function, own.agents, own.observation_space
-        self._actions, self._masked = own.num_actions, own.masked
-        self._width = width_of(own.observation)
+        self.function, self._team, self._agents = function, own, own.agents
+        self._actions, self._width = own.num_actions, width_of(own.observation)
         self._answers: dict[int, Floats] = {}
         self._table: tuple[np.ndarray, Floats] | None = None
         ship_with_pickles(getattr(function, "func", function))
@@ -96,7 +125,11 @@ class FunctionActor:
     def probs(self, step: TimeStep, team: int) -> Floats:
         obs, present = step.obs[team], step.agents[team] > 0
         probs = np.full((*present.shape, self._actions), 1 / self._actions)
-        if present.any():
+        if step.originals and is_shrunk(self._team.observation):
+            for game, row in np.argwhere(present):
+                seen = step.originals[game].get(self._agents[row // self._team.rows_each])
+                probs[game, row] = self._answer(obs[game, row], row, seen)
+        elif present.any():
             probs[present] = self._ask(obs[present], np.nonzero(present)[1])
         return probs
 
@@ -107,15 +140,15 @@ class FunctionActor:
 
     def network(self, obs: np.ndarray) -> Network:
         table = {"keys": obs, "strategies": self.by_agent(obs).mean(axis=1)}
-        return Network("lookup", [], table, self._masked)
+        return Network("lookup", [], table, self._team.masked)
 
     def _check_start(self, obs: np.ndarray, present: np.ndarray) -> None:
         for index in np.flatnonzero(present)[:_AGENTS_COMPARED]:
-            answers = [self._answer(obs[index], self._agents[index]) for _ in range(_REPEATS)]
+            answers = [self._answer(obs[index], index) for _ in range(_REPEATS)]
             if np.ptp(answers, axis=0).max() > 1e-5:
                 raise SetupError(
-                    f"The policy gave {self._agents[index]} different answers for one observation. "
-                    "Return the actions' probabilities, not a draw from them."
+                    f"The policy gave {self._team.row_names[index]} different answers for one "
+                    "observation. Return the actions' probabilities, not a draw from them."
                 )
 
     def _tabulate(self, obs: np.ndarray) -> Floats:
@@ -123,7 +156,7 @@ class FunctionActor:
             probs = self._ask(obs.repeat(len(indices), axis=0), np.tile(indices, len(obs)))
             return probs.reshape(len(obs), len(indices), -1)
 
-        size, compared = len(self._agents), max(_AGENTS_COMPARED, _ANSWERS_COMPARED // len(obs))
+        size, compared = self._team.rows, max(_AGENTS_COMPARED, _ANSWERS_COMPARED // len(obs))
         some = answers(np.linspace(0, size - 1, min(size, compared), dtype=int))
         if np.ptp(some, axis=1).max() <= 1e-5:
             return some[:, :1]
@@ -142,19 +175,41 @@ class FunctionActor:
             self._answers.clear()
         for key, row in zip(keys.tolist(), first):
             if key not in self._answers:
-                self._answers[key] = self._answer(obs[row], self._agents[indices[row]])
+                self._answers[key] = self._answer(obs[row], indices[row])
         return np.array([self._answers[key] for key in keys.tolist()])[where]
 
-    def _answer(self, row: np.ndarray, agent: Any) -> Floats:
-        mask = row[self._width :] if self._masked else np.ones(self._actions)
-        observation = unflatten(self._space, row[: self._width], mask)
-        answer = ask(self.function, observation, agent, {MASK: mask} if self._masked else None)
+    def _answer(self, row: np.ndarray, index: int, seen: Any = None) -> Floats:
+        """For the row with this index. One that waits is not asked."""
+        team, agent = self._team, self._agents[index // self._team.rows_each]
+        mask = row[self._width :] if team.masked else np.ones(self._actions)
+        if mask.max() == WAITING:
+            return mask / WAITING
+        # A row's mask is that of its own axis, and says nothing of the others.
+        axis = int(team.axes.masks[:, mask.argmax()].argmax()) if team.axes else 0
+        whole = mask + ~team.axes.masks[axis] if team.axes else mask
+        if seen is None:
+            seen = unflatten(team.observation_space, team.observation, row[: self._width], whole)
+        answer = ask(self.function, seen, agent, {MASK: whole} if team.masked else None)
         name = f"The policy's answer for {agent}"
         try:
+            if team.axes:
+                self.gives_actions = team.axes.is_action(answer)
+                return within_mask(team.axes.probs_of(answer, name)[axis], mask, agent)
             probs = checks.distributions(name, answer, (self._actions,), "actions")
             return within_mask(probs, mask, agent)
         except GameError as error:
             raise SetupError(f"{error} A policy returns a distribution over actions.") from None
+
+
+class PointActor(FunctionActor, ContinuousActor):
+    """A function that answers with a point in a Box, which its `probs` hold exactly."""
+
+    def counts(self, step: TimeStep, team: int, uniforms: Floats) -> Floats:
+        return self.probs(step, team)
+
+
+def network_actor(network: Network, team: TeamSpec) -> NetworkActor:
+    return GaussianActor(network, team) if network.head == "gaussian" else NetworkActor(network)
 
 
 def actor_for(policy: Any, info: EnvInfo, team: int) -> NetworkActor | FunctionActor:
@@ -165,11 +220,23 @@ def actor_for(policy: Any, info: EnvInfo, team: int) -> NetworkActor | FunctionA
             f"{type(policy).__name__}. load_policy(DIR) reads a run's."
         )
     own = info.spec.teams[team]
-    if not isinstance(policy, Policy) or (part := _fitting_part(policy, own)).partial:
-        return FunctionActor(policy, info, team)
+    part = _fitting_part(policy, own) if isinstance(policy, Policy) else None
+    if part is None or part.partial or not _reads_rows(part, own):
+        actor = FunctionActor(policy, info, team)
+        return PointActor(policy, info, team) if actor.gives_actions else actor
     # Its run may have had masks where this env has none, or the reverse.
     width = width_of(part.observation) + part.network.masked * part.num_actions
-    return NetworkActor(replace(part.network, masked=own.masked, reads=part.network.reads or width))
+    network = replace(part.network, masked=own.masked, reads=part.network.reads or width)
+    return network_actor(network, own)
+
+
+def resolution_for(policies: Sequence[Any]) -> Resolution:
+    """The fewest bins that include those of every trained policy."""
+    teams = [team for policy in policies if isinstance(policy, Policy) for team in policy._teams]
+    gaps = [team.axes.sizes[0] - 1 for team in teams if team.axes and team.axes.continuous]
+    if not all(isinstance(policy, Policy) for policy in policies):
+        gaps.append(DEFAULT_BINS - 1)
+    return Resolution(math.lcm(*gaps) + 1) if gaps else Resolution()
 
 
 def actors_for(policy: Any, info: EnvInfo) -> list[Actor]:
@@ -179,7 +246,8 @@ def actors_for(policy: Any, info: EnvInfo) -> list[Actor]:
 def policy_profile(info: EnvInfo, networks: Sequence[Network]) -> list[Actor]:
     """Each team's network or, where the run has one, its fixed opponent."""
     opponents = info.opponents or {}
-    return [opponents.get(team) or NetworkActor(net) for team, net in enumerate(networks)]
+    own = map(network_actor, networks, info.spec.teams)
+    return [opponents.get(team, actor) for team, actor in enumerate(own)]
 
 
 def faces_function(info: EnvInfo) -> bool:
@@ -196,7 +264,9 @@ def _fitting_part(policy: Policy, team: TeamSpec) -> TeamPolicy:
         fault = f"it has no agent {agents[0]!r}, and its teams are {listed}"
     elif sorted(map(str, part.agents)) != sorted(agents):
         fault = f"its teams are {listed}, but the env's has {len(agents)} agents"
-    elif (part.num_actions, part.first_action) != actions:
+    elif (part.axes and part.axes.with_bins(2)) != (team.axes and team.axes.with_bins(2)):
+        fault = "it acts in another action space than the env's"
+    elif not team.axes and (part.num_actions, part.first_action) != actions:
         fault = (
             f"it has {part.num_actions} actions from {part.first_action}, and the env's action "
             f"space has {actions[0]} from {actions[1]}"
@@ -214,11 +284,17 @@ def _fitting_part(policy: Policy, team: TeamSpec) -> TeamPolicy:
     )
 
 
+def _reads_rows(part: TeamPolicy, team: TeamSpec) -> bool:
+    """Whether the policy has the frames' size and the bins that the env is read with here."""
+    bins = part.axes == team.axes or part.network.head == "gaussian"
+    return bins and width_of(part.observation) == width_of(team.observation)
+
+
 def _layout(spec: dict[str, Any]) -> Any:
-    """An observation spec without its image shapes, which version 1 policies lack."""
+    """An observation spec at full size. It has no image shapes, which version 1 policies lack."""
     if "parts" in spec:
         return [(key, _layout(part)) for key, part in spec["parts"]]
-    return {key: value for key, value in spec.items() if key != "image"}
+    return {key: value for key, value in shrunk(spec, None).items() if key != "image"}
 
 
 def _digest(arrays: Sequence[np.ndarray]) -> str:

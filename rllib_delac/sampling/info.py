@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -14,8 +15,10 @@ from ray.rllib.core import DEFAULT_MODULE_ID
 from rllib_delac.data.transitions import CRITIC
 from rllib_delac.sampling.source import EnvSource, ship_with_pickles
 from team_symmetric_envs.envs.outside.view import GameView
-from team_symmetric_envs.envs.spec import LAYOUT, EnvSpec, Traits
+from team_symmetric_envs.envs.spec import LAYOUT, USUAL_RESOLUTION, EnvSpec, Resolution, Traits
 from team_symmetric_envs.envs.vector import describing
+from team_symmetric_envs.envs.vector.base import MakeEnv
+from team_symmetric_envs.envs.vector.pettingzoo import MAX_COPIES
 from team_symmetric_envs.games.roster import Roster
 
 _WINDOWS_DEVICES = r"con|prn|aux|nul|(com|lpt)\d"
@@ -37,8 +40,14 @@ class EnvInfo:
     def make_env(self) -> Any:
         return self.source.make(self.params)
 
-    def make_view(self) -> GameView:
-        return describing.game_view(self.make_env(), self.spec)
+    def copies(self, worker: int = 0, for_play: bool = False) -> MakeEnv:
+        """Makes envs with a new `vector_index` each. Those for play come after training's."""
+        first = MAX_COPIES if for_play and not self.spec.traits.one_copy else 0
+        indices = itertools.count(first, 0 if self.spec.traits.one_copy else 1)
+        return lambda: self.source.make(self.params, worker, next(indices))
+
+    def make_view(self, worker: int = 0, index: int = 0) -> GameView:
+        return self.spec.kind.game_view(self.source.make(self.params, worker, index), self.spec)
 
     @property
     def roster(self) -> Roster:
@@ -83,7 +92,7 @@ class PolicyMapping:
 
     def __init__(self, info: EnvInfo) -> None:
         teams = zip(info.module_ids, info.spec.teams)
-        self._module_of = {agent: module for module, team in teams for agent in team.agents}
+        self._module_of = {agent: module for module, team in teams for agent in team.row_names}
 
     @property
     def ids(self) -> set[str]:
@@ -96,7 +105,18 @@ class PolicyMapping:
         return self
 
 
-def describe(source: EnvSource, params: Mapping[str, Any], layout: int = LAYOUT) -> EnvInfo:
-    env = source.make(params)
-    ship_with_pickles(type(getattr(env, "unwrapped", env)))
-    return EnvInfo(source, dict(params), describing.describe(env, layout, source.kinds))
+def describe(
+    source: EnvSource,
+    params: Mapping[str, Any],
+    layout: int = LAYOUT,
+    resolution: Resolution = USUAL_RESOLUTION,
+) -> EnvInfo:
+    indices = itertools.count()
+
+    def make() -> Any:
+        env = source.make(params, index=next(indices))
+        ship_with_pickles(type(getattr(env, "unwrapped", env)))
+        return env
+
+    spec = describing.describe(make, layout, source.kinds, resolution)
+    return EnvInfo(source, dict(params), spec)

@@ -2,28 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from rllib_delac.data.transitions import Transitions, concatenate
-from rllib_delac.sampling.actors import Actor, TableActor, policy_profile
+from rllib_delac.sampling.actors import Actor, ContinuousActor, TableActor, policy_profile
 from rllib_delac.sampling.exploration import Exploration
 from rllib_delac.sampling.info import EnvInfo
 from team_symmetric_envs.envs.dynamics import draw
 from team_symmetric_envs.envs.timestep import TimeStep, one_hot
+from team_symmetric_envs.envs.vector.base import MakeEnv
 from team_symmetric_envs.policies.networks import Network
 
 WHOLE_EVERY = 8  # One game in this many is never reset early, so that there are returns to report.
 
 
 class Sampler:
-    def __init__(self, info: EnvInfo, games: int, batch: int) -> None:
+    def __init__(
+        self, info: EnvInfo, games: int, batch: int, make_env: MakeEnv | None = None
+    ) -> None:
         """It plays about `games` games at once, for batches of `batch` steps."""
         self.info, self.spec, kind = info, info.spec, info.spec.kind
         self.games = kind.training_games(self.spec, games, batch)
-        self.env = kind.for_training(info.make_env, self.spec, self.games)
+        self.env = kind.for_training(make_env or info.copies(), self.spec, self.games)
+        self.report: Callable[[int], None] = lambda done: None  # Told of play for returns.
         self.returns = np.zeros((self.games, len(self.spec.teams)))
         self.ages = np.zeros(self.games, dtype=np.int64)
         self.cuts = np.arange(self.games) % self.env.staggered_over  # Of first episodes, or 0.
@@ -49,7 +53,7 @@ class Sampler:
         if whole_episodes:
             exploration = replace(exploration, restarts=0.0)
             self.cuts[:] = 0
-        rounds, played, taken = [], [], 0
+        rounds, played, taken, steps = [], [], 0, self._in_whole_rounds(steps)
         games = np.arange(min(self.games, steps))
         while len(games):
             step = self._advance(games, exploration, rng)
@@ -76,15 +80,17 @@ class Sampler:
         at an episode of `longest` steps, and then nothing is returned.
         """
         self._prepare(networks, rng)
-        games, self._ended, taken = np.arange(min(self.games, steps)), [], 0
+        games = np.arange(min(self.games, self._in_whole_rounds(steps)))
+        self._ended, taken = [], 0
         while len(games):
             step = self._advance(games, Exploration(), rng)
             taken += len(games)
+            self.report(taken)
             if self.ages.max() >= longest:
                 return self.episodes[:0]
             if taken >= steps:
                 # Where no episode has ended yet, they are long, and one of them will do.
-                games = games[~step.done] if self._ended else games[:1]
+                games = games[~step.done] if self._ended or self.spec.worlds else games[:1]
         return self.episodes
 
     def next_episodes(
@@ -95,12 +101,17 @@ class Sampler:
         self.cuts[:] = 0
         self._ended = []
         for begun in range(0, count, self.games):
+            self.report(begun)
             games = np.arange(min(self.games, count - begun))
             while len(games):
                 games = games[~self._advance(games, Exploration(), rng).done]
                 if self.ages.max() >= longest:
                     return self.episodes[:0]
         return self.episodes
+
+    def _in_whole_rounds(self, steps: int) -> int:
+        """An env that is a batch steps all its games at once."""
+        return steps + -steps % (self.spec.worlds or 1)
 
     def _advance(
         self, games: np.ndarray, exploration: Exploration, rng: np.random.Generator
@@ -110,6 +121,8 @@ class Sampler:
         self.returns[games] = step.returns * ~step.last[:, None]
         ages = self.ages[games] + 1
         self.ages[games] = ages * ~step.last
+        if self.spec.traits.fixed_length:
+            step.times = [ages] * len(step.obs)
         if step.done.any():
             self._ended.append(np.column_stack([step.returns, ages]).compress(step.done, axis=0))
         return step
@@ -151,7 +164,9 @@ class Sampler:
         """The team's counts (B, R, A)."""
         own, obs, agents = self.spec.teams[team], step.obs[team], step.agents[team]
         exploration = exploration.of_team(team in self.info.frozen)
-        policy = self._actors[team].probs(step, team)
+        if isinstance(actor := self._actors[team], ContinuousActor):
+            return actor.counts(step, team, rng.random(agents.shape)) * agents[..., None]
+        policy = actor.probs(step, team)
         probs = exploration.behaviour(policy, own.masks(obs), rng, obs)
         if not self.spec.by_counts:
             return one_hot(draw(probs, rng), own.num_actions) * agents[..., None]
@@ -178,4 +193,6 @@ class Sampler:
             self._begun = True
 
     def close(self) -> None:
+        """If it samples again, its games start anew."""
         self.env.close()
+        self.returns[:], self.ages[:], self._begun = 0, 0, False

@@ -2,26 +2,24 @@
 
 from __future__ import annotations
 
-import importlib
 import sys
 import sysconfig
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, partial
 from typing import Any
 
 from ray import cloudpickle
-from ray.rllib.env.env_context import EnvContext
 
 from rllib_delac.errors import SetupError
 from rllib_delac.names import IMPORT_PATH
 from rllib_delac.runtime import private_api
-from team_symmetric_envs import load_game, parallel_env, with_teams
-from team_symmetric_envs.envs.outside.conversion import as_parallel
+from rllib_delac.sampling.makers import as_maker, imported, make_outside_env, registered_maker
+from team_symmetric_envs import load_game, parallel_env
+from team_symmetric_envs.envs.outside.adapters.open_spiel import FromOpenSpiel
+from team_symmetric_envs.envs.outside.conversion import KINDS_OF_ENV
 from team_symmetric_envs.envs.registry import is_game_file, is_scenario_class, short_name
 from team_symmetric_envs.envs.vector.registry import KINDS, Kinds, kind_of
-from team_symmetric_envs.errors import unknown_name
-from team_symmetric_envs.games.checks import as_whole
 
 _OURS = ("team_symmetric_envs", "rllib_delac", "__main__")
 
@@ -41,7 +39,8 @@ class EnvSource:
     def of(cls, source: Any) -> EnvSource:
         if isinstance(source, EnvSource):
             return source
-        if hasattr(source, "possible_agents") and not isinstance(source, type):
+        made = hasattr(source, "possible_agents") or hasattr(source, "action_space")
+        if made and not isinstance(source, type):
             raise SetupError(
                 "Training makes many copies of an env, so pass a function that makes it, "
                 "such as `lambda: MyEnv()`, in place of the env itself."
@@ -51,9 +50,10 @@ class EnvSource:
         elif isinstance(source, str) and not short_name(source):
             creator = private_api.registered_env(source)
             if creator:
-                source = _Registered(creator)
+                source = registered_maker(creator)
             elif IMPORT_PATH.fullmatch(source):
-                source = _maker(source)
+                source = as_maker(imported(source), source)
+        source = as_maker(partial(_same, source) if FromOpenSpiel.accepts(source) else source)
         ship_with_pickles(getattr(source, "func", source))
         kinds = [kind for kind in KINDS if not kind.__module__.startswith(_OURS[:2])]
         for kind in kinds:
@@ -72,86 +72,56 @@ class EnvSource:
             )
         return self if rewards is None else replace(self, rewards=rewards)
 
-    def make(self, params: Mapping[str, Any]) -> Any:
-        """The env. A PettingZoo one with no teams gets them from its agents' prefixes."""
+    @cached_property
+    def pickling_fault(self) -> str | None:
+        """Why it cannot travel to workers, or into a checkpoint."""
+        try:
+            cloudpickle.dumps(self.source)
+        except Exception as error:
+            return str(error)
+        return None
+
+    def check_travels(self) -> None:
+        if self.outside and self.pickling_fault:
+            raise SetupError(
+                f"Remote workers need the env's function, which cannot be pickled: "
+                f"{self.pickling_fault}. Install its module on every node, or train with no remote "
+                "runners and Learner."
+            )
+
+    def make(self, params: Mapping[str, Any], worker: int = 0, index: int = 0) -> Any:
+        """The env, with teams. RLlib's envs are told `worker` and `index`."""
         if not self.outside:
             return parallel_env(self.source, **params)
-        env = _call(self.source, params)
+        env = make_outside_env(self.source, params, worker, index)
         if (kind := kind_of(env, self.kinds)) is None:
             name = getattr(self.source, "__name__", "The source")
-            raise SetupError(f"{name} must return a PettingZoo env, not {type(env).__name__}.")
+            raise SetupError(f"{name} must return {KINDS_OF_ENV}, not {type(env).__name__}.")
         if kind.__module__.partition(".")[0] not in _OURS[:2]:
             if self.rewards is not None:
                 raise SetupError(f"rewards pools a PettingZoo env's. Pool them in {kind.__name__}.")
             return env
-        env = as_parallel(env)
-        teams = getattr(env, "teams", None)
-        if teams is not None and self.rewards is None:
-            return env
-        game = None if self.rewards == "sum" else getattr(env, "game", None)
-        return with_teams(env, teams, game, self.rewards)
+        return kind.with_teams(env, self.rewards)
 
     def __deepcopy__(self, memo: object) -> EnvSource:
         return self
 
 
-def _call(maker: Any, params: Mapping[str, Any]) -> Any:
-    """A maker that fails on a parameter such as 2.0 is given 2."""
-    try:
-        return maker(**params)
-    except Exception:
-        whole = {name: as_whole(value) for name, value in params.items()}
-        if all(whole[name] is value for name, value in params.items()):
-            raise
-        return maker(**whole)
+def _same(game: Any) -> Any:
+    return game
 
 
 @dataclass(frozen=True)
-class _Registered:
-    creator: Any
+class UnpickledMaker:
+    """Stands in a checkpoint for a function that could not be pickled."""
+
+    reason: str
 
     def __call__(self, **params: Any) -> Any:
-        env = self.creator(EnvContext(params, worker_index=0))
-        return getattr(env, "par_env", env)  # Inside RLlib's ParallelPettingZooEnv.
-
-
-class _Imported:
-    """A function that goes by the name that the user gave, so that a resumed run can match it."""
-
-    def __init__(self, name: str, func: Any) -> None:
-        self.__name__, self.func = name, func
-
-    def __call__(self, **params: Any) -> Any:
-        try:
-            return self.func(**params)
-        except Exception as error:
-            raise SetupError(
-                f"{self.__name__} made no env from the parameters {params}: "
-                f"{type(error).__name__}: {error}"
-            ) from error
-
-
-def _maker(path: str) -> Any:
-    if not callable(func := imported(path)):
-        raise SetupError(f"{path} is a {type(func).__name__}, not a function that makes an env.")
-    return func if is_scenario_class(func) else _Imported(path, func)
-
-
-def imported(path: str) -> Any:
-    """What "module:name" names."""
-    module_name, _, name = path.partition(":")
-    try:
-        module = importlib.import_module(module_name)
-    except Exception as error:
         raise SetupError(
-            f"Cannot import the module {module_name!r} of {path}: {type(error).__name__}: {error}. "
-            "Check its name, and that it is installed or on Python's path."
-        ) from error
-    try:
-        return reduce(getattr, name.split("."), module)
-    except AttributeError:
-        public = [k for k, v in vars(module).items() if callable(v) and not k.startswith("_")]
-        raise SetupError(unknown_name(f"{module_name} name", name, public)) from None
+            f"The checkpoint does not hold its env, which could not be pickled: {self.reason}. "
+            "Build the algorithm with the env, and call restore_from_path."
+        )
 
 
 def ship_with_pickles(thing: Any) -> None:

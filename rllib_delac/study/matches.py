@@ -13,7 +13,7 @@ from rllib_delac.errors import TrainingError
 from rllib_delac.evaluation.play.cross_play import profile_returns
 from rllib_delac.evaluation.play.gains import mean_and_error
 from rllib_delac.progress import progress_bar
-from rllib_delac.sampling.actors import actors_for
+from rllib_delac.sampling.actors import actors_for, resolution_for
 from rllib_delac.sampling.info import describe
 from rllib_delac.study.columns import SCORE
 from rllib_delac.study.plan import Plan, Trial
@@ -73,8 +73,10 @@ def meet(store: StudyStore, entrants: Sequence[Sequence[Trial]], episodes: int) 
     episodes = max(FEWEST_EPISODES, episodes // len(meetings))
     with progress_bar("cross-play", len(meetings)) as update:
         for seed, trials in enumerate(meetings):
-            info = describe(trials[0].source, trials[0].facts["params"])
-            actors = [actors_for(load_policy(store.policy_file(t.id)), info) for t in trials]
+            policies = [load_policy(store.policy_file(trial.id)) for trial in trials]
+            source, params = trials[0].source, trials[0].facts["params"]
+            info = describe(source, params, resolution=resolution_for(policies))
+            actors = [actors_for(policy, info) for policy in policies]
             played.append(profile_returns(info, actors, episodes, seed))
             update(len(played), "seeds")
     return played

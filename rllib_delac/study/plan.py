@@ -162,6 +162,7 @@ def _instances(study: Study, groups: Sequence[Games], folder: Path) -> list[Inst
             source = EnvSource.of(folder / games.source if file else games.source).pooling(
                 games.rewards
             )
+            source.check_travels()
             identity = source_identity(source.source)
             for variant in [{"game_seed": seed} for seed in games.game_seeds or []] or [{}]:
                 params = games.params | variant

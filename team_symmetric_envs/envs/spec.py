@@ -6,13 +6,21 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 
-from team_symmetric_envs.envs.outside.observations import Span, spans_of, spec_of, width_of
-from team_symmetric_envs.envs.timestep import TimeStep
+from team_symmetric_envs.envs.actions import DEFAULT_BINS, WAITING, Axes
+from team_symmetric_envs.envs.outside.frames import DEFAULT_PIXELS, frames_of
+from team_symmetric_envs.envs.outside.observations import (
+    Span,
+    dtype_of,
+    spans_of,
+    spec_of,
+    width_of,
+)
+from team_symmetric_envs.envs.timestep import TimeStep, one_hot
 from team_symmetric_envs.errors import GameError
 from team_symmetric_envs.games.roster import Roster
 
@@ -20,9 +28,20 @@ from team_symmetric_envs.games.roster import Roster
 # 1: masks only if reset() shows one, no normalising, every env a small game, no factored critic.
 # 2: no env has `large_teams`.
 # 3: what is found of any team counts for all, frozen ones too.
-LAYOUT = 4
+# 4: frames are floats at full size, no agent waits, and a state stands for the observations.
+LAYOUT = 5
 MAX_LISTED_AGENTS = 64
 MAX_MERGED_CELLS, MAX_MERGED_STATES = 20_000, 512
+
+
+class Resolution(NamedTuple):
+    """How finely an env is read."""
+
+    action_bins: int = DEFAULT_BINS  # For each axis of a Box.
+    frame_pixels: int = DEFAULT_PIXELS
+
+
+USUAL_RESOLUTION = Resolution()
 
 
 @dataclass(frozen=True)
@@ -39,6 +58,8 @@ class TeamSpec:
     common_reward: bool = True  # Whether teammates are paid alike.
     action_names: tuple[str, ...] | None = None
     own_states: int = 0
+    axes: Axes | None = None  # Unless its actions are Discrete. An agent then has a row for each.
+    places: tuple[int, ...] = ()  # Its agents' places among all the env's.
 
     @classmethod
     def of(
@@ -50,20 +71,80 @@ class TeamSpec:
         masked: bool = False,
     ) -> TeamSpec:
         """The spaces are one agent's. If `masked`, its flat observation ends with its mask."""
-        if not isinstance(action_space, spaces.Discrete):
-            kind = "continuous actions" if isinstance(action_space, spaces.Box) else "actions"
+        seen = spec_of(observation_space)
+        if isinstance(action_space, spaces.Discrete):
+            actions = int(action_space.n), int(action_space.start)
+            return cls(name, list(agents), *actions, seen, masked, observation_space)
+        if not isinstance(action_space, spaces.Box | spaces.MultiDiscrete | spaces.MultiBinary):
             raise GameError(
-                f"Team {name!r} has {kind} from {action_space}. Counting who plays what needs a "
-                "Discrete action space, so discretise the actions."
+                f"Team {name!r} has actions from {action_space}. Use a Discrete, Box, "
+                "MultiDiscrete or MultiBinary space."
             )
-        actions = int(action_space.n), int(action_space.start)
-        return cls(
-            name, list(agents), *actions, spec_of(observation_space), masked, observation_space
-        )
+        axes = Axes.of(action_space)
+        return cls(name, list(agents), sum(axes.sizes), 0, seen, True, observation_space, axes=axes)
 
     @property
     def size(self) -> int:
         return len(self.agents)
+
+    @property
+    def rows_each(self) -> int:
+        return self.axes.count if self.axes else 1
+
+    @property
+    def rows(self) -> int:
+        """Where agents are stepped one by one."""
+        return self.size * self.rows_each
+
+    @property
+    def row_names(self) -> list[Any]:
+        """Its agents, or with several axes one name for each axis of each."""
+        axes = range(self.rows_each)
+        return [f"{agent}/{k}" for agent in self.agents for k in axes] if axes[1:] else self.agents
+
+    @property
+    def continuous(self) -> bool:
+        return self.axes is not None and self.axes.continuous
+
+    def with_bins(self, bins: int) -> TeamSpec:
+        if not self.axes:
+            return self
+        return replace(self, axes=(axes := self.axes.with_bins(bins)), num_actions=sum(axes.sizes))
+
+    def as_rows(self, observations: np.ndarray) -> np.ndarray:
+        """Agents' flat observations (..., n, d), with or without their masks, as (..., R, d)."""
+        if not self.axes:
+            return observations
+        if missing := self.width - observations.shape[-1]:
+            allowed = np.ones((*observations.shape[:-1], missing), observations.dtype)
+            observations = np.concatenate([observations, allowed], axis=-1)
+        return self.axes.rows(observations).reshape(*observations.shape[:-2], -1, self.width)
+
+    def indices(self, counts: np.ndarray) -> np.ndarray:
+        """What each row of one agent played. Shape (..., R, A) -> (..., R)."""
+        if self.continuous and counts.dtype.kind == "f":
+            return counts @ np.arange(self.num_actions)
+        return counts.argmax(axis=-1)
+
+    def counts(self, indices: np.ndarray) -> np.ndarray:
+        """The inverse of `indices`."""
+        if not (self.axes and indices.dtype.kind == "f"):
+            return one_hot(indices, self.num_actions)
+        by_agent = indices.reshape(*indices.shape[:-1], -1, self.rows_each)
+        return self.axes.counts(by_agent).reshape(*indices.shape, -1)
+
+    def nearest(self, indices: np.ndarray) -> np.ndarray:
+        """The nearest choices to one agent's indices (K,)."""
+        if not self.axes:
+            return indices
+        first = self.axes.starts
+        return indices.round().clip(first, first + self.axes.sizes - 1).astype(int)
+
+    def actions(self, indices: np.ndarray) -> np.ndarray:
+        """Each agent's action in the env's own space. Shape (..., R) -> (..., n, *shape)."""
+        if not self.axes:
+            return indices + self.first_action if self.first_action else indices
+        return self.axes.values(indices.reshape(*indices.shape[:-1], -1, self.rows_each))
 
     @cached_property
     def width(self) -> int:
@@ -75,6 +156,11 @@ class TeamSpec:
         """As a network meets them."""
         flat = spaces.Box(-np.inf, np.inf, (self.width,), np.float32)
         return flat, spaces.Discrete(self.num_actions)
+
+    def waiting(self, obs: np.ndarray) -> np.ndarray:
+        """Which rows wait for their turn. Shape (..., d) -> (...)."""
+        masks = self.masks(obs)
+        return np.zeros(obs.shape[:-1], bool) if masks is None else (masks == WAITING).any(axis=-1)
 
     def masks(self, obs: np.ndarray) -> np.ndarray | None:
         """The mask that ends each observation, or None if the team has no masks."""
@@ -96,6 +182,12 @@ class Traits:
     unequal_rewards: str | None = None  # An example of teammates paid differently.
     open_ended: bool = False  # It has no discount of its own, and neither repeats nor soon ends.
     long_episodes: bool = False  # None ended in random play.
+    terminates_after: int = 0  # The longest episode that terminated.
+    fixed_length: bool = False  # Every episode terminated after that many steps.
+    dense_rewards: bool = True  # Rewards changed from most steps to the next.
+    takes_turns: bool = False  # Some agents wait while others move.
+    one_copy: str | None = None  # Why a process can run only one copy of it at a time.
+    follows_seed: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +205,9 @@ class EnvSpec:
     levels: tuple[int, ...] = ()  # Of each state variable, if it is a Scenario's own env.
     horizon: int | None = None  # With own states, if its episodes reach it.
     whole: EnvSpec | None = None  # The env with all its teams, if some are left out here.
+    resolution: Resolution = USUAL_RESOLUTION
+    worlds: int = 0  # Of an env that is a batch of games itself, and steps them all at once.
+    state_omits: bool = False  # Whether observations hold things that its state does not.
 
     def of_teams(self, teams: Sequence[int], traits: Traits) -> EnvSpec:
         """The env as these teams meet it. The others are part of it, and of its state."""
@@ -121,10 +216,15 @@ class EnvSpec:
 
     @cached_property
     def roster(self) -> Roster:
+        """Each axis of an agent's action counts as a player."""
         teams = self.teams
         names = [team.action_names for team in teams if team.action_names]
-        sizes, actions = [team.size for team in teams], [team.num_actions for team in teams]
+        sizes, actions = [team.rows for team in teams], [team.num_actions for team in teams]
         return Roster(sizes, actions, [team.name for team in teams], names or None)
+
+    @property
+    def team_sizes(self) -> tuple[int, ...]:
+        return tuple(team.size for team in self.teams)
 
     @property
     def shape(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -183,29 +283,40 @@ class EnvSpec:
         return self.built_in and self.layout > 2 and largest > MAX_LISTED_AGENTS
 
     @property
+    def frames(self) -> list[list[int]]:
+        """The height, width and shrinking factor of each that an agent or a critic sees."""
+        env = self.whole or self
+        specs = [*(team.observation for team in env.teams), env.state or {}]
+        return [frame for spec in specs for frame in frames_of(spec)]
+
+    @property
     def has_images(self) -> bool:
         return any(span.image for team in self.teams for span in spans_of(team.observation))
 
     @cached_property
     def step_bytes(self) -> int:
         """About what one step takes in memory."""
-        total = 8 * self.state_width
+        total = 2 * self.critic_state(self.start).nbytes
         for team in (self.whole or self).teams:
-            rows = (team.own_states or 1) if self.by_counts else team.size
+            rows = (team.own_states or 1) if self.by_counts else team.rows
             flows = 4 * team.num_actions * (team.num_actions + rows) * self.has_flows
-            total += rows * (8 * team.width + team.num_actions + 16 + flows)
+            width = 2 * team.width * np.dtype(dtype_of(team.observation)).itemsize
+            total += rows * (width + team.num_actions + 16 + flows)
         return total
 
     def critic_state(self, step: TimeStep) -> np.ndarray:
-        """The env's state and the teams' masks. With no state, the observations side by side."""
+        """The env's state and the teams' masks. Observations stand in for what it omits."""
         env = self.whole or self
-        if env.state:
+        if env.state and not env.state_omits:
             teams = zip(env.teams, step.obs)
             masks = [obs[..., 0, -team.num_actions :] for team, obs in teams if team.masked]
             return np.concatenate([step.state, *masks], axis=-1) if masks else step.state
         rows = 1 if env.traits.shared_observations else None
-        flat = [obs[..., :rows, :].reshape(*obs.shape[:-2], -1) for obs in step.obs]
-        return np.concatenate(flat, axis=-1)
+        flat = [
+            obs[..., : rows : team.rows_each, :].reshape(*obs.shape[:-2], -1)
+            for team, obs in zip(env.teams, step.obs)
+        ]
+        return np.concatenate([step.state, *flat] if env.state else flat, axis=-1)
 
     @cached_property
     def state_width(self) -> int:
@@ -218,16 +329,18 @@ class EnvSpec:
 
     @property
     def hidden_width(self) -> int:
-        """The width of `critic_state`, or 0 if the state only repeats the observations."""
+        """How much of `critic_state` a critic needs beside the observations."""
+        if self.state and self.state_omits:
+            return width_of(self.state)
         return self.state_width if self.state and not self.one_row else 0
 
     @property
     def state_spans(self) -> list[Span]:
         """Where `critic_state` holds measurements."""
         env = self.whole or self
-        if env.state:
-            return spans_of(env.state)
-        spans, start = [], 0
+        spans, start = (spans_of(env.state), width_of(env.state)) if env.state else ([], 0)
+        if env.state and not env.state_omits:
+            return spans
         for team in env.teams:
             for _ in range(1 if env.traits.shared_observations else team.size):
                 spans += spans_of(team.observation, start)

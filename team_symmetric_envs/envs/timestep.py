@@ -29,6 +29,8 @@ class TimeStep:
     ended: list[np.ndarray] = field(default_factory=list)  # (B, R): the row's agents terminated.
     # (B, R, A_i, R): how many went on to each new row. Empty where agents keep their rows.
     flows: list[np.ndarray] = field(default_factory=list)
+    # Where `obs` holds shrunk frames: each game's observations as the env gave them, by agent.
+    originals: Any = None
 
     @property
     def done(self) -> Any:
@@ -57,7 +59,8 @@ def stack_observations(games: Sequence[TimeStep]) -> TimeStep:
     state = np.array([game.state for game in games])
     obs = [np.array(team) for team in zip(*(game.obs for game in games))]
     agents = [np.array(team, np.int8) for team in zip(*(game.agents for game in games))]
-    return TimeStep(state, obs, agents)
+    originals = None if games[0].originals is None else [game.originals for game in games]
+    return TimeStep(state, obs, agents, originals=originals)
 
 
 def stack_steps(games: Sequence[TimeStep]) -> TimeStep:
@@ -73,4 +76,4 @@ def stack_steps(games: Sequence[TimeStep]) -> TimeStep:
 
 def one_hot(actions: np.ndarray, num_actions: int) -> np.ndarray:
     """The counts of rows that hold one agent each. Shape (B, n) -> (B, n, A)."""
-    return np.eye(num_actions, dtype=np.int8).take(actions, axis=0)
+    return (actions[..., None] == np.arange(num_actions)).view(np.int8)

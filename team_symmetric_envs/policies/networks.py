@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, ndtr
 
 from team_symmetric_envs.games.counts import Floats
 from team_symmetric_envs.policies.graph import run_graph
@@ -22,9 +22,14 @@ ACTIVATIONS: dict[str, Callable[[Any], Any]] = {
 INPUT_LAYERS = {"Normaliser": normalise, "ImageEncoder": encode_images, "Graph": run_graph}
 
 
+LOG_DEVIATIONS = -5.0, 1.0  # The range of a Gaussian head's.
+
+
 @dataclass(frozen=True)
 class Network:
     """`head` is how outputs become a strategy: "softmax", "greedy", or "lookup" in a table.
+
+    A "gaussian" head gives each axis's mean, and then each one's log deviation.
 
     `layers` lists "Linear", activations and input layers by name. Linear layer k has the arrays
     `weight{k}` and `bias{k}`, and an input layer's arrays begin with its name. A lookup table has
@@ -48,6 +53,8 @@ class Network:
 
     def strategies(self, features: np.ndarray) -> Floats:
         """Shape (B, d) -> (B, A). If `masked`, the last A features are the action mask."""
+        if self.head == "gaussian":
+            return self._mass_in_bins(features)
         scores = self.outputs(features).astype(np.float64)
         if self.masked:
             scores = np.where(features[:, -scores.shape[1] :] > 0, scores, -np.inf)
@@ -56,6 +63,20 @@ class Network:
         # SciPy's softmax costs more in its checks than a small network does.
         weights = np.exp(scores - scores.max(axis=1, keepdims=True))
         return weights / weights.sum(axis=1, keepdims=True)
+
+    def gaussians(self, features: np.ndarray) -> tuple[Floats, Floats]:
+        """Each axis's mean and deviation (B, K), where a Box runs from -1 to 1."""
+        means, logs = np.hsplit(self.outputs(features).astype(np.float64), 2)
+        return means, np.exp(logs.clip(*LOG_DEVIATIONS))
+
+    def _mass_in_bins(self, features: np.ndarray) -> Floats:
+        """The probability that a row's action is nearest each of the bins that its mask allows."""
+        (means, deviations), masks = self.gaussians(features), features[:, self.reads :]
+        bins = masks.shape[1] // means.shape[1]
+        edges = np.linspace(-1, 1, 2 * bins - 1)[1::2]
+        below = ndtr((edges - means[..., None]) / deviations[..., None])
+        mass = (np.diff(below, prepend=0, append=1).reshape(masks.shape) + 1e-300) * masks
+        return mass / mass.sum(axis=1, keepdims=True)
 
     def outputs(self, features: np.ndarray) -> np.ndarray:
         """The logits or Q-values, before any mask."""

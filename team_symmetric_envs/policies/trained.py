@@ -6,14 +6,22 @@ import json
 import os
 import zipfile
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from team_symmetric_envs.envs.actions import Axes
 from team_symmetric_envs.envs.dynamics import draw
-from team_symmetric_envs.envs.outside.observations import allowed_by, find_mask, flatten
+from team_symmetric_envs.envs.outside.adapters.base import is_active
+from team_symmetric_envs.envs.outside.observations import (
+    MASK,
+    allowed_by,
+    as_arrays,
+    find_mask,
+    flatten,
+)
 from team_symmetric_envs.errors import GameError, unknown_name
 from team_symmetric_envs.formats.disk import MAX_FILE_BYTES, atomic_file
 from team_symmetric_envs.formats.versions import check_version
@@ -21,7 +29,9 @@ from team_symmetric_envs.games.counts import Floats
 from team_symmetric_envs.policies.networks import Network
 
 FILE_NAME = "policy.npz"
-VERSION = 2  # Version 1 is the same, with no input layers and no fixed opponents.
+# Version 2 is the same, with only Discrete actions and no frames. Version 1 also has no input
+# layers and no fixed opponents.
+VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -36,6 +46,27 @@ class TeamPolicy:
     # covers all that it can see, such a team is `partial`, and only the function can act for it.
     partial: bool = False
     function: Callable[[Any, Any], Any] | None = None
+    axes: Axes | None = None  # Unless its actions are Discrete.
+    places: Sequence[int] = ()  # Its agents' places, where the env lists all of them in one order.
+    batched: bool = False  # Whether the env shows many games at once.
+
+    def rows(self, observations: Any, mask: Any) -> np.ndarray:
+        """The network's inputs for N observations. Shape (N * K, d)."""
+        features = flatten(self.observation, observations)
+        if self.network.masked:
+            allowed = np.tile(allowed_by(mask, self.num_actions), (len(features), 1))
+            features = np.hstack([features, allowed])
+        return self.axes.rows(features).reshape(-1, features.shape[1]) if self.axes else features
+
+    def sample(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Actions in the env's own space. Shape (N, *shape)."""
+        if not self.axes:
+            return draw(self.network.strategies(rows), rng) + self.first_action
+        if self.network.head == "gaussian":
+            centred = rng.normal(*self.network.gaussians(rows[:: self.axes.count]))
+            return self.axes.values(self.axes.from_centred(centred))
+        indices = draw(self.network.strategies(rows), rng)
+        return self.axes.values(indices.reshape(-1, self.axes.count))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(_renamed(state, "recipe", "observation"))
@@ -55,38 +86,89 @@ class Policy:
     def networks(self) -> list[Network]:
         return [team.network for team in self._teams]
 
-    def __call__(self, observation: Any, agent: Any, info: Any = None) -> Floats:
-        """The agent's action probabilities. `info` matters only if it holds the action mask."""
-        if str(agent) not in self._team_of:
-            raise GameError(unknown_name("agent", agent, self._team_of))
-        team = self._team_of[str(agent)]
-        if team.partial:
+    def __call__(self, observation: Any, agent: Any, info: Any = None) -> Any:
+        """The agent's action probabilities. `info` matters only if it holds the action mask.
+
+        An action with axes gets probabilities for each. On a Box they are those of its bins.
+        """
+        if (team := self._team(agent)).partial:
             return _ask(team, observation, agent, info)
-        features = flatten(team.observation, [observation])
-        if team.network.masked:
-            allowed = allowed_by(find_mask(observation, info), team.num_actions)
-            features = np.hstack([features, allowed[None]])
-        return team.network.strategies(features)[0]
+        probs = team.network.strategies(team.rows([observation], find_mask(observation, info)))
+        return team.axes.by_axis(probs) if team.axes else probs[0]
 
     def act(
         self,
-        observations: Mapping[Any, Any],
-        infos: Mapping[Any, Any] | None = None,
+        observations: Any,
+        infos: Any = None,
         rng: np.random.Generator | None = None,
-    ) -> dict[Any, int]:
-        """One sampled action per agent, ready for `env.step`."""
-        actions = {}
-        for agent, seen in observations.items():
-            chosen = draw(self(seen, agent, (infos or {}).get(agent)), rng or self._rng)
-            actions[agent] = int(chosen) + self._team_of[str(agent)].first_action
-        return actions
+        *,
+        terminations: Mapping[Any, Any] | None = None,
+    ) -> Any:
+        """A sampled action for each agent that is to move, ready for `env.step`.
+
+        It passes over an agent whose observation is None, that `terminations` marks, or that the
+        infos of an env from `with_teams` show to wait or to have terminated. Observations in a
+        tuple or list, as Gymnasium and VMAS give them, get their actions in one.
+        """
+        rng, ended = rng or self._rng, terminations or {}
+        if not isinstance(observations, Mapping):
+            return self._act_in_order(observations, infos, rng)
+        infos = infos if isinstance(infos, Mapping) else {}
+        return {
+            agent: self._action(seen, agent, infos.get(agent), rng)
+            for agent, seen in observations.items()
+            if seen is not None and is_active(agent, infos.get(agent)) and not ended.get(agent)
+        }
+
+    def _act_in_order(self, observations: Any, info: Any, rng: np.random.Generator) -> Any:
+        agents = {place: a for team in self._teams for place, a in zip(team.places, team.agents)}
+        if len(observations) != len(agents):
+            raise GameError(
+                f"act takes observations by agent, or a list with one for each of the policy's "
+                f"{len(self._team_of)} agents, not a {type(observations).__name__} of "
+                f"{len(observations)}."
+            )
+        masks = find_mask(None, info)
+        actions = [
+            self._action(seen, agents[k], None if masks is None else {MASK: masks[k]}, rng)
+            for k, seen in enumerate(observations)
+        ]
+        return tuple(actions) if isinstance(observations, tuple) else actions
+
+    def _action(self, observation: Any, agent: Any, info: Any, rng: np.random.Generator) -> Any:
+        team = self._team(agent)
+        if isinstance(team.function, Policy) and team.partial:
+            return team.function._action(observation, agent, info, rng)
+        if team.partial:
+            answer = _ask(team, observation, agent, info)
+            if not team.axes:
+                return int(draw(answer, rng)) + team.first_action
+            if team.axes.is_action(answer):
+                return answer
+            return team.axes.values(
+                draw(team.axes.probs_of(answer, f"The answer for {agent}"), rng)
+            )
+        if team.batched and _is_batch(observation):
+            return team.sample(team.rows(as_arrays(observation), None), rng)
+        (action,) = team.sample(team.rows([observation], find_mask(observation, info)), rng)
+        return action if team.axes else int(action)
+
+    def _team(self, agent: Any) -> TeamPolicy:
+        if str(agent) not in self._team_of:
+            raise GameError(unknown_name("agent", agent, self._team_of))
+        return self._team_of[str(agent)]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         teams = []
         arrays: dict[str, Any] = {}
         for index, team in enumerate(self._teams):
             network = {**vars(team.network), "arrays": list(team.network.arrays)}
-            stored = {"agents": list(map(str, team.agents)), "network": network, "function": None}
+            stored: dict[str, Any] = {
+                "agents": list(map(str, team.agents)),
+                "network": network,
+                "function": None,
+            }
+            stored["axes"] = team.axes and asdict(team.axes)
             teams.append(_renamed(vars(team), "observation", "recipe") | stored)
             arrays |= {f"{index}.{name}": array for name, array in team.network.arrays.items()}
         header = json.dumps({"format": "team-policy", "version": VERSION, "teams": teams})
@@ -94,13 +176,19 @@ class Policy:
             np.savez(file, allow_pickle=False, header=np.array(header), **arrays)
 
 
-def _ask(team: TeamPolicy, observation: Any, agent: Any, info: Any) -> Floats:
+def _is_batch(observation: Any) -> bool:
+    if isinstance(observation, Mapping):
+        return all(map(_is_batch, observation.values()))
+    return np.ndim(observation) > 1
+
+
+def _ask(team: TeamPolicy, observation: Any, agent: Any, info: Any) -> Any:
     if team.function is None:
         raise GameError(
             f"Team {team.name!r} played a function or a custom module that a policy file cannot "
             "hold. Use that function for its agents, or Algorithm.from_checkpoint."
         )
-    return masked_answer(team.function, observation, agent, info)
+    return (ask if team.axes else masked_answer)(team.function, observation, agent, info)
 
 
 def ask(policy: Callable[..., Any], observation: Any, agent: Any, info: Any) -> Any:
@@ -163,7 +251,10 @@ def load_policy(path: str | os.PathLike[str]) -> Policy:
             for index, team in enumerate(header["teams"]):
                 arrays = {name: stored[f"{index}.{name}"] for name in team["network"]["arrays"]}
                 network = Network(**{**team["network"], "arrays": arrays})
-                fields = _renamed({**team, "network": network}, "recipe", "observation")
+                axes = team.get("axes") and Axes.from_json(team["axes"])
+                fields = _renamed(
+                    team | {"network": network, "axes": axes}, "recipe", "observation"
+                )
                 teams.append(TeamPolicy(**fields))
     except GameError:
         raise

@@ -56,4 +56,4 @@ def test_it_spends_about_its_budget(end, share):
     for steps in range(256, end + 256, 256):
         if due := estimator.steps_due(steps, end, share, final=steps >= end):
             estimator.latest, spent = {"estimated_at": steps}, spent + due
-    assert spent == pytest.approx(max(share * end, 128), rel=0.12)
+    assert spent == pytest.approx(max(share * end, 2 * 128), rel=0.12)

@@ -17,9 +17,12 @@ from rllib_delac.data.returns import weighted_moments
 from rllib_delac.data.rows import Rows
 from rllib_delac.data.transitions import Transitions, draw_counts
 from rllib_delac.rllib.settings import Setting
+from rllib_delac.sampling.actors import ContinuousActor, network_actor
 from team_symmetric_envs.envs.spec import EnvSpec
+from team_symmetric_envs.envs.timestep import TimeStep
 
 _MAX_SWITCHED = 2**22  # Numbers in the critic's input at one time.
+_DRAWS = 4
 
 
 def _groups(spec: EnvSpec) -> tuple[int, ...]:
@@ -39,15 +42,15 @@ class CA2CLearner(MAPPOLearner):
 
     def next_critic_input(self, team: int, batch: Transitions) -> np.ndarray:
         """The next state, with a joint action drawn from the policies."""
-        counts = []
-        for module, obs, row_sizes in zip(self.team_modules, batch.new_obs, batch.new_agents):
-            flat = module.network().strategies(obs.reshape(-1, obs.shape[-1]))
-            counts.append(draw_counts(row_sizes, flat.reshape(*obs.shape[:2], -1), self.rng))
+        teams = enumerate(zip(batch.new_obs, batch.new_agents))
+        counts = [self._drawn(team, obs, row_sizes) for team, (obs, row_sizes) in teams]
         return self._joint(batch.new_state, counts)
 
     def advantages(
         self, team: int, batch: Transitions, seen: Rows, logs: np.ndarray, returns: np.ndarray
     ) -> np.ndarray:
+        if self.team_modules[team].gaussian:
+            return self._sampled_advantages(team, batch, returns)
         played, row_sizes, actions = batch.actions(team), batch.agents_per_row(team), logs.shape[1]
         acted, rows = np.flatnonzero(row_sizes), played.shape[1]
         # Where in the team's part of the joint action each row's own action is counted.
@@ -70,6 +73,27 @@ class CA2CLearner(MAPPOLearner):
         advantages = np.zeros(played.shape)
         advantages.put(acted, q[np.arange(len(q)), played.take(acted)] - baseline)
         return advantages / (scale or 1)
+
+    def _drawn(self, team: int, obs: np.ndarray, row_sizes: np.ndarray) -> np.ndarray:
+        """Counts (B, R, A) from the team's policy."""
+        step = TimeStep(np.zeros(0), [obs], [row_sizes])
+        actor = network_actor(self.team_modules[team].network(), self.spec.teams[team])
+        if isinstance(actor, ContinuousActor):
+            return actor.counts(step, 0, self.rng.random(row_sizes.shape)) * row_sizes[..., None]
+        return draw_counts(row_sizes, actor.probs(step, 0), self.rng)
+
+    def _sampled_advantages(self, team: int, batch: Transitions, returns: np.ndarray) -> np.ndarray:
+        """A Gaussian's actions cannot be listed, so each agent's baseline is a mean over draws."""
+        own, counts = self.spec.teams[team], list(batch.counts)
+        baselines, agents = np.zeros((len(batch), own.size)), np.arange(own.rows) // own.rows_each
+        for _ in range(_DRAWS):
+            drawn = self._drawn(team, batch.obs[team], batch.agents_per_row(team))
+            for agent in range(own.size):
+                counts[team] = np.where(agents[:, None] == agent, drawn, batch.counts[team])
+                baselines[:, agent] += self.values(team, self._joint(batch.state, counts))[:, 0]
+        baselines = baselines[:, agents] / _DRAWS
+        scale = (returns - baselines)[batch.present(team)].std()
+        return (self.values(team, self.critic_input(team, batch)) - baselines) / (scale or 1)
 
     def _switched_values(self, team: int, joint: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Entry [k, a] is the value of `joint[k]`, had one agent of `cells[k]` played a instead."""

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, Self
 
+from gymnasium import spaces
 from ray.rllib.algorithms.ppo import PPO, PPOConfig
 from ray.rllib.core.rl_module.apis import ValueFunctionAPI
 
@@ -13,9 +15,11 @@ from rllib_delac.rllib.algorithm import TeamAlgorithm
 from rllib_delac.rllib.config import TeamConfig
 from rllib_delac.rllib.options import no_effect
 from rllib_delac.rllib.per_module import custom_spec
+from rllib_delac.rllib.setting_types import whole
 from rllib_delac.rllib.settings import (
     OWN_VIEWS,
     SHARED,
+    Derived,
     Setting,
     batch_of,
     by_states,
@@ -24,7 +28,9 @@ from rllib_delac.rllib.settings import (
     spread_batches,
     updates_of,
 )
-from team_symmetric_envs.envs.spec import EnvSpec
+from team_symmetric_envs.envs.actions import DEFAULT_BINS
+from team_symmetric_envs.envs.outside.observations import width_of
+from team_symmetric_envs.envs.spec import EnvSpec, TeamSpec
 
 NO_CLIP = 1e9
 
@@ -38,6 +44,12 @@ def _entropy_for_large_teams(config: Any, spec: EnvSpec) -> Any:
     return by_states(min(0.01, bonus), 0.01)(config, spec)
 
 
+def _bins_if_stock(config: Any, spec: EnvSpec) -> Derived | None:
+    """With none, a Box gets a Gaussian head."""
+    needed = config.sampler == "stock" and any(team.continuous for team in spec.teams)
+    return Derived(DEFAULT_BINS, "the sampler is 'stock'") if needed else None
+
+
 def _one_episode_each(config: Any, spec: EnvSpec) -> int:
     """With own states, an action pays late, so each game gives a batch a whole episode."""
     return -(-config.total_train_batch_size // (spec.horizon or 32))
@@ -47,6 +59,7 @@ class IPPOConfig(TeamConfig, PPOConfig):
     """Schulman et al., "Proximal policy optimization algorithms" (2017), for each agent alone."""
 
     MODULE, CUSTOM_MODULE, LEARNER = TeamPPOModule, CustomPPOModule, OnPolicyLearner
+    GAUSSIAN = True
     OPTIONS = ("use_kl_loss", "kl_coeff", "vf_loss_coeff", "vf_clip_param")
     PER_TEAM = (
         *TeamConfig.PER_TEAM,
@@ -55,6 +68,7 @@ class IPPOConfig(TeamConfig, PPOConfig):
     )
     SETTINGS = {
         **SHARED,
+        "action_bins": Setting(None, unset=_bins_if_stock, type=whole(2, 1000) | None),
         "lr": Setting(1e-3, paper=3e-4),
         "critic_lr": Setting(3e-3, paper=3e-2),
         "train_batch_size": Setting(256),
@@ -100,6 +114,8 @@ class IPPOConfig(TeamConfig, PPOConfig):
 
     def bound(self) -> Self:
         config = super().bound()
+        if config.initial_strategies and any(map(config.is_gaussian, config.env_info.spec.teams)):
+            no_effect("initial_strategies", "a Gaussian head starts at the middle of its Box")
         if config.use_kl_loss != bool(config.kl_coeff):
             name = "use_kl_loss" if config.use_kl_loss else "kl_coeff"
             no_effect(name, "a KL penalty needs both use_kl_loss and kl_coeff")
@@ -109,12 +125,26 @@ class IPPOConfig(TeamConfig, PPOConfig):
             no_effect("compute_values in rl_module_spec", "this critic sees the whole state")
         return config
 
+    def env_defaults(self, spec: EnvSpec) -> tuple[Mapping[str, Any], str]:
+        defaults, reason = super().env_defaults(spec)
+        if self.sampler != "stock" and any(map(self.is_gaussian, spec.teams)):
+            # A bonus would widen it without end, since the env clips what lies outside its Box.
+            none = Derived(0.0, "actions come from a Gaussian head")
+            defaults = {**defaults, "entropy_coeff": none}
+        return defaults, reason
+
+    def module_spaces(self, team: TeamSpec) -> tuple[Any, Any]:
+        sees, does = team.spaces
+        return sees, spaces.Box(-1, 1, (team.rows_each,)) if self.is_gaussian(team) else does
+
     def critic_width(self) -> int | None:
         return None
 
     def team_model_config(self, team: int) -> dict[str, Any]:
         settings, width = super().team_model_config(team), self.critic_width()
         seen = self.inputs(self.env_info.spec.state_spans) if width else settings["inputs"]
+        if self.is_gaussian(own := self.env_info.spec.teams[team]):
+            settings["reads"] = width_of(own.observation)
         return settings | {"vf_share_layers": False, "critic_width": width, "critic_inputs": seen}
 
 

@@ -11,6 +11,7 @@ from ray.rllib.core.columns import Columns
 from torch.nn.functional import mse_loss
 
 from rllib_delac.algorithms.policy_gradient.compiled import ppo_loss, value_loss
+from rllib_delac.algorithms.policy_gradient.gaussian import centred_actions, with_one_view_each
 from rllib_delac.algorithms.policy_gradient.samples import Samples
 from rllib_delac.data.returns import flow_returns, lambda_returns, log_probs, row_means
 from rllib_delac.data.rows import Rows
@@ -22,9 +23,14 @@ from rllib_delac.rllib.settings import scheduled
 
 class OnPolicyLearner(TeamLearner, PPOTorchLearner):
     def learn(self, batch: Transitions) -> None:
-        batch = batch.by_action()
+        pairs = zip(self.spec.teams, self.team_modules)
+        each = [team.rows_each if module.gaussian else 1 for team, module in pairs]
+        batch = with_one_view_each(batch.by_action(), each)
         prepared = {
-            name: (self.prepare(team, batch), present)
+            name: (
+                self.prepare(team, batch),
+                present & (np.arange(present.shape[1]) % each[team] == 0),
+            )
             for team, name in enumerate(self.module_ids)
             if (present := batch.present(team)).any()
         }
@@ -68,7 +74,7 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
             columns = {
                 Columns.ACTIONS: samples.actions,
                 Columns.ACTION_DIST_INPUTS: samples.logs,
-                Columns.ACTION_LOGP: samples.logs[np.arange(len(samples.logs)), samples.actions],
+                Columns.ACTION_LOGP: samples.drawn_logs,
                 Columns.ADVANTAGES: samples.advantages,
                 Columns.VALUE_TARGETS: samples.targets,
             }
@@ -105,11 +111,19 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
             earned = targets[present.any(axis=1) if targets.shape[1] == 1 else present]
             module.scale.track(earned.mean(), earned.std(), self.tracking_rate)
 
-        logs = obs.each(lambda distinct: log_probs(self.scores(module, distinct)))
+        own = self.spec.teams[team]
+        if module.gaussian:
+            logs = obs.each(partial(self.call, module.scores))
+            actions = centred_actions(own, batch.counts[team])
+        else:
+            logs = obs.each(lambda distinct: log_probs(self.scores(module, distinct)))
+            actions = batch.actions(team).ravel()
         returns, targets = (x.repeat(rows // x.shape[1], axis=1) for x in (returns, targets))
         advantages = self.advantages(team, batch, seen, logs, returns) * batch.weights(team)
-        actions, targets = batch.actions(team), module.scale.to_outputs(targets)
-        return Samples(obs, seen, actions.ravel(), logs, advantages.ravel(), targets.ravel())
+        if self.spec.traits.takes_turns:
+            advantages = advantages * ~own.waiting(batch.obs[team])
+        targets = module.scale.to_outputs(targets)
+        return Samples(obs, seen, actions, logs, advantages.ravel(), targets.ravel())
 
     def returns(self, team: int, batch: Transitions) -> tuple[np.ndarray, np.ndarray]:
         """Each row's lambda-return, and its critic's target. Shape (B, R) or (B, 1)."""

@@ -24,8 +24,8 @@ class TeamPPOModule(TeamModule, DefaultPPOTorchRLModule):
         DefaultPPOTorchRLModule.setup(self)
         settings, width = self.model_config, self.observation_space.shape[0]
         # RLlib's own encoders have no place for input layers.
-        if any(settings.get("inputs", ())):
-            self.encoder.actor_encoder = configured_mlp(width, settings)
+        if any(settings.get("inputs", ())) or self.reads:
+            self.encoder.actor_encoder = configured_mlp(self.reads or width, settings)
         if settings["critic_width"] or any(settings.get("critic_inputs", ())):
             width = settings["critic_width"] or width
             self.encoder.critic_encoder = configured_mlp(width, settings, "critic_inputs")
@@ -81,6 +81,8 @@ class CustomPPOModule(CustomActor, ValueFunctionAPI):
     def outputs(self, inputs: Tensor) -> Tensor:
         if self.critic_layers:
             return run_layers(self.critic_layers, inputs).squeeze(-1)
-        return self.custom.compute_values({Columns.OBS: inputs}).reshape(len(inputs))
+        return self.custom.compute_values({Columns.OBS: inputs[:, : self.reads]}).reshape(
+            len(inputs)
+        )
 
     compute_values = TeamPPOModule.compute_values

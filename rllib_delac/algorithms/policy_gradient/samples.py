@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rllib_delac.algorithms.policy_gradient.gaussian import log_densities
 from rllib_delac.data.rows import Rows
 
 
@@ -15,10 +16,18 @@ class Samples(NamedTuple):
     obs: Rows
     seen: Rows  # What the critic sees.
     actions: np.ndarray
-    logs: np.ndarray  # (N, A): the log probabilities that they were drawn by.
+    # What they were drawn by: log probabilities (N, A), or a Gaussian's scores (N, 2 K).
+    logs: np.ndarray
     advantages: np.ndarray
     targets: np.ndarray  # The critic's, standardised.
     vacant: Samples | None = None  # Steps that only the critic learns from.
+
+    @property
+    def drawn_logs(self) -> np.ndarray:
+        """The log probability, or density, of each action. Shape (N,)."""
+        if self.actions.ndim > 1:
+            return log_densities(self.logs, self.actions)
+        return self.logs[np.arange(len(self.logs)), self.actions]
 
     def only(self, chosen: np.ndarray) -> Samples:
         obs = self.obs.only(chosen)

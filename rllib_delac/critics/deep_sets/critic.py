@@ -60,7 +60,8 @@ class DeepSetsCritic(Critic):
         teams = [
             (t.width, t.num_actions, config.inputs(spans_of(t.observation))) for t in spec.teams
         ]
-        settings = {"teams": teams, "inputs": config.inputs(spec.state_spans)}
+        hidden = [span for span in spec.state_spans if span.stop <= spec.hidden_width]
+        settings = {"teams": teams, "inputs": config.inputs(hidden)}
         state = spaces.Box(-np.inf, np.inf, (spec.hidden_width,), np.float32)
         settings = config.critic_model_config() | settings
         return RLModuleSpec(DeepSetsModule, state, model_config=settings)
@@ -68,7 +69,7 @@ class DeepSetsCritic(Critic):
     def observe(self, batch: Transitions) -> None:
         config, whole = self.config, self.config.critic_targets == "monte_carlo"
         span = None if whole else config.return_steps
-        steps = DeepSetsSteps.of(batch, config.gamma, span, self.spec.hidden_width > 0)
+        steps = DeepSetsSteps.of(batch, config.gamma, span, self.spec.hidden_width)
         if whole or config.replay_capacity == 0:
             self.replay = DeepSetsReplay(len(steps), config.replay_bytes)
         self.replay.add(steps)
@@ -96,7 +97,7 @@ class DeepSetsCritic(Critic):
         return float(games.regret(self.solver.play(games)).max())
 
     def track_inputs(self, batch: Transitions) -> None:
-        track_inputs(self.module.net.state, batch.state)
+        track_inputs(self.module.net.state, batch.state[:, : self.spec.hidden_width])
         for team, features in enumerate(self.module.net.teams):
             track_inputs(features.encoder, batch.seen(team))
 

@@ -30,7 +30,7 @@ class DeepSetsSteps(Columns):
 
     @classmethod
     def of(
-        cls, batch: Transitions, gamma: float, span: int | None, keeps_state: bool
+        cls, batch: Transitions, gamma: float, span: int | None, state_width: int
     ) -> DeepSetsSteps:
         """Returns add up `span` rewards. With None they run to the episode's end, and stop."""
         ended = np.stack([batch.team_ended(team) for team in range(len(batch.obs))], axis=1)
@@ -44,10 +44,9 @@ class DeepSetsSteps(Columns):
             merge_rows(obs[later], group[later, :, None] * goes_on)
             for obs, group in zip(batch.new_obs, batch.new_agents)
         ]
-        width = None if keeps_state else 0
         return cls(
-            batch.state[:, :width],
-            batch.new_state[later, :width],
+            batch.state[:, :state_width],
+            batch.new_state[later, :state_width],
             rewards,
             discounts,
             *map(list, zip(*now)),

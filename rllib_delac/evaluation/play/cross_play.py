@@ -13,7 +13,7 @@ from rllib_delac.errors import SetupError
 from rllib_delac.evaluation.play.episodes import PairedEpisodes
 from rllib_delac.evaluation.play.gains import mean_and_error
 from rllib_delac.progress import progress_bar
-from rllib_delac.sampling.actors import Actor, PolicyFunction, actors_for
+from rllib_delac.sampling.actors import Actor, PolicyFunction, actors_for, resolution_for
 from rllib_delac.sampling.info import EnvInfo, describe
 from rllib_delac.sampling.source import EnvSource
 from team_symmetric_envs.games import checks
@@ -68,7 +68,8 @@ def cross_play(
         )
     episodes = checks.whole_number("episodes", episodes, 2)
     seed = checks.whole_number("seed", seed)
-    info = describe(EnvSource.of(source).pooling(rewards), env_config or {})
+    source, resolution = EnvSource.of(source).pooling(rewards), resolution_for([*policies.values()])
+    info = describe(source, env_config or {}, resolution=resolution)
     total = len(policies) ** info.roster.num_teams * episodes
     if total * info.roster.num_teams > MAX_RETURNS:
         raise SetupError(
@@ -97,7 +98,7 @@ def profile_returns(
     """Shape (E, L, ..., L, m), from each entrant's player for each team."""
     teams, cells = info.roster.num_teams, list[Floats]()
     with PairedEpisodes(info, LONGEST_EPISODE, *entrants) as play:
-        play.discount = 1.0
+        play.discount, play.report = 1.0, lambda steps: report(max(play.episodes - 1, 0))
         for chosen in product(entrants, repeat=teams):
             actors = [entrant[team] for team, entrant in enumerate(chosen)]
             if not cells:  # One episode alone shows soonest that they never end.

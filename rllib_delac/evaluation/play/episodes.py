@@ -10,7 +10,7 @@ import numpy as np
 
 from rllib_delac.data.transitions import Columns, concatenate
 from rllib_delac.errors import TrainingError
-from rllib_delac.sampling.actors import Actor
+from rllib_delac.sampling.actors import Actor, ContinuousActor
 from rllib_delac.sampling.info import EnvInfo
 from team_symmetric_envs.envs.timestep import TimeStep, one_hot
 from team_symmetric_envs.equilibria.sampled.draws import Quantiles
@@ -57,9 +57,10 @@ class PairedEpisodes:
             return all(actors[team].by_agent(obs).shape[1] == 1 for actors in profiles)
 
         self.spec, self.longest = info.spec, longest
-        self._env = info.spec.kind.for_play(info.make_env, info.spec, alike)
+        self._env = info.spec.kind.for_play(info.copies(for_play=True), info.spec, alike)
         self.discount = self._env.discount
         self.steps = self.episodes = self.cut = 0
+        self.report: Callable[[int], None] = lambda steps: None
 
     def __enter__(self) -> Self:
         return self
@@ -128,6 +129,7 @@ class PairedEpisodes:
                 state, times = step.state[:, :state_width], np.full(len(live), time)
                 keep(Record(state, episodes[live], times, rewards, step.obs, *columns))
                 self.steps += len(live)
+                self.report(self.steps)
                 if not len(live := live[~after.done]):
                     break
                 step = env.observe(live) if after.done.any() else after
@@ -151,7 +153,8 @@ class PairedEpisodes:
         rows, deviated = agents.shape[1], np.zeros(agents.shape, dtype=bool)
         own = uniforms[:, :rows]
         if deviation:
-            turn = np.arange(rows) == (turns % singles)[:, None]
+            each = self.spec.teams[team].rows_each
+            turn = np.arange(rows) // each == (turns % (singles // each))[:, None]
             deviated = (agents > 0) & (turn | deviation.whole)
             if deviation.own_draws:
                 own = np.where(deviated, fresh.random(agents.shape), own)
@@ -161,6 +164,9 @@ class PairedEpisodes:
         running = probs.cumsum(axis=2)
         actions = (running <= own[..., None] * running[..., -1:]).sum(axis=2)
         counts = one_hot(actions, probs.shape[2]) * agents[..., None]
+        if isinstance(actor, ContinuousActor):
+            exact = actor.counts(step, team, own) * agents[..., None]
+            counts = np.where(deviated[..., None], counts, exact)
         if singles < rows:
             quantiles = Quantiles(uniforms[:, None, rows:].copy())
             others = self.spec.teams[team].size - singles
@@ -170,7 +176,7 @@ class PairedEpisodes:
     def _single_rows(self, step: TimeStep, team: int) -> int:
         """The rows that hold one agent each. A last row may hold all the others."""
         rows = step.agents[team].shape[1]
-        return rows - (rows < self.spec.teams[team].size)
+        return rows - (rows < self.spec.teams[team].rows)
 
     def _numbers(self, step: TimeStep, team: int) -> int:
         """The random numbers that a team draws in a step."""

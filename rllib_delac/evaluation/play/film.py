@@ -11,11 +11,12 @@ import numpy as np
 from PIL import Image
 
 from rllib_delac.errors import SetupError
-from rllib_delac.sampling.actors import Actor
+from rllib_delac.sampling.actors import Actor, ContinuousActor
 from rllib_delac.sampling.info import EnvInfo
 from team_symmetric_envs.envs.dynamics import draw
 from team_symmetric_envs.envs.outside.view import episode_seed
-from team_symmetric_envs.envs.timestep import stack_observations
+from team_symmetric_envs.envs.spec import TeamSpec
+from team_symmetric_envs.envs.timestep import TimeStep, stack_observations
 from team_symmetric_envs.formats.disk import atomic_file
 
 EPISODES, MAX_FRAMES, MAX_SIDE = 4, 300, 400
@@ -40,7 +41,8 @@ def write_gif(
             frames.append(_frame(view.env))
             while not over and len(frames) < MAX_FRAMES:
                 seen = stack_observations([step])
-                step = view.step([draw(a.probs(seen, i)[0], rng) for i, a in enumerate(actors)])
+                teams = enumerate(zip(actors, info.spec.teams))
+                step = view.step([_indices(*own, seen, i, rng) for i, own in teams])
                 over = step.done
                 frames.append(_frame(view.env))
             if len(frames) >= MAX_FRAMES:
@@ -54,6 +56,14 @@ def write_gif(
         frames[0].save(
             file, "GIF", save_all=True, append_images=frames[1:], duration=duration, loop=0
         )
+
+
+def _indices(
+    actor: Actor, own: TeamSpec, seen: TimeStep, team: int, rng: np.random.Generator
+) -> np.ndarray:
+    if isinstance(actor, ContinuousActor):
+        return own.indices(actor.counts(seen, team, rng.random((1, own.rows)))[0])
+    return draw(actor.probs(seen, team)[0], rng)
 
 
 def _frame(env: Any) -> Image.Image:

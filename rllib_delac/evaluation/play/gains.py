@@ -52,15 +52,16 @@ def measure_gains(
 ) -> Gains:
     """Respond to `actors` for each of `teams`, in about `steps` env steps in all."""
     kinds = [(team, False) for team in teams]
-    kinds += [(team, True) for team in teams if joint and info.roster.team_sizes[team] > 1]
+    kinds += [(team, True) for team in teams if joint and info.spec.teams[team].size > 1]
     longest = min(
         steps // (FEWEST_EPISODES * (1 + len(kinds))), 4 * ROUND_BYTES // info.spec.step_bytes
     )
     with PairedEpisodes(info, max(longest, 1), actors) as play:
+        play.report = report
         paired = _repeats(play, actors, _seed(rng), steps)
         responders = [responder(play, team, whole, steps, rng) for team, whole in kinds]
-        _learn(play, actors, responders, int(LEARNING * steps), rng, report)
-        returns, *changed = _fresh_returns(play, actors, responders, steps, rng, report)
+        _learn(play, actors, responders, int(LEARNING * steps), rng)
+        returns, *changed = _fresh_returns(play, actors, responders, steps, rng)
     horizon = np.sum(play.discount ** np.arange(round(play.mean_length)))
     found: dict[bool, dict[int, Gain]] = {False: {}, True: {}}
     own_controls = iter(returns[:, info.roster.num_teams :].T)
@@ -101,11 +102,12 @@ def _learn(
     responders: Sequence[Responder],
     steps: int,
     rng: np.random.Generator,
-    report: Callable[[int], None],
 ) -> None:
     kinds = 1 + len(responders)
     each = (steps - play.steps) / kinds
-    rounds = np.clip(each // max(ROUND_STEPS, 2 * play.mean_length), 1, ROUNDS)
+    # An env that is a batch takes as long for one episode as for many.
+    episodes = max(2, play.spec.worlds / 4)
+    rounds = np.clip(each // max(ROUND_STEPS, episodes * play.mean_length), 1, ROUNDS)
     rounds = int(max(rounds, each * play.spec.step_bytes // ROUND_BYTES))
     for done in range(rounds):
         count = max(1, int((steps - play.steps) / (rounds - done) / kinds / play.mean_length))
@@ -115,7 +117,6 @@ def _learn(
             exploration = responder.exploration(progress)
             explored = play.record(actors, seed, count, exploration)
             responder.learn(explored, None if exploration.whole else original, progress)
-            report(play.steps)
 
 
 def _fresh_returns(
@@ -124,7 +125,6 @@ def _fresh_returns(
     responders: Sequence[Responder],
     steps: int,
     rng: np.random.Generator,
-    report: Callable[[int], None],
 ) -> list[Floats]:
     """The policy's returns (E, m), then each response's on the same seeds.
 
@@ -134,12 +134,12 @@ def _fresh_returns(
     changes = [None, *(responder.deviation() for responder in responders)]
     deviations = list(zip(changes, [[control for one in controls for control in one], *controls]))
     parts = list[Any]()
-    for share in (0.2, 0.25, 0.35, 0.5, 0.95):  # Of what is left, since lengths may change.
+    # Shares of what is left, since lengths may change.
+    for share in (0.95,) if play.spec.worlds else (0.2, 0.25, 0.35, 0.5, 0.95):
         count = int(share * (steps - play.steps) / len(deviations) / play.mean_length)
         if (count := max(count, 0 if parts else FEWEST_PAIRS)) > 0:
             seed = _seed(rng)
             parts.append([play.returns(actors, seed, count, *one) for one in deviations])
-            report(play.steps)
     return [np.concatenate(kind) for kind in zip(*parts)]
 
 

@@ -13,7 +13,7 @@ from rllib_delac.sampling.actors import PolicyFunction
 from team_symmetric_envs.envs.outside.observations import allowed_by, find_mask, flatten
 from team_symmetric_envs.envs.spec import TeamSpec
 from team_symmetric_envs.games.counts import Floats, Ints
-from team_symmetric_envs.policies.trained import masked_answer
+from team_symmetric_envs.policies.trained import ask, masked_answer
 
 FLOOR = 1e-3  # Lets a response take up an action that the policy never plays.
 
@@ -61,12 +61,19 @@ class Response:
         self._policy, self._adjust, self._team = policy, adjust, team
         self._indices = {agent: index for index, agent in enumerate(team.agents[:agents])}
 
-    def __call__(self, observation: Any, agent: Any, info: Any = None) -> Floats:
+    def __call__(self, observation: Any, agent: Any, info: Any = None) -> Any:
         """The agent's action probabilities. `info` matters only if it holds the action mask."""
-        probs = masked_answer(self._policy, observation, agent, info)
+        team = self._team
+        answer = (ask if team.axes else masked_answer)(self._policy, observation, agent, info)
         if agent not in self._indices:
-            return probs
-        seen = flatten(self._team.observation, [observation])
-        if self._team.masked:
-            seen = np.hstack([seen, allowed_by(find_mask(observation, info), len(probs))[None]])
-        return self._adjust(seen, np.array([self._indices[agent]]), probs[None])[0]
+            return answer
+        seen = flatten(team.observation, [observation])
+        if team.masked:
+            seen = np.hstack(
+                [seen, allowed_by(find_mask(observation, info), team.num_actions)[None]]
+            )
+        rows = self._indices[agent] * team.rows_each + np.arange(team.rows_each)
+        if not team.axes:
+            return self._adjust(seen, rows, answer[None])[0]
+        probs = team.axes.probs_of(answer, f"The policy's answer for {agent}")
+        return team.axes.by_axis(self._adjust(team.as_rows(seen), rows, probs))

@@ -51,9 +51,10 @@ class RidgeResponder:
         self._shared = spec.traits.shared_observations
         # Pairing is enough in a game of one step, and counts say little where agents' views differ.
         useful = (self._shared or spec.own_states) and play.mean_length > 1 and not whole
-        useful = useful and spec.step_bytes <= _MAX_REDRAWN_BYTES
+        drawn = not any(other.continuous for other in spec.teams)  # From `probs`, as it assumes.
+        useful = useful and drawn and spec.step_bytes <= _MAX_REDRAWN_BYTES
         self.control = ControlVariate(team, spec.own_states, self._units, rng) if useful else None
-        numbered = own.size if whole and own.size <= _MAX_NUMBERED else 0
+        numbered = own.rows if whole and own.size <= _MAX_NUMBERED else 0
         self.residual = ResidualLogits(own.masked, numbered, own.own_states * spec.sees_shares)
         self._value_features: Features | None = None
         self._level = 0.0  # The values' mean, which their fit leaves out.

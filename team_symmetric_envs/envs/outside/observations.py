@@ -1,4 +1,4 @@
-"""Turning any supported observation into a flat float32 vector.
+"""Turning any supported observation into a flat vector, of float32 or of bytes.
 
 An *observation spec* says how. It is plain JSON, so that a saved policy can carry it. An action
 mask, where a team has one, follows the features in the same vector.
@@ -15,6 +15,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
+from team_symmetric_envs.envs.outside.frames import enlarge, frames_of, shrink
 from team_symmetric_envs.errors import GameError
 
 logger = logging.getLogger(__name__)
@@ -41,7 +42,9 @@ class Span(NamedTuple):
 def spec_of(space: spaces.Space) -> dict[str, Any]:
     if isinstance(space, spaces.Box | spaces.MultiBinary):
         image = _image_of(space.shape or ())
-        return {"numbers": int(np.prod(space.shape))} | ({"image": list(image)} if image else {})
+        spec: dict[str, Any] = {"numbers": int(np.prod(space.shape))}
+        spec |= {"image": list(image)} if image else {}
+        return spec | {"frame": [*image[:2], 1]} if image and space.dtype == np.uint8 else spec
     if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
         sizes = space.n if isinstance(space, spaces.Discrete) else space.nvec
         return {"one_hot": np.ravel(sizes).tolist(), "start": np.ravel(space.start).tolist()}
@@ -85,19 +88,38 @@ def spans_of(spec: Mapping[str, Any], start: int = 0) -> list[Span]:
     return spans
 
 
-def flatten(spec: Mapping[str, Any], observations: Sequence[Any]) -> NDArray[np.float32]:
-    """One row for each observation. Shape (N, d)."""
+def dtype_of(spec: Mapping[str, Any]) -> type:
+    """Bytes, if all its measurements are frames."""
+    return np.uint8 if 0 < len(frames_of(spec)) == len(spans_of(spec)) else np.float32
+
+
+def flatten(spec: Mapping[str, Any], observations: Any) -> np.ndarray:
+    """One row (N, d) for each observation in a list, or in a dictionary of such lists."""
+    if "parts" in spec:
+        batched = isinstance(observations, dict)
+        parts = [
+            flatten(part, observations[key] if batched else [seen[key] for seen in observations])
+            for key, part in spec["parts"]
+        ]
+        parts = parts or [np.zeros((len(observations), 0))]
+        return np.concatenate(parts, axis=1, dtype=dtype_of(spec), casting="unsafe")
     count = len(observations)
-    if "numbers" in spec:
-        flat = np.array(observations, dtype=np.float32).reshape(count, -1)
-        if flat.shape[1] != spec["numbers"]:
-            raise GameError(f"An observation has {flat.shape[1]} numbers, not {spec['numbers']}.")
-        return flat
     if "one_hot" in spec:
         chosen = np.array(observations).reshape(count, -1)
         return _one_hot(chosen, spec["one_hot"], spec["start"]).astype(np.float32)
-    parts = [flatten(p, [seen[key] for seen in observations]) for key, p in spec["parts"]]
-    return np.concatenate([np.zeros((count, 0)), *parts], axis=1, dtype=np.float32)
+    if (frame := spec.get("frame")) and frame[2] > 1:
+        observations = [shrink(spec, seen) for seen in observations]
+    flat = np.array(observations, dtype=np.uint8 if frame else np.float32).reshape(count, -1)
+    if flat.shape[1] != spec["numbers"]:
+        raise GameError(f"An observation has {flat.shape[1]} numbers, not {spec['numbers']}.")
+    return flat
+
+
+def as_arrays(batch: Any) -> Any:
+    """A batch of observations in NumPy. VMAS gives torch's tensors."""
+    if isinstance(batch, Mapping):
+        return {key: as_arrays(part) for key, part in batch.items()}
+    return batch.numpy(force=True) if hasattr(batch, "numpy") else batch
 
 
 def _one_hot(chosen: np.ndarray, sizes: list[int], starts: list[int]) -> NDArray[np.bool_]:
@@ -121,9 +143,10 @@ def _warn_of_strays(sizes: tuple[int, ...], starts: tuple[int, ...]) -> None:
     )
 
 
-def unflatten(space: spaces.Space, row: np.ndarray, mask: np.ndarray) -> Any:
+def unflatten(space: spaces.Space, spec: Mapping[str, Any], row: np.ndarray, mask: Any) -> Any:
     """The observation that `flatten` made this row of, with `mask` wherever it has one."""
     if isinstance(space, spaces.Box | spaces.MultiBinary):
+        row = enlarge(spec, row) if "frame" in spec else row
         return row.reshape(space.shape or ()).astype(space.dtype)
     if isinstance(space, spaces.Discrete):
         return int(row.argmax()) + int(space.start)
@@ -131,13 +154,13 @@ def unflatten(space: spaces.Space, row: np.ndarray, mask: np.ndarray) -> Any:
         chosen = [part.argmax() for part in np.split(row, space.nvec.cumsum()[:-1])]
         return (np.reshape(chosen, space.nvec.shape) + space.start).astype(space.dtype)
     assert isinstance(space, spaces.Dict | spaces.Tuple)
-    parts, start = dict[Any, Any](), 0
+    parts, start, specs = dict[Any, Any](), 0, dict(spec["parts"])
     for key, part in space.items() if isinstance(space, spaces.Dict) else enumerate(space):
         if key == MASK:
-            parts[key] = mask.astype(part.dtype)
+            parts[key] = mask.astype(part.dtype) if part.dtype else mask
         else:
-            stop = start + width_of(spec_of(part))
-            parts[key], start = unflatten(part, row[start:stop], mask), stop
+            stop = start + width_of(specs[key])
+            parts[key], start = unflatten(part, specs[key], row[start:stop], mask), stop
     return parts if isinstance(space, spaces.Dict) else tuple(parts.values())
 
 
@@ -153,7 +176,7 @@ def allowed_by(mask: Any, actions: int) -> NDArray[np.bool_]:
     """A missing or all-zero mask, as at an episode's end, allows everything. Shape (A,)."""
     if mask is None:
         return np.ones(actions, dtype=bool)
-    allowed = np.ravel(mask) != 0
+    allowed = np.ravel(np.hstack(mask) if isinstance(mask, tuple) else mask) != 0  # One an axis.
     if len(allowed) != actions:
         raise GameError(
             f"The action mask has length {len(allowed)}, but there are {actions} actions. "

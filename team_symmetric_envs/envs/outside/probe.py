@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -16,7 +17,12 @@ from team_symmetric_envs.envs.timestep import TimeStep
 UNSHARED = "teammates see different things"
 COME_AND_GO = "agents come and go"
 HIDDEN = "the critic sees what a team cannot"
+TURNS = "agents take turns"
+AXES = "an action has several axes"
+IMAGES = "agents see images"
 SHORT_EPISODE = 32
+STEPS, STEPS_TO_AN_END = 256, 1024
+_LARGE_STEP = 2**15  # An env whose observations have more numbers than this gets a quarter of both.
 
 
 class _Findings:
@@ -30,7 +36,10 @@ class _Findings:
         self.transparent = True  # Each team's observation is the state.
         self.state_repeats_observations = True
         self.long_episodes = True
+        self.takes_turns = False
         self.endings = 0
+        self.rewards: list[tuple[float, ...]] = []
+        self.views: dict[int, set[int]] = {}  # The observations' hashes, by the state's.
         self.unequal_rewards: dict[int, str] = {}
         self.hashes: list[tuple[int, ...]] = []  # Of the state, then of each team's observation.
         self.outcomes: dict[tuple, set[tuple]] = {}  # By the counts that led to them.
@@ -40,7 +49,11 @@ class _Findings:
         counts = tuple(tuple(sorted(team.tolist())) for team in actions)
         self.outcomes.setdefault(counts, set()).add((after.terminated, *after.team_rewards))
         features = [obs[:, : width_of(team.observation)] for team, obs in zip(teams, before.obs)]
-        rows = {a: row for team, own in zip(teams, features) for a, row in zip(team.agents, own)}
+        rows = {
+            a: row
+            for team, own in zip(teams, features)
+            for a, row in zip(team.agents, own[:: team.rows_each])
+        }
         side_by_side = np.concatenate([rows[agent] for agent in self._view.agents])
         self.state_repeats_observations &= np.array_equal(before.state, side_by_side)
         everything = before.state if before.state.size else features[0][0]
@@ -56,6 +69,10 @@ class _Findings:
             self.everyone_present &= bool(present.all())
             if reason := unequal_rewards(self._view, before, after, [team]):
                 self.unequal_rewards.setdefault(team, reason)
+        self.takes_turns |= any(team.waiting(obs).any() for team, obs in zip(teams, before.obs))
+        self.rewards.append(tuple(after.team_rewards))
+        seen = hash(b"".join(own.tobytes() for own in features))
+        self.views.setdefault(hash(before.state.tobytes()), set()).add(seen)
         self.endings += after.terminated
         self.long_episodes &= not after.done
         others = [obs for team, obs in enumerate(before.obs) if team not in judged]
@@ -68,6 +85,8 @@ class _Findings:
 
     @property
     def own_views(self) -> str | None:
+        if self.takes_turns:
+            return TURNS
         if not self.everyone_present:
             return COME_AND_GO
         if not self.shared:
@@ -88,31 +107,48 @@ class _Findings:
 
 def probe(view: GameView, spec: EnvSpec, judged: Sequence[int]) -> EnvSpec:
     """`spec`, with the traits of the `judged` teams, and without a state that adds nothing."""
-    found, steps = _Findings(view, judged), 64 if spec.layout == 1 else 256
-    for transition in _random_play(view, steps):
-        found.add(*transition)
-    fault, unequal = search(view, judged).counterexample, found.unequal_rewards
+    thrift = 4 if spec.layout > 4 and sum(t.rows * t.width for t in spec.teams) > _LARGE_STEP else 1
+    found, steps = _Findings(view, judged), 64 if spec.layout == 1 else STEPS // thrift
+    episodes: list[tuple[int, bool]] = []  # Each one's length, and whether it terminated.
+    for number, (before, actions, after) in enumerate(random_play(view, STEPS_TO_AN_END // thrift)):
+        if number < steps:
+            found.add(before, actions, after)
+        if after.done:
+            episodes.append((number + 1 - sum(length for length, _ in episodes), after.terminated))
+        if number + 1 >= steps and (episodes or spec.layout < 5):
+            break
+    several = any(spec.teams[team].rows_each > 1 for team in judged)
+    alone = all(spec.teams[team].size == 1 for team in judged) and spec.layout > 4
+    fault = None if alone or several else search(view, judged, 64 // thrift**2).counterexample
+    unequal = found.unequal_rewards
     for team in judged if fault else ():
         if fault and f"{spec.teams[team].name!r} get different rewards" in fault.reason:
             unequal.setdefault(team, fault.reason)
     endless = found.seldom_repeats and found.endings < steps / SHORT_EPISODE
+    apart, images = None if found.whole_teams else COME_AND_GO, spec.has_images and spec.layout > 4
+    changes = sum(a != b for a, b in pairwise(found.rewards))
     traits = Traits(
         shared_observations=found.shared,
-        asymmetry=str(fault) if fault else None if found.whole_teams else COME_AND_GO,
-        own_views=found.own_views,
+        asymmetry=AXES if several else str(fault) if fault else apart,
+        own_views=AXES if several else found.own_views or (IMAGES if images else None),
         unequal_rewards=next(iter(unequal.values()), None),
         open_ended=endless and spec.discount is None,
         long_episodes=found.long_episodes,
+        terminates_after=max((length for length, ended in episodes if ended), default=0),
+        fixed_length=len(set(episodes)) == 1 and episodes[0][1],
+        dense_rewards=changes > steps / 2,
+        takes_turns=found.takes_turns,
     )
     teams = tuple(
         replace(team, common_reward=not unequal if spec.layout < 4 else index not in unequal)
         for index, team in enumerate(spec.teams)
     )
     state = None if found.state_repeats_observations and spec.layout > 1 else spec.state
-    return replace(spec, teams=teams, state=state, traits=traits)
+    omits = bool(state) and spec.layout > 4 and max(map(len, found.views.values())) > 1
+    return replace(spec, teams=teams, state=state, traits=traits, state_omits=omits)
 
 
-def _random_play(
+def random_play(
     view: GameView, steps: int
 ) -> Iterator[tuple[TimeStep, list[np.ndarray], TimeStep]]:
     rng, before = np.random.default_rng(0), view.reset(0)

@@ -78,7 +78,10 @@ def search(
                 return _report(view, reason, start, played, None, probe)
             if after.done:
                 break
-        shuffled = [_rotated(own, rng) if t in judged else own for t, own in enumerate(actions)]
+        shuffled = [
+            _rotated(own.reshape(team.size, -1), rng).ravel() if index in judged else own
+            for index, (team, own) in enumerate(zip(view.teams, actions))
+        ]
         replayer = _Replayer(view, judged, played[:-1], before)
         outcome, replayed = replayer.outcome(after), replayer.replay(start, shuffled)
         if replayed is None or _close(outcome, replayed).all() or noisy_probes >= 8:
@@ -106,7 +109,8 @@ def unequal_rewards(
     for team in judged:
         if not _close(paid := after.rewards[team][before.agents[team]], paid[:1]).all():
             name = view.teams[team].name
-            return f"teammates in {name!r} get different rewards: {paid[:8].tolist()}"
+            some = paid[:: view.teams[team].rows_each][:8].tolist()
+            return f"teammates in {name!r} get different rewards: {some}"
     return None
 
 
@@ -115,8 +119,9 @@ def _masks(view: GameView, step: TimeStep) -> list[np.ndarray]:
 
 
 def _rotated(actions: Ints, rng: np.random.Generator) -> Ints:
-    present, rotated = actions != ABSENT, actions.copy()
-    rotated[present] = np.roll(actions[present], rng.integers(1, max(2, present.sum())))
+    """Shape (n, K): each agent's rows move together."""
+    present, rotated = actions[:, 0] != ABSENT, actions.copy()
+    rotated[present] = np.roll(actions[present], rng.integers(1, max(2, present.sum())), axis=0)
     return rotated
 
 
@@ -126,7 +131,9 @@ def _close(a: Any, b: Any) -> Any:
 
 def _unequal_masks(view: GameView, step: TimeStep, judged: Sequence[int]) -> str | None:
     for team in judged:
-        masks = view.teams[team].allowed(step.obs[team])[step.agents[team]]
+        own = view.teams[team]
+        masks = own.allowed(step.obs[team])[step.agents[team]]
+        masks = masks.reshape(-1, own.rows_each * own.num_actions)
         if (masks != masks[:1]).any():
             return f"teammates in {view.teams[team].name!r} have different action masks"
     return None
@@ -180,12 +187,14 @@ def _playable(actions: Ints, masks: np.ndarray, present: np.ndarray) -> bool:
 def _report(
     view: GameView, reason: str, seed: int, played: list[Joint], shuffled: Joint | None, probe: int
 ) -> SymmetryReport:
-    def by_agent(joint: Joint) -> dict[Any, int]:
+    def by_agent(joint: Joint) -> dict[Any, Any]:
         return {
-            agent: int(action) + team.first_action
+            agent: action if team.axes else int(action)
             for team, chosen in zip(view.teams, joint)
-            for agent, action in zip(team.agents, chosen)
-            if action != ABSENT
+            for agent, action, index in zip(
+                team.agents, team.actions(chosen), chosen[:: team.rows_each]
+            )
+            if index != ABSENT
         }
 
     *history, actions = map(by_agent, played)

@@ -1,23 +1,34 @@
-"""Team metadata for any ParallelEnv."""
+"""Team metadata for any env."""
 
 from __future__ import annotations
 
+import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from pettingzoo import ParallelEnv
 from pettingzoo.utils import BaseParallelWrapper
 
+from team_symmetric_envs.envs.outside.adapters.base import (
+    ACTIVE,
+    checked_reset,
+    checked_step,
+    is_from,
+)
+from team_symmetric_envs.envs.outside.adapters.tuples import FromTuples
 from team_symmetric_envs.envs.outside.conversion import as_parallel
 from team_symmetric_envs.errors import GameError, unknown_name
 from team_symmetric_envs.games.tables import Game
 
 POOLINGS = ("mean", "sum")
+Teams = dict[str, list[Any]]
 
 
 class _WithTeams(BaseParallelWrapper):
-    def __init__(self, env: ParallelEnv, teams: dict[str, list[Any]], game: Game | None) -> None:
+    def __init__(self, env: ParallelEnv, teams: Teams, game: Game | None) -> None:
         super().__init__(env)
         self.teams, self.game = teams, game
 
@@ -27,56 +38,123 @@ class _WithTeams(BaseParallelWrapper):
             raise AttributeError(name)
         return getattr(self.env, name)
 
+    def reset(self, seed: int | None = None, options: Any = None) -> Any:
+        return checked_reset(self.env, seed, options=options)
+
+    def step(self, actions: dict) -> tuple[dict, dict, dict, dict, dict]:
+        observations, rewards, terminations, cut, infos = checked_step(self.env.step(actions))
+        if any(terminations.values()):  # So that `Policy.act` can pass over them.
+            ended = (agent for agent in observations if terminations.get(agent))
+            infos = {**infos, **{a: {**(infos.get(a) or {}), ACTIVE: None} for a in ended}}
+        return observations, self._paid(rewards, terminations), terminations, cut, infos
+
+    def _paid(self, rewards: Any, terminations: Mapping) -> dict:
+        return checked_rewards(rewards, self.possible_agents)
+
 
 class _PooledRewards(_WithTeams):
-    def __init__(
-        self, env: ParallelEnv, teams: dict[str, list[Any]], game: Game | None, pooling: str
-    ) -> None:
+    def __init__(self, env: ParallelEnv, teams: Teams, game: Game | None, pooling: str) -> None:
         super().__init__(env, teams, game)
         self._pooling = pooling
 
-    def step(self, actions: dict) -> tuple[dict, dict, dict, dict, dict]:
-        observations, own, terminations, truncations, infos = self.env.step(actions)
-        rewards = dict(own)
+    def _paid(self, rewards: Any, terminations: Mapping) -> dict:
+        if not isinstance(rewards, Mapping):
+            return dict.fromkeys(terminations, one_number(rewards))
+        paid = dict(rewards)
         for team in self.teams.values():
-            total = sum(float(own.get(agent, 0)) for agent in team)
+            total = sum(one_number(rewards.get(agent, 0)) for agent in team)
             pooled = total / len(team) if self._pooling == "mean" else total
-            rewards |= {agent: pooled for agent in team if agent in own or agent in terminations}
-        return observations, rewards, terminations, truncations, infos
+            paid |= {agent: pooled for agent in team if agent in rewards or agent in terminations}
+        return paid
+
+
+@dataclass(frozen=True)
+class VmasTeams:
+    """A VMAS env is a batch of games, so it is stepped as one and never becomes a ParallelEnv."""
+
+    env: Any
+    teams: Teams
+    pooling: str | None
+
+    @property
+    def unwrapped(self) -> Any:
+        return self.env.scenario  # It holds the world.
+
+
+def is_vmas(env: Any) -> bool:
+    return is_from(env, "vmas.simulator.environment.environment", "Environment")
 
 
 def with_teams(
-    env: ParallelEnv,
+    env: Any,
     teams: Mapping[str, Sequence[Any]] | None = None,
     game: Game | None = None,
     rewards: str | None = None,
-) -> ParallelEnv:
-    """Wrap `env` as a ParallelEnv that has `.teams` and `.game`.
+) -> Any:
+    """Wrap any suite's env as a ParallelEnv that has `.teams` and `.game`.
 
     `teams` maps each team's name to its agents. By default, agents named `<team>_<index>` are
-    grouped by that prefix. `game` is an exact model, used only to score policies. With `rewards`,
-    teammates are all paid the "sum" of their own rewards, or the "mean", which divides by the
-    team's full size however many are present.
+    grouped by that prefix, and where agents take turns each is its own team. `game` is an exact
+    model, used only to score policies. With `rewards`, teammates are all paid the "sum" of their
+    own rewards, or the "mean", which divides by the team's full size however many are present.
+
+    A VMAS env stays a batch: what comes back serves only as a source's result.
     """
     if rewards is not None and rewards not in POOLINGS:
         raise GameError(unknown_name("rewards value", rewards, POOLINGS))
+    if isinstance(env, VmasTeams):
+        env, teams, rewards = env.env, teams or env.teams, rewards or env.pooling
+    if is_vmas(env):
+        if game is not None:
+            raise GameError("A VMAS env has no exact model, so leave out `game`.")
+        names = [agent.name for agent in env.agents]
+        return VmasTeams(env, check_teams(teams or _vmas_teams(env, names), names), rewards)
     env = as_parallel(env)
-    if teams is None:
-        grouped: dict[str, list[Any]] = {}
-        for agent in env.possible_agents:
-            grouped.setdefault(str(agent).rpartition("_")[0] or str(agent), []).append(agent)
-        teams = grouped
-    checked = check_teams(teams, env.possible_agents)
+    checked = check_teams(_usual_teams(env) if teams is None else teams, env.possible_agents)
     if rewards is None:
         return _WithTeams(env, checked, game)
     return _PooledRewards(env, checked, game, rewards)
 
 
-def check_teams(teams: Any, agents: Sequence[Any]) -> dict[str, list[Any]]:
+def own_teams(env: Any) -> Any:
+    """The env's `teams`, unless that is an attribute of its own which names none of its agents."""
+    if not isinstance(teams := getattr(env, "teams", None), Mapping):
+        return None
+    known, listed = set(env.possible_agents), (t for t in teams.values() if _is_list(t))
+    agents = (agent for team in listed for agent in team if isinstance(agent, Hashable))
+    return teams if any(agent in known for agent in agents) else None
+
+
+def own_game(env: Any) -> Game | None:
+    """The env's `game`, if that is one of ours."""
+    return game if isinstance(game := getattr(env, "game", None), Game) else None
+
+
+def one_number(reward: Any) -> float:
+    """A reward may be an array or a tensor that holds one number."""
+    try:
+        return float(reward.item() if hasattr(reward, "item") else reward)
+    except (TypeError, ValueError, RuntimeError):
+        raise GameError(
+            f"An agent's reward must be one number, not {reward!r}. Add up its parts in the env."
+        ) from None
+
+
+def checked_rewards(rewards: Any, agents: Sequence[Any]) -> Any:
+    if isinstance(rewards, dict | Mapping):
+        return rewards
+    if len(agents) == 1:
+        return {agents[0]: rewards}
+    kind = "one scalar reward" if np.size(rewards) == 1 else "rewards that are no dictionary"
+    raise GameError(
+        f"The env gives {kind} for its {len(agents)} agents. If they all share one, say so with "
+        'rewards="mean", or with --rewards mean. Otherwise return a reward for each agent.'
+    )
+
+
+def check_teams(teams: Any, agents: Sequence[Any]) -> Teams:
     """`teams` as plain lists, once it is known to put every agent in exactly one team."""
-    if not isinstance(teams, Mapping) or not all(
-        isinstance(team, Sequence) and not isinstance(team, str) for team in teams.values()
-    ):
+    if not isinstance(teams, Mapping) or not all(map(_is_list, teams.values())):
         raise GameError(f"teams must map each team's name to a list of agents, not {teams!r}.")
     listed, known = Counter(agent for team in teams.values() for agent in team), set(agents)
     for name, team in teams.items():
@@ -92,3 +170,44 @@ def check_teams(teams: Any, agents: Sequence[Any]) -> dict[str, list[Any]]:
         if agent not in listed:
             raise GameError(f"Agent {agent!r} is in no team. Add it to one, or give it its own.")
     return {str(name): list(team) for name, team in teams.items()}
+
+
+def _is_list(team: Any) -> bool:
+    return isinstance(team, Sequence) and not isinstance(team, str)
+
+
+def _usual_teams(env: Any) -> Teams:
+    agents = env.possible_agents
+    if getattr(env, "takes_turns", False) is True:
+        return {str(agent): [agent] for agent in agents}
+    if isinstance(env, FromTuples):
+        return _split(agents, lambda a: (env.observation_space(a), env.action_space(a)))
+    grouped: Teams = {}
+    for agent in agents:
+        grouped.setdefault(_prefix(agent), []).append(agent)
+    return grouped
+
+
+def _vmas_teams(env: Any, names: list[str]) -> Teams:
+    both = (x.values() if env.dict_spaces else x for x in (env.observation_space, env.action_space))
+    return _split(names, dict(zip(names, zip(*both))).__getitem__)
+
+
+def _split(agents: Sequence[str], spaces_of: Callable[[str], Any]) -> Teams:
+    """By prefix, for suites whose names say little. Agents with other spaces form another team."""
+    teams: Teams = {}
+    for agent in agents:
+        name = re.sub(r"[ _-]*\d+$", "", agent) or agent
+        alike = (
+            key
+            for key, (first, *_) in teams.items()
+            if first.startswith(name)
+            and key in (name, first)
+            and spaces_of(first) == spaces_of(agent)
+        )
+        teams.setdefault(next(alike, agent if name in teams else name), []).append(agent)
+    return teams
+
+
+def _prefix(agent: Any) -> str:
+    return str(agent).rpartition("_")[0] or str(agent)

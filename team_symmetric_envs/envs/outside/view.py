@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
+from team_symmetric_envs.envs.outside.adapters.base import checked_reset, checked_step
 from team_symmetric_envs.envs.outside.conversion import as_parallel
+from team_symmetric_envs.envs.outside.frames import is_shrunk
 from team_symmetric_envs.envs.outside.observations import (
     allowed_by,
+    dtype_of,
     find_mask,
     flatten,
     spec_of,
     width_of,
 )
-from team_symmetric_envs.envs.outside.teams import check_teams
+from team_symmetric_envs.envs.outside.teams import check_teams, checked_rewards, one_number
+from team_symmetric_envs.envs.outside.waiting import Turns
 from team_symmetric_envs.envs.spec import EnvSpec, TeamSpec
 from team_symmetric_envs.envs.timestep import TimeStep
 from team_symmetric_envs.errors import GameError
@@ -26,13 +31,13 @@ from team_symmetric_envs.games.counts import Ints
 
 logger = logging.getLogger(__name__)
 
-Features = NDArray[np.float32]
+Features = np.ndarray
 Flags = NDArray[np.bool_]
 _NO_STATE = np.zeros(0, dtype=np.float32)
 
 
 class GameView(Protocol):
-    """One game, with a row an agent. Its TimeSteps have no first axis, and `agents` is bool."""
+    """One game, agent by agent. Its TimeSteps have no first axis, and `agents` is bool."""
 
     env: Any
     teams: list[TeamSpec]
@@ -42,9 +47,13 @@ class GameView(Protocol):
     def reset(self, seed: int | None = None) -> TimeStep: ...
 
     def step(self, actions: Sequence[Ints]) -> TimeStep:
-        """Each team's actions (n_i,) count from 0. Those of absent agents are not used."""
+        """Each row's index (R_i,). Those of absent and waiting agents are not used."""
 
     def close(self) -> None: ...
+
+
+class StateShapeError(GameError):
+    """The env's state changed its shape."""
 
 
 def episode_seed(rng: np.random.Generator) -> int:
@@ -59,11 +68,12 @@ class TeamView:
     over its full size.
     """
 
-    def __init__(
-        self, env: Any, teams: Sequence[TeamSpec] | None = None, reads_state: bool = True
-    ) -> None:
+    def __init__(self, env: Any, spec: EnvSpec | None = None) -> None:
         self.env = env = as_parallel(env)
-        self.teams = list(teams or _checked_teams(env))
+        self.teams = list(spec.teams if spec else _checked_teams(env))
+        self._turns = Turns(self.teams) if spec is None or spec.layout > 4 else None
+        self._has_axes = any(team.axes for team in self.teams)
+        self._shrinks = any(is_shrunk(team.observation) for team in self.teams)
         self.agents, self._known = list(env.possible_agents), set(env.possible_agents)
         self.showed_mask = [False] * len(self.teams)
         self._members = [team.agents for team in self.teams]
@@ -72,59 +82,69 @@ class TeamView:
             count: [np.broadcast_to(count > 0, team.size) for team in self.teams]
             for count in (0, len(self._known))
         }
-        self._blanks = [np.ones((team.size, team.width), np.float32) for team in self.teams]
+        self._blanks: list[Features] = [
+            np.ones((t.size, t.width), dtype_of(t.observation)) for t in self.teams
+        ]
         for team, blank in zip(self.teams, self._blanks):
             blank[:, : width_of(team.observation)] = 0
         self.state_spec: dict[str, Any] | None = None
         self.reset(0)
-        self.state_spec = self._find_state() if reads_state else None
+        self.state_spec = spec.state if spec else self._find_state()
 
     @classmethod
     def of(cls, env: Any, spec: EnvSpec) -> TeamView:
         """For another copy of an env that has been described."""
-        return cls(env, spec.teams, spec.state is not None)
+        return cls(env, spec)
 
     def reset(self, seed: int | None = None) -> TimeStep:
-        observations, infos = self.env.reset(seed=seed)
+        observations, infos = checked_reset(self.env, seed)
         self._cycle = 0
         self._live = self._listed_agents()
         if not self._live:
             raise GameError("env.agents is empty after reset(). An episode starts with an agent.")
         if unseen := self._live - observations.keys():
             raise GameError(f"reset() gave no observation for {min(unseen, key=str)!r}.")
-        return self._shown(observations, infos, self._live, self._live)
+        self._waiting = self._turns.reset(self._live, infos) if self._turns else set()
+        return self._by_axis(self._shown(observations, infos, self._live, self._live))
 
     def step(self, actions: Sequence[Ints]) -> TimeStep:
         return self.read(self.env.step(self.joint_action(actions)))
 
-    def joint_action(self, actions: Sequence[Ints]) -> dict[Any, int]:
+    def joint_action(self, actions: Sequence[Ints]) -> dict[Any, Any]:
         """What the env's `step` takes."""
-        return {
-            agent: action + team.first_action
-            for team, chosen in zip(self.teams, actions)
-            for agent, action in zip(team.agents, chosen.tolist())
-            if agent in self._live
-        }
+        movers, joint = self._live - self._waiting if self._waiting else self._live, {}
+        if self._turns:
+            self._turns.actions = actions
+        for team, indices in zip(self.teams, actions):
+            chosen = team.actions(indices)
+            pairs = zip(team.agents, chosen if team.axes else chosen.tolist())
+            joint.update({agent: action for agent, action in pairs if agent in movers})
+        return joint
 
     def read(self, outcome: Sequence[Mapping]) -> TimeStep:
         """Take in what the env's `step` returned."""
-        observations, rewards, terminations, truncations, infos = outcome
-        acted = self._live
+        observations, rewards, terminations, truncations, infos = checked_step(outcome)
+        rewards, acted, paused = checked_rewards(rewards, self.agents), self._live, set()
         self._cycle += 1
         live = self._listed_agents()
         if all(terminations.get(agent) or truncations.get(agent) for agent in live):
             live = set()  # Some envs go on listing their agents after the end.
         cut = {a for a in acted - live if truncations.get(a) and not terminations.get(a)}
+        if self._turns:
+            paused = self._turns.paused
+            self._waiting = self._turns.step(acted, live, terminations, truncations, infos)
+            cut |= {a for a in paused if not terminations.get(a)} if cut and not live else set()
+            live |= self._waiting
         ended = {a for a in acted if terminations.get(a)} | (acted - live - cut)
         self._live = live
         step = self._shown(observations, infos, live | cut, live or cut)
-        paid = [[float(rewards.get(agent, 0)) for agent in team] for team in self._members]
+        paid = [self._paid(team, rewards, acted, paused) for team in self.teams]
         step.rewards, step.ended = [np.array(team) for team in paid], self._flags(ended)
         step.team_rewards = [
             self._team_reward(team, own, acted, rewards) for team, own in zip(self.teams, paid)
         ]
         step.terminated, step.truncated = not live and not cut, not live and bool(cut)
-        return step
+        return self._by_axis(step)
 
     def close(self) -> None:
         self.env.close()
@@ -142,6 +162,25 @@ class TeamView:
         usual = self._usual_flags.get(len(agents))
         return usual or [np.array([agent in agents for agent in team]) for team in self._members]
 
+    def _by_axis(self, step: TimeStep) -> TimeStep:
+        if self._has_axes:
+            step.obs = [team.as_rows(obs) for team, obs in zip(self.teams, step.obs)]
+            step.agents, step.rewards, step.ended = (
+                [own.repeat(team.rows_each) for team, own in zip(self.teams, column)]
+                for column in (step.agents, step.rewards, step.ended)
+            )
+        return step
+
+    def _paid(self, team: TeamSpec, rewards: Mapping, acted: set[Any], paused: set[Any]) -> list:
+        paid = [rewards.get(agent, 0.0) for agent in team.agents]
+        paid = [reward if type(reward) is float else one_number(reward) for reward in paid]
+        if paused and team.common_reward:  # An env need not pay those whom it does not list.
+            pairs = list(zip(team.agents, paid))
+            shared = next((r for agent, r in pairs if r and agent in acted), 0.0)
+            idle = not any(r for agent, r in pairs if agent not in paused)
+            return [shared if not r and (a in paused or idle) else r for a, r in pairs]
+        return paid
+
     def _team_reward(
         self, team: TeamSpec, own: list[float], acted: set[Any], rewards: Mapping
     ) -> float:
@@ -157,7 +196,10 @@ class TeamView:
     ) -> TimeStep:
         seeing, self.infos = seeing & observations.keys(), infos
         obs = [self._rows(i, observations, infos, seeing) for i in range(len(self._members))]
-        return TimeStep(self._read_state(), obs, self._flags(acting))
+        if self._turns:
+            self._turns.show(obs, self._waiting, seeing)
+        originals = observations if self._shrinks else None
+        return TimeStep(self._read_state(), obs, self._flags(acting), originals=originals)
 
     def _rows(self, team: int, observations: Mapping, infos: Mapping, seeing: set[Any]) -> Features:
         members, blank = self._members[team], self._blanks[team]
@@ -179,7 +221,8 @@ class TeamView:
         """The whole team at once. Only if that fails, one by one, to name the agent."""
         try:
             features = flatten(self.teams[team].observation, seen)
-            if "one_hot" not in self.teams[team].observation and not np.isfinite(features).all():
+            measured = "one_hot" not in self.teams[team].observation and features.itemsize > 1
+            if measured and not np.isfinite(features).all():
                 raise GameError("The observation holds a NaN or infinite number.")
         except (ValueError, TypeError, LookupError) as error:
             if len(agents) == 1:
@@ -212,7 +255,8 @@ class TeamView:
             state, space = self.env.state(), getattr(self.env, "state_space", None)
             if state is None:
                 return None
-            spec = spec_of(spaces.Box(0, 1, np.shape(state)) if space is None else space)
+            kind: Any = np.uint8 if getattr(state, "dtype", None) == np.uint8 else np.float32
+            spec = spec_of(spaces.Box(0, 1, np.shape(state), kind) if space is None else space)
             self._state = flatten(spec, [state])[0]
         except Exception:  # Envs without a state fail in many ways.
             return None
@@ -222,7 +266,7 @@ class TeamView:
         if self.state_spec is None:
             return _NO_STATE
         try:
-            state = flatten(self.state_spec, [self.env.state()])[0]
+            state = self._flat_state(self.state_spec, self.env.state())
             if not np.isfinite(state).all():
                 raise GameError(
                     f"The env's state() holds a NaN or infinite number at step {self._cycle} of "
@@ -234,6 +278,15 @@ class TeamView:
                 raise
         return self._state
 
+    def _flat_state(self, spec: Mapping[str, Any], state: Any) -> Features:
+        try:
+            return flatten(spec, [state])[0]
+        except ValueError:
+            raise StateShapeError(
+                f"The env's state() changed its shape at step {self._cycle} of an episode, but a "
+                "critic needs one shape. Pad it to that, or remove it."
+            ) from None
+
 
 def _checked_teams(env: Any) -> list[TeamSpec]:
     if getattr(env, "teams", None) is None:
@@ -241,15 +294,23 @@ def _checked_teams(env: Any) -> list[TeamSpec]:
             f"{type(env).__name__} has no .teams. Wrap a PettingZoo ParallelEnv with "
             "team_symmetric_envs.with_teams(env, {team name: its agents})."
         )
-    teams = []
-    for name, agents in check_teams(env.teams, env.possible_agents).items():
-        actions, observations = (_shared_space(env, agents, k) for k in ("action", "observation"))
-        teams.append(TeamSpec.of(name, agents, observations, actions, masked=True))
-    return teams
+    order, spaces_of = list(env.possible_agents), (env.observation_space, env.action_space)
+    teams = check_teams(env.teams, order).items()
+    return [team_spec(name, agents, order, *spaces_of, masked=True) for name, agents in teams]
 
 
-def _shared_space(env: Any, agents: list[Any], kind: str) -> Any:
-    space_of, (first, *others) = getattr(env, f"{kind}_space"), agents
+def team_spec(
+    name: str, agents: list[Any], order: list[Any], sees: Callable, does: Callable, masked: bool
+) -> TeamSpec:
+    """`sees` and `does` give an agent's spaces, and `order` lists all the env's agents."""
+    actions = _shared_space(does, agents, "action")
+    team = TeamSpec.of(name, agents, _shared_space(sees, agents, "observation"), actions, masked)
+    places = {agent: place for place, agent in enumerate(order)}
+    return replace(team, places=tuple(map(places.__getitem__, agents)))
+
+
+def _shared_space(space_of: Callable, agents: list[Any], kind: str) -> Any:
+    first, *others = agents
     for agent in others:
         if space_of(agent) is not space_of(first) and space_of(agent) != space_of(first):
             raise GameError(

@@ -4,14 +4,19 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
+from team_symmetric_envs.envs.outside.conversion import as_parallel
 from team_symmetric_envs.envs.outside.observations import spec_of
+from team_symmetric_envs.envs.outside.teams import own_game, own_teams, with_teams
+from team_symmetric_envs.envs.outside.view import GameView, TeamView
 from team_symmetric_envs.envs.spec import EnvSpec, TeamSpec
 from team_symmetric_envs.envs.timestep import TimeStep
+from team_symmetric_envs.envs.vector.one_game import OneGame
 from team_symmetric_envs.games.counts import Ints
 
 MakeEnv = Callable[[], Any]
@@ -65,6 +70,30 @@ class TeamVectorEnv(ABC):
         space: spaces.Space | None = getattr(env, "state_space", None)
         state = None if space is None else spec_of(space)
         return EnvSpec(cls, tuple(cls.teams(env)), state, None, TimeStep(np.zeros(0), [], []))
+
+    @classmethod
+    def with_teams(cls, env: Any, rewards: str | None) -> Any:
+        """`env` with its own teams or else the usual ones, and with `rewards` pooled if asked."""
+        env = as_parallel(env)
+        if (teams := own_teams(env)) is not None and rewards is None:
+            return env
+        return with_teams(env, teams, None if rewards == "sum" else own_game(env), rewards)
+
+    @classmethod
+    def at_resolution(cls, env: Any, spec: EnvSpec) -> EnvSpec:
+        """A declared spec, with the bins that its `resolution` asks for."""
+        teams = tuple(team.with_bins(spec.resolution.action_bins) for team in spec.teams)
+        return replace(spec, teams=teams)
+
+    @classmethod
+    def with_copies_checked(cls, make_env: MakeEnv, spec: EnvSpec) -> EnvSpec:
+        """`spec`, with what it shows to run several of the env side by side."""
+        return spec
+
+    @classmethod
+    def game_view(cls, env: Any, spec: EnvSpec) -> GameView:
+        """One game, agent by agent."""
+        return TeamView.of(env, spec) if spec.built_in else OneGame(env, cls(lambda: env, spec, 1))
 
     @classmethod
     def training_games(cls, spec: EnvSpec, wanted: int, batch: int) -> int:

@@ -1,18 +1,27 @@
-"""Any PettingZoo ParallelEnv, as copies that are stepped one by one."""
+"""Any env that is or becomes a ParallelEnv, as copies that are stepped one by one."""
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from team_symmetric_envs.envs.outside.conversion import is_env
+from team_symmetric_envs.envs.outside.copies import compare_copies
+from team_symmetric_envs.envs.outside.frames import shrunk
+from team_symmetric_envs.envs.outside.teams import own_game
 from team_symmetric_envs.envs.outside.view import TeamView, episode_seed
+from team_symmetric_envs.envs.own_states.scenario import OwnStateScenario
+from team_symmetric_envs.envs.scenario import Scenario
 from team_symmetric_envs.envs.spec import EnvSpec, TeamSpec
 from team_symmetric_envs.envs.timestep import TimeStep, stack_observations, stack_steps
 from team_symmetric_envs.envs.vector.base import MakeEnv, TeamVectorEnv
 from team_symmetric_envs.games.counts import Ints
+
+logger = logging.getLogger(__name__)
 
 MAX_COPIES = 16
 
@@ -28,7 +37,7 @@ class PettingZooVectorEnv(TeamVectorEnv):
 
     @classmethod
     def accepts(cls, env: Any) -> bool:
-        return hasattr(env, "step") and hasattr(env, "reset")
+        return is_env(env)
 
     @classmethod
     def teams(cls, env: Any) -> Sequence[TeamSpec]:
@@ -36,28 +45,50 @@ class PettingZooVectorEnv(TeamVectorEnv):
 
     @classmethod
     def declare(cls, env: Any) -> EnvSpec:
-        view, game = TeamView(env), getattr(env, "game", None)
+        view, game = TeamView(env), own_game(env)
         teams = view.teams
-        if list(getattr(game, "num_actions", ())) == [team.num_actions for team in teams]:
-            teams = [replace(t, action_names=n) for t, n in zip(teams, env.game.action_names)]
+        if game and list(game.num_actions) == [team.num_actions for team in teams]:
+            teams = [replace(t, action_names=n) for t, n in zip(teams, game.action_names)]
         discount = getattr(game, "discount", None)
         return EnvSpec(cls, tuple(teams), view.state_spec, discount, view.reset(0))
 
     @classmethod
+    def at_resolution(cls, env: Any, spec: EnvSpec) -> EnvSpec:
+        """Its frames are also shrunk. An older layout keeps what it began with."""
+        pixels = spec.resolution.frame_pixels if spec.layout > 4 else None
+        teams = [replace(t, observation=shrunk(t.observation, pixels)) for t in spec.teams]
+        if spec.layout == 1:
+            teams = [replace(t, masked=shown) for t, shown in zip(teams, TeamView(env).showed_mask)]
+        spec = replace(spec, teams=tuple(teams), state=spec.state and shrunk(spec.state, pixels))
+        return super().at_resolution(env, spec)
+
+    @classmethod
+    def with_copies_checked(cls, make_env: MakeEnv, spec: EnvSpec) -> EnvSpec:
+        reason, repeats = compare_copies(lambda: cls.game_view(make_env(), spec))
+        if reason:
+            logger.warning("This env runs as one copy at a time, since %s.", reason)
+        return replace(spec, traits=replace(spec.traits, one_copy=reason, follows_seed=repeats))
+
+    @classmethod
+    def game_view(cls, env: Any, spec: EnvSpec) -> TeamView:
+        return TeamView.of(env, spec)
+
+    @classmethod
     def training_games(cls, spec: EnvSpec, wanted: int, batch: int) -> int:
-        return min(wanted, MAX_COPIES)
+        return 1 if spec.traits.one_copy else min(wanted, MAX_COPIES)
 
     @classmethod
     def for_play(
         cls, make_env: MakeEnv, spec: EnvSpec, alike: Callable[[int, np.ndarray], bool]
     ) -> TeamVectorEnv:
-        return cls(make_env, spec, MAX_COPIES)
+        return cls(make_env, spec, cls.training_games(spec, MAX_COPIES, 0))
 
     @property
     def discount(self) -> float:
         env = self._view(0).env
-        rules = getattr(env, "scenario", None) or getattr(env, "game", None)
-        return getattr(rules, "discount", 1.0)
+        scenario = getattr(env, "scenario", None)
+        ours = isinstance(scenario, Scenario | OwnStateScenario)
+        return getattr(scenario if ours else own_game(env), "discount", 1.0)
 
     def reset(self, games: Ints, rng: np.random.Generator) -> TimeStep:
         for game in games.tolist():
@@ -66,7 +97,7 @@ class PettingZooVectorEnv(TeamVectorEnv):
 
     def step(self, games: Ints, counts: Sequence[np.ndarray], rng: np.random.Generator) -> TimeStep:
         views = [self._views[game] for game in games.tolist()]
-        actions = zip(*(team.argmax(axis=2) for team in counts))
+        actions = zip(*(team.indices(own) for team, own in zip(self.spec.teams, counts)))
         # Each stage runs for all the envs in turn, which keeps its code in the processor's cache.
         joints = [view.joint_action(own) for view, own in zip(views, actions)]
         outcomes = [view.env.step(joint) for view, joint in zip(views, joints)]
@@ -78,8 +109,8 @@ class PettingZooVectorEnv(TeamVectorEnv):
         return stack_observations([self._latest[game] for game in games.tolist()])
 
     def close(self) -> None:
-        for view in self._views.values():
-            view.close()
+        while self._views:
+            self._views.popitem()[1].close()
 
     def _view(self, game: int) -> TeamView:
         if game not in self._views:

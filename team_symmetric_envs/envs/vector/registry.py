@@ -10,12 +10,14 @@ from team_symmetric_envs.envs.vector.base import TeamVectorEnv
 from team_symmetric_envs.envs.vector.dynamics import DynamicsVectorEnv
 from team_symmetric_envs.envs.vector.own_states import OwnStateVectorEnv
 from team_symmetric_envs.envs.vector.pettingzoo import PettingZooVectorEnv
+from team_symmetric_envs.envs.vector.vmas import VmasVectorEnv
 from team_symmetric_envs.errors import GameError
 
 Kinds = Sequence[type[TeamVectorEnv]]
 KINDS: list[type[TeamVectorEnv]] = [
     DynamicsVectorEnv,
     OwnStateVectorEnv,
+    VmasVectorEnv,
     PettingZooVectorEnv,
 ]
 

@@ -1,0 +1,1 @@
+"""Other suites' envs as ParallelEnvs. Each adapter is one file, listed in `conversion`."""

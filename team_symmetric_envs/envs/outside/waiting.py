@@ -1,0 +1,61 @@
+"""Agents who wait while others move.
+
+A waiting agent stays in its row, and its mask allows only its last action. So it chooses nothing,
+while its value carries on and takes in what it is paid. Its latest observation and that action are
+all that it knows, even in an env that shows it nothing until its next turn.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from team_symmetric_envs.envs.actions import WAITING
+from team_symmetric_envs.envs.outside.adapters.base import is_active
+from team_symmetric_envs.envs.spec import TeamSpec
+
+
+class Turns:
+    """An agent waits if its info names another as active, or if it is `paused`."""
+
+    def __init__(self, teams: Sequence[TeamSpec]) -> None:
+        self._teams = teams
+        self._first = [np.tile(team.axes.starts if team.axes else 0, team.size) for team in teams]
+        self.paused: set[Any] = set()  # Out of `env.agents`, but said not to have ended.
+
+    def reset(self, live: set[Any], infos: Mapping) -> set[Any]:
+        """Gives those who wait."""
+        self.actions: Sequence[np.ndarray] = self._first  # Each row's latest index.
+        self.paused, self._rows, self._waited = set(), list[np.ndarray](), set[Any]()
+        return {agent for agent in live if not is_active(agent, infos.get(agent))}
+
+    def step(
+        self, acted: set[Any], live: set[Any], ended: Mapping, cut: Mapping, infos: Mapping
+    ) -> set[Any]:
+        """Gives those who wait next, where the env now lists the agents `live`."""
+        if (gone := acted - live) or self.paused:
+            going = (a for a in gone if a in ended or a in self.paused)
+            self.paused = {a for a in going if live and not (ended.get(a) or cut.get(a))}
+        waiting = {a for a in live if not (is_active(a, infos.get(a)) or ended.get(a))}
+        return waiting | self.paused
+
+    def show(self, obs: list[np.ndarray], waiting: set[Any], seeing: set[Any]) -> None:
+        """Write the waiting agents' rows into `obs`, which has one row for each agent."""
+        for index, (team, rows) in enumerate(zip(self._teams, obs) if waiting else ()):
+            if not team.masked:
+                continue
+            played = self.actions[index].reshape(team.size, -1)
+            for k, agent in enumerate(team.agents):
+                if agent not in waiting:
+                    continue
+                if agent not in seeing and self._rows:
+                    rows[k] = self._rows[index][k]
+                masks = rows[k, -team.num_actions :]
+                if agent in self._waited and self._rows:
+                    masks[:] = self._rows[index][k, -team.num_actions :]
+                else:
+                    masks[:] = 0
+                    masks[team.nearest(played[k])] = WAITING
+        self._rows, self._waited = obs, waiting
