@@ -42,10 +42,7 @@ SUITES = {
     "pistonball": Suite("pettingzoo.butterfly.pistonball_v6:parallel_env"),
     "pong": Suite("pettingzoo.butterfly.cooperative_pong_v6:parallel_env"),
     "spread": Suite("mpe2.simple_spread_v4:parallel_env", {"continuous_actions": True}, "mean"),
-    "corridor": Suite(
-        "ray.rllib.examples.envs.classes.multi_agent.double_row_corridor_env:DoubleRowCorridorEnv",
-        rewards="mean",
-    ),
+    "two_step": Suite("ray.rllib.examples.envs.classes.multi_agent.two_step_game:TwoStepGame"),
     "tictactoe": Suite("pettingzoo.classic.tictactoe_v3:env"),
     "kuhn": Suite("pyspiel:load_game", {"name": "kuhn_poker"}),
     "shimmy": Suite("shimmy:OpenSpielCompatibilityV0", {"game_name": "kuhn_poker"}),

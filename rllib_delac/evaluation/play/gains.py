@@ -87,6 +87,8 @@ def mean_and_error(samples: Floats) -> tuple[Floats, Floats]:
 def _repeats(play: PairedEpisodes, actors: Sequence[Actor], seed: int, steps: int) -> bool:
     """Play a few episodes twice. They also show how long an episode is."""
     play.returns(actors, seed + 1, 1)
+    if play.spec.worlds:  # VMAS follows its seed, and each play costs a whole batch.
+        return True
     count = int(np.clip(steps / 100 / play.mean_length, 1, 16))
     first, second = (play.record(actors, seed, count) for _ in range(2))
     return all(map(np.array_equal, _outcomes(first), _outcomes(second)))

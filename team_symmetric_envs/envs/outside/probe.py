@@ -19,10 +19,12 @@ COME_AND_GO = "agents come and go"
 HIDDEN = "the critic sees what a team cannot"
 TURNS = "agents take turns"
 AXES = "an action has several axes"
+LARGE = "its observations are too large to replay"
 IMAGES = "agents see images"
 SHORT_EPISODE = 32
 STEPS, STEPS_TO_AN_END = 256, 1024
-_LARGE_STEP = 2**15  # An env whose observations have more numbers than this gets a quarter of both.
+# An env that is a batch, or shows more numbers than this, gets a quarter of both.
+_LARGE_STEP = 2**15
 
 
 class _Findings:
@@ -107,7 +109,8 @@ class _Findings:
 
 def probe(view: GameView, spec: EnvSpec, judged: Sequence[int]) -> EnvSpec:
     """`spec`, with the traits of the `judged` teams, and without a state that adds nothing."""
-    thrift = 4 if spec.layout > 4 and sum(t.rows * t.width for t in spec.teams) > _LARGE_STEP else 1
+    large = spec.layout > 4 and sum(team.rows * team.width for team in spec.teams) > _LARGE_STEP
+    thrift = 4 if large or spec.worlds else 1
     found, steps = _Findings(view, judged), 64 if spec.layout == 1 else STEPS // thrift
     episodes: list[tuple[int, bool]] = []  # Each one's length, and whether it terminated.
     for number, (before, actions, after) in enumerate(random_play(view, STEPS_TO_AN_END // thrift)):
@@ -119,7 +122,8 @@ def probe(view: GameView, spec: EnvSpec, judged: Sequence[int]) -> EnvSpec:
             break
     several = any(spec.teams[team].rows_each > 1 for team in judged)
     alone = all(spec.teams[team].size == 1 for team in judged) and spec.layout > 4
-    fault = None if alone or several else search(view, judged, 64 // thrift**2).counterexample
+    unsearched = AXES if several else LARGE if large else None
+    fault = None if alone or unsearched else search(view, judged, 64 // thrift**2).counterexample
     unequal = found.unequal_rewards
     for team in judged if fault else ():
         if fault and f"{spec.teams[team].name!r} get different rewards" in fault.reason:
@@ -129,7 +133,7 @@ def probe(view: GameView, spec: EnvSpec, judged: Sequence[int]) -> EnvSpec:
     changes = sum(a != b for a, b in pairwise(found.rewards))
     traits = Traits(
         shared_observations=found.shared,
-        asymmetry=AXES if several else str(fault) if fault else apart,
+        asymmetry=unsearched or (str(fault) if fault else apart),
         own_views=AXES if several else found.own_views or (IMAGES if images else None),
         unequal_rewards=next(iter(unequal.values()), None),
         open_ended=endless and spec.discount is None,

@@ -15,7 +15,7 @@ from team_symmetric_envs.games.counts import Floats, Ints
 
 Joint = list[Ints]  # An absent agent's action is ABSENT.
 ABSENT = -1
-REPLAYS = 200
+REPLAYS, _STARTS_COMPARED = 200, 48
 MAX_DEPTH = 12
 SIGNIFICANT = 5.0
 
@@ -166,8 +166,15 @@ class _Replayer:
         shown = ([own.state, *own.obs, *own.agents] for own in (step, self.before))
         return self.outcome(self.view.step(actions)) if all(map(np.array_equal, *shown)) else None
 
+    def _start(self, seed: int) -> int:
+        step = self.view.reset(seed)
+        return hash(b"".join(part.tobytes() for part in (step.state, *step.obs)))
+
     def differs_on_average(self, seed: int, first: Joint, second: Joint) -> Any:
         """Which entries of the outcome have different means. None if the same seed settles it."""
+        starts = {self._start(seed + k) for k in range(_STARTS_COMPARED)}
+        if len(starts) == _STARTS_COMPARED:  # No other seed will lead to the same step.
+            return None
         samples = []
         for actions in (first, second):
             outcomes = (self.replay(seed + k, actions) for k in range(REPLAYS))
