@@ -9,7 +9,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import xlogy
 from torch import nn
 
 from rllib_delac.critics.base import Targets
@@ -68,7 +67,9 @@ class DelACLearner(CriticLearner):
                 weights, rows = weights / weights.sum(), obs.shape[1]
                 weighted = (weights * x / rows).repeat(rows, axis=0)
                 teams[name] = self.module[name], obs.reshape(len(weighted), -1), weighted
-                entropies[name] = -(weights * xlogy(x, x)).sum()
+                entropies[name] = -(
+                    weights * (x * np.log(x + 1e-37)).sum(axis=-1, keepdims=True)
+                ).sum()
         if not teams:
             return
         for _ in range(max(1, self.config.num_epochs // self.critic.rounds)):

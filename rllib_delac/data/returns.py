@@ -57,6 +57,13 @@ def log_probs(logits: np.ndarray) -> np.ndarray:
     return logs - np.log(np.exp(logs).sum(axis=1, keepdims=True))
 
 
+def probs_of(logits: np.ndarray) -> np.ndarray:
+    """The softmax of each row, in the precision of `logits`."""
+    weights = np.exp(logits - logits.max(axis=1, keepdims=True))
+    weights /= weights.sum(axis=1, keepdims=True)
+    return weights
+
+
 def row_means(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The mean over each row's agents. Shapes (B, R, A) -> (B, R)."""
     return (values * counts).sum(axis=2) / counts.sum(axis=2).clip(min=1)

@@ -217,7 +217,15 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
 
 def draw_counts(sizes: np.ndarray, strategies: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The counts (B, R, A) of rows of these `sizes` (B, R) that follow `strategies`."""
-    return rng.multinomial(sizes, strategies / strategies.sum(axis=-1, keepdims=True))
+    if sizes.max() > 2:
+        return rng.multinomial(sizes, strategies / strategies.sum(-1, float, keepdims=True))
+    # A multinomial makes a draw for each action. These few agents need only one each.
+    bounds, counts = strategies.cumsum(axis=-1), np.zeros(strategies.shape, np.int32)
+    for agent in range(sizes.max()):
+        spots = (1 - rng.random((*sizes.shape, 1), np.float32)) * bounds[..., -1:]
+        rows = np.nonzero(sizes > agent)
+        counts[(*rows, (bounds >= spots).argmax(axis=-1)[rows])] += 1
+    return counts
 
 
 @cache

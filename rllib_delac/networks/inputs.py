@@ -26,12 +26,14 @@ class Inputs(NamedTuple):
 
     normalised: Sequence[Span] = ()
     images: Sequence[Span] = ()
+    reads: int = 0  # If not 0, the rest of the input is left out.
 
 
 class Normaliser(nn.Module):
     """Standardises each measurement by its mean and deviation over the run so far.
 
-    An image has one pair a channel, so that a pixel that seldom changes is not blown up.
+    An image has one pair a channel, so that a pixel that seldom changes is not blown up. Numbers
+    past `width` are dropped.
     """
 
     shift: Tensor
@@ -54,12 +56,13 @@ class Normaliser(nn.Module):
         self.register_buffer("count", torch.zeros(1))
 
     def forward(self, x: Tensor) -> Tensor:
-        return (x - self.shift).mul_(self.gain).clamp_(-CLIP, CLIP)
+        return (x[..., : len(self.shift)] - self.shift).mul_(self.gain).clamp_(-CLIP, CLIP)
 
     def track(self, rows: np.ndarray) -> None:
         """Add these inputs (N, d) to the statistics."""
         if not len(rows):
             return
+        rows = rows[:, : len(self._group)]
         if rows.dtype == np.uint8:  # A few frames say enough, and all would take much memory.
             rows = rows[:: 1 + rows.size // _MAX_PIXELS_TRACKED].astype(np.float32)
         self.count += len(rows)

@@ -32,7 +32,8 @@ def mlp(
 ) -> nn.Sequential:
     """Input layers and hidden layers only. The caller adds its own output layer."""
     unit, net = get_activation_fn(activation, framework="torch"), nn.Sequential()
-    if inputs and inputs.normalised:
+    if inputs and (inputs.normalised or inputs.reads):
+        width = inputs.reads or width
         net.append(Normaliser(width, inputs.normalised))
     if inputs and inputs.images:
         net.append(encoder := ImageEncoder(width, inputs.images))

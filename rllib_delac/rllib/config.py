@@ -308,6 +308,10 @@ class TeamConfig(AlgorithmConfig):
         convolves = self.encode_images and self.env_info.spec.layout > 1
         return Inputs(spans * self.normalises, [s for s in spans if s.image and convolves])
 
+    def team_inputs(self, team: TeamSpec) -> Inputs:
+        reads = self.env_info.spec.read_width(team)
+        return self.inputs(spans_of(team.observation))._replace(reads=reads * (reads < team.width))
+
     def progress(self, steps: int) -> float:
         return min(1.0, steps / self.schedule_steps)
 
@@ -330,7 +334,7 @@ class TeamConfig(AlgorithmConfig):
         own = self.env_info.spec.teams[team]
         return {
             **network_shape(self, self.env_info.module_ids[team]),
-            "inputs": self.inputs(spans_of(own.observation)),
+            "inputs": self.team_inputs(own),
             "masked": own.masked,
             "initial_strategy": self.initial_strategies and self.initial_strategies[team],
         }

@@ -31,6 +31,7 @@ from team_symmetric_envs.games.roster import Roster
 # 4: frames are floats at full size, no agent waits, and a state stands for the observations.
 LAYOUT = 5
 MAX_LISTED_AGENTS = 64
+MANY_ACTIONS = 64  # Past this, nothing keeps a matrix for each action, and no network reads a mask.
 MAX_MERGED_CELLS, MAX_MERGED_STATES = 20_000, 512
 
 
@@ -304,16 +305,25 @@ class EnvSpec:
             total += rows * (width + team.num_actions + 16 + flows)
         return total
 
+    def read_width(self, team: TeamSpec) -> int:
+        """How much of an observation networks read. A long mask only limits their outputs."""
+        long = self.layout > 4 and team.num_actions > MANY_ACTIONS and not team.axes
+        return width_of(team.observation) if long else team.width
+
     def critic_state(self, step: TimeStep) -> np.ndarray:
         """The env's state and the teams' masks. Observations stand in for what it omits."""
         env = self.whole or self
         if env.state and not env.state_omits:
             teams = zip(env.teams, step.obs)
-            masks = [obs[..., 0, -team.num_actions :] for team, obs in teams if team.masked]
+            masks = [
+                obs[..., 0, -team.num_actions :]
+                for team, obs in teams
+                if team.masked and env.read_width(team) == team.width
+            ]
             return np.concatenate([step.state, *masks], axis=-1) if masks else step.state
         rows = 1 if env.traits.shared_observations else None
         flat = [
-            obs[..., : rows : team.rows_each, :].reshape(*obs.shape[:-2], -1)
+            obs[..., : rows : team.rows_each, : env.read_width(team)].reshape(*obs.shape[:-2], -1)
             for team, obs in zip(env.teams, step.obs)
         ]
         return np.concatenate([step.state, *flat] if env.state else flat, axis=-1)
@@ -344,5 +354,5 @@ class EnvSpec:
         for team in env.teams:
             for _ in range(1 if env.traits.shared_observations else team.size):
                 spans += spans_of(team.observation, start)
-                start += team.width
+                start += env.read_width(team)
         return spans

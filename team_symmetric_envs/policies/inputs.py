@@ -12,7 +12,8 @@ CLIP = 10.0
 
 
 def normalise(x: np.ndarray, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
-    return ((x - arrays["shift"]) * arrays["gain"]).clip(-CLIP, CLIP)
+    """Numbers past the last of `shift` are dropped."""
+    return ((x[..., : len(arrays["shift"])] - arrays["shift"]) * arrays["gain"]).clip(-CLIP, CLIP)
 
 
 def encode_images(x: np.ndarray, arrays: Mapping[str, np.ndarray]) -> np.ndarray:

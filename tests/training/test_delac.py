@@ -172,7 +172,6 @@ def test_envs_that_do_not_fit_are_refused_before_training():
 
     tag = simple_tag_v4.parallel_env
     for source, params, cause in [
-        (lambda: tse.with_teams(tag(continuous_actions=True)), {}, "continuous actions"),
         (
             lambda: tse.with_teams(env := tag(), {"all": env.possible_agents}),
             {},
@@ -184,7 +183,7 @@ def test_envs_that_do_not_fit_are_refused_before_training():
         (outside.HandWritten(), {}, "function that makes it"),
     ]:
         with pytest.raises(tse.GameError, match=cause):
-            train(source, env_config=params)
+            train(source, steps=256, env_config=params)
     with pytest.raises(SetupError, match=r"symmetry check.*These do: delac, iql, qmix, nwqmix, ia"):
         train(outside.Captain, "nashq")
     with pytest.raises(SetupError, match=r"symmetry check.*Set critic to 'pooled'"):

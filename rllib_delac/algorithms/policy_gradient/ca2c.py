@@ -18,7 +18,7 @@ from rllib_delac.data.rows import Rows
 from rllib_delac.data.transitions import Transitions, draw_counts
 from rllib_delac.rllib.settings import Setting
 from rllib_delac.sampling.actors import ContinuousActor, network_actor
-from team_symmetric_envs.envs.spec import EnvSpec
+from team_symmetric_envs.envs.spec import MANY_ACTIONS, EnvSpec
 from team_symmetric_envs.envs.timestep import TimeStep
 
 _MAX_SWITCHED = 2**22  # Numbers in the critic's input at one time.
@@ -49,7 +49,8 @@ class CA2CLearner(MAPPOLearner):
     def advantages(
         self, team: int, batch: Transitions, seen: Rows, logs: np.ndarray, returns: np.ndarray
     ) -> np.ndarray:
-        if self.team_modules[team].gaussian:
+        many = logs.shape[1] > MANY_ACTIONS and not self.spec.built_in and self.spec.layout > 4
+        if many or self.team_modules[team].gaussian:
             return self._sampled_advantages(team, batch, returns)
         played, row_sizes, actions = batch.actions(team), batch.agents_per_row(team), logs.shape[1]
         acted, rows = np.flatnonzero(row_sizes), played.shape[1]
@@ -83,7 +84,7 @@ class CA2CLearner(MAPPOLearner):
         return draw_counts(row_sizes, actor.probs(step, 0), self.rng)
 
     def _sampled_advantages(self, team: int, batch: Transitions, returns: np.ndarray) -> np.ndarray:
-        """A Gaussian's actions cannot be listed, so each agent's baseline is a mean over draws."""
+        """Where actions are too many to list, each agent's baseline is a mean over draws."""
         own, counts = self.spec.teams[team], list(batch.counts)
         baselines, agents = np.zeros((len(batch), own.size)), np.arange(own.rows) // own.rows_each
         for _ in range(_DRAWS):

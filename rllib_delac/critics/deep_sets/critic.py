@@ -16,13 +16,12 @@ from rllib_delac.critics.deep_sets.groups import ObservationGroups
 from rllib_delac.critics.deep_sets.magnet import MagneticSteps
 from rllib_delac.critics.deep_sets.module import DeepSetsModule
 from rllib_delac.critics.deep_sets.replay import DeepSetsReplay, DeepSetsSteps
-from rllib_delac.data.returns import log_probs
+from rllib_delac.data.returns import probs_of
 from rllib_delac.data.transitions import Transitions, concatenate, draw_counts
 from rllib_delac.networks.modules import polyak_update, track_inputs
 from rllib_delac.rllib.learner import Loss
 from rllib_delac.rllib.settings import OWN_VIEWS, batch_of, minibatch_of, updates_of
-from team_symmetric_envs.envs.outside.observations import spans_of
-from team_symmetric_envs.envs.spec import EnvSpec
+from team_symmetric_envs.envs.spec import MANY_ACTIONS, EnvSpec
 
 FITS = 2  # The critic's updates for each of the actors'.
 LATE = 0.6  # The share of the schedule after which a round is late.
@@ -57,11 +56,11 @@ class DeepSetsCritic(Critic):
 
     @classmethod
     def module_spec(cls, spec: EnvSpec, config: Any) -> RLModuleSpec:
-        teams = [
-            (t.width, t.num_actions, config.inputs(spans_of(t.observation))) for t in spec.teams
-        ]
+        teams = [(t.width, t.num_actions, config.team_inputs(t)) for t in spec.teams]
         hidden = [span for span in spec.state_spans if span.stop <= spec.hidden_width]
         settings = {"teams": teams, "inputs": config.inputs(hidden)}
+        if spec.layout > 4:  # Earlier layouts' checkpoints have a matrix for every action.
+            settings["most_matrices"] = MANY_ACTIONS
         state = spaces.Box(-np.inf, np.inf, (spec.hidden_width,), np.float32)
         settings = config.critic_model_config() | settings
         return RLModuleSpec(DeepSetsModule, state, model_config=settings)
@@ -130,7 +129,7 @@ class DeepSetsCritic(Critic):
         for module, group, size in zip(
             self.learner.team_modules, groups, self.spec.roster.team_sizes
         ):
-            x = np.exp(log_probs(self.learner.scores(module, group.seen)))[group.index]
+            x = probs_of(self.learner.scores(module, group.seen))[group.index]
             few = size <= FEW_AGENTS
             counts.append(
                 draw_counts(group.sizes, x, self.rng) if few else group.sizes[..., None] * x
@@ -144,6 +143,11 @@ class DeepSetsCritic(Critic):
     ) -> list[list[torch.Tensor]]:
         """Each team's arguments to `TeamFeatures.pooled`."""
         return [
-            list(map(self.learner.tensor, (group.seen, group.index, played / size)))
+            list(
+                map(
+                    self.learner.tensor,
+                    (group.seen, group.index, np.divide(played, size, dtype=np.float32)),
+                )
+            )
             for group, played, size in zip(groups, counts, self.spec.roster.team_sizes)
         ]

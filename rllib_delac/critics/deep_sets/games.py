@@ -29,27 +29,37 @@ class DeepSetsGames:
         self.shares = [group.sizes / size for group, size in zip(groups, sizes)]
         self.choices = [team.allowed(group.seen) for team, group in zip(spec.teams, groups)]
         self.allowed = [choices[group.index] for choices, group in zip(self.choices, groups)]
-        self._context = call(self._net.context, state)
-        # What one agent adds to its team's mean. Shape (B, R, A, F).
-        self._effects = [
-            (call(self._net.teams[team].each, group.seen) / size).take(group.index, axis=0)
+        self._context, self._sizes = call(self._net.context, state), sizes
+        # What one agent of a team with few deviations adds to its mean. Shape (B, R, A, F).
+        self._effects = {
+            team: (call(self._net.teams[team].each, group.seen) / size).take(group.index, axis=0)
             for team, (group, size) in enumerate(zip(groups, sizes))
-        ]
+            if self.allowed[team][0].size <= MAX_DEVIATIONS
+        }
 
     def payoffs(self, strategies: Sequence[np.ndarray]) -> list[np.ndarray]:
-        lone, means = [], []
-        for group, x, effects in zip(self.groups, strategies, self._effects):
-            lone.append(draw_counts(np.minimum(group.sizes, 1), x, self._rng))
-            counts = lone[-1] + draw_counts(np.maximum(group.sizes - 1, 0), x, self._rng)
-            weights = counts.reshape(len(counts), 1, -1).astype(np.float32)
-            means.append(weights @ effects.reshape(len(counts), -1, FEATURES))
-        pooled, payoffs = np.concatenate(means, axis=2)[:, 0], []
-        for team, drawn in enumerate(lone):
-            if drawn[0].size <= MAX_DEVIATIONS:
-                outputs = self._deviations(team, pooled, drawn.astype(np.float32))
+        lone, shares, means, tensor = [], {}, [], self._learner.tensor
+        for team, (group, x) in enumerate(zip(self.groups, strategies)):
+            lone.append(counts := draw_counts(np.minimum(group.sizes, 1), x, self._rng))
+            if group.sizes.max() > 1:
+                counts = counts + draw_counts(np.maximum(group.sizes - 1, 0), x, self._rng)
+            counts = counts.astype(np.float32)
+            if team in self._effects:
+                effects = self._effects[team].reshape(len(counts), -1, FEATURES)
+                means.append(tensor((counts.reshape(len(counts), 1, -1) @ effects)[:, 0]))
             else:
-                outputs = self._grads(team, pooled)
-            payoffs.append(outputs * self._deviation[team])
+                shares[team] = tensor(counts / self._sizes[team]).requires_grad_()
+                rows = tensor(group.seen), tensor(group.index), shares[team]
+                means.append(self._net.teams[team].pooled(*rows))
+        pooled, payoffs = torch.hstack(means), []
+        for team, drawn in enumerate(lone):
+            if team in self._effects:
+                paid = self._deviations(team, pooled.numpy(force=True), drawn.astype(np.float32))
+            else:
+                value = self._net.outputs(pooled, tensor(self._context))[:, team].sum()
+                slopes = torch.autograd.grad(value, shares[team], retain_graph=True)[0]
+                paid = slopes.numpy(force=True) / self._sizes[team]
+            payoffs.append(paid * float(self._deviation[team]))
         return payoffs
 
     def gains(self, play: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -60,7 +70,7 @@ class DeepSetsGames:
         payoffs = self.payoffs([x[group.index] for x, group in zip(play, self.groups)])
         gains = []
         for x, paid, group, allowed in zip(play, payoffs, self.groups, self.choices):
-            mean = group.total(paid) / np.maximum(group.agents, 1)
+            mean = group.total(paid) / np.maximum(group.agents, 1, dtype=np.float32)
             gains.append((mean - (mean * x).sum(axis=1, keepdims=True)) * allowed)
         return gains
 
@@ -79,12 +89,6 @@ class DeepSetsGames:
         moved = np.tile(pooled[:, None, None], (1, *effects.shape[1:3], 1))
         moved[..., _columns(team)] += effects - drawn[:, :, None] @ effects
         return self._learner.call(self._net.outputs, moved, self._context[:, None, None])[..., team]
-
-    def _grads(self, team: int, pooled: np.ndarray) -> np.ndarray:
-        means, context = map(self._learner.tensor, (pooled, self._context))
-        value = self._net.outputs(means.requires_grad_(), context)[:, team].sum()
-        grad = torch.autograd.grad(value, means)[0].numpy(force=True)[:, _columns(team)]
-        return np.einsum("braf,bf->bra", self._effects[team], grad)
 
 
 def _columns(team: int) -> slice:

@@ -5,8 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from rllib_delac.data.keys import observation_keys
+from team_symmetric_envs.envs.spec import MANY_ACTIONS
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,9 @@ class ObservationGroups:
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """The sum over all the agents who had each observation. Shape (B, R, A) -> (K, A)."""
-        return _sums(self.index, self.sizes[..., None] * values, len(self.seen))
+        return _sums(
+            self.index, self.sizes[..., None].astype(values.dtype) * values, len(self.seen)
+        )
 
     @property
     def agents(self) -> np.ndarray:
@@ -62,5 +66,11 @@ def merge_rows(obs: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndar
 def _sums(index: np.ndarray, values: np.ndarray, length: int) -> np.ndarray:
     """Add up `values` (..., k) by `index` (...). Shape (length, k)."""
     width = values.shape[-1]
+    if width > MANY_ACTIONS:
+        members = csc_array(
+            (np.ones(index.size, np.float32), index.ravel(), np.arange(index.size + 1)),
+            (length, index.size),
+        )
+        return members @ values.reshape(-1, width).astype(np.float32, copy=False)
     cells = index[..., None] * width + np.arange(width)
     return np.bincount(cells.ravel(), values.ravel(), length * width).reshape(length, width)

@@ -14,7 +14,7 @@ import numpy as np
 from torch import nn
 
 from rllib_delac.critics.deep_sets.games import DeepSetsGames
-from rllib_delac.data.returns import log_probs
+from rllib_delac.data.returns import probs_of
 from rllib_delac.data.state import Stateful, restored, to_plain
 from rllib_delac.networks.modules import polyak_update
 from team_symmetric_envs.equilibria.simplex import project
@@ -47,6 +47,7 @@ UNIFORM_PULL = 1.0
 # The scale of gains rises fast and falls slowly, so that steps shrink near an equilibrium.
 SCALE_RISE, SCALE_FALL = 0.1, 0.001
 FLOOR = 1e-4  # Every allowed action keeps this probability, which keeps the logits finite.
+FLOOR_MASS = 0.01  # Very many actions keep less, and no more than this in all.
 _STORED_MAGNETS = "anchors"  # Their key in checkpoints.
 
 
@@ -68,17 +69,19 @@ class MagneticSteps(Stateful):
         """
         play, magnets, targets = self.play(games), self.play(games, self.magnets), []
         step = self._learner.config.stage_step * self._scheduled(self.pace.step_factor)
-        optimism, teams = OPTIMISM if len(play) > 1 else 0.0, zip(play, magnets, games.choices)
-        ahead = [project(x + optimism * (x - magnet), allowed) for x, magnet, allowed in teams]
+        teams = zip(play, magnets, games.choices)
+        ahead = [project(x + OPTIMISM * (x - to), ok) for x, to, ok in teams] if play[1:] else play
         evening = max(self._scheduled((UNIFORM_PULL, -UNIFORM_PULL)), 0.0)
         evening *= self._traits.long_episodes
         for team, gains in enumerate(games.gains(ahead)):
             x, allowed = play[team], games.choices[team]
             pull = self._scheduled(self.pace.pull) * (magnets[team] - x)
-            pull += evening * (allowed / allowed.sum(axis=1, keepdims=True) - x)
+            choices = allowed.sum(axis=1, keepdims=True, dtype=np.float32)
+            if evening:
+                pull += evening * (allowed / choices - x)
             gains = gains / self._gain_scale(team, gains, games.groups[team].agents)
             x = project(x + step * (gains + pull), allowed)
-            targets.append(x + FLOOR * (allowed - x * allowed.sum(axis=1, keepdims=True)))
+            targets.append(x + np.minimum(FLOOR, FLOOR_MASS / choices) * (allowed - x * choices))
         return targets
 
     def update_magnets(self) -> None:
@@ -88,7 +91,7 @@ class MagneticSteps(Stateful):
     def play(self, games: DeepSetsGames, nets: Sequence[nn.Sequential] = ()) -> list[np.ndarray]:
         """The actors' strategies at the games' observations, or those of these copies of them."""
         return [
-            np.exp(log_probs(self._learner.scores(module, group.seen, net)))
+            probs_of(self._learner.scores(module, group.seen, net))
             for module, net, group in zip(
                 self._learner.team_modules, nets or self._actors, games.groups
             )
@@ -103,7 +106,7 @@ class MagneticSteps(Stateful):
             restored(self.magnets, state[_STORED_MAGNETS])
 
     def _gain_scale(self, team: int, gains: np.ndarray, agents: np.ndarray) -> float:
-        size = np.sqrt((agents * gains**2).mean(axis=1).sum() / max(agents.sum(), 1))
+        size = np.sqrt(agents[:, 0] @ np.square(gains).mean(axis=1) / max(agents.sum(), 1))
         old = self.gain_scales[team] or size
         self.gain_scales[team] = old + (SCALE_RISE if size > old else SCALE_FALL) * (size - old)
         return float(self.gain_scales[team]) or 1.0

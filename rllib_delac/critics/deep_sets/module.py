@@ -49,6 +49,18 @@ class TeamFeatures(nn.Module):
         return self.matrices[1:] + self.matrices[:1]
 
 
+class EmbeddedFeatures(TeamFeatures):
+    """For many actions. Each has a vector in place of a matrix, which gates the code's features."""
+
+    def __init__(self, encoder: nn.Sequential, width: int, actions: int) -> None:
+        super().__init__(encoder, width, 1)
+        self.vectors = nn.Parameter(torch.randn(actions, FEATURES))
+
+    def pooled(self, obs: Tensor, index: Tensor, shares: Tensor) -> Tensor:
+        shared, gated = (self.codes(obs) @ self.matrices)[:, index]
+        return (shares.sum(dim=2, keepdim=True) * shared + shares @ self.vectors * gated).sum(dim=1)
+
+
 class DeepSets(nn.Module):
     teams: Any  # A TeamFeatures for each team.
     centre: Tensor
@@ -57,10 +69,13 @@ class DeepSets(nn.Module):
     def __init__(self, state_width: int, settings: Mapping[str, Any]) -> None:
         super().__init__()
         hidden, activation = settings["fcnet_hiddens"], settings["fcnet_activation"]
-        self.teams = nn.ModuleList(
-            TeamFeatures(mlp(width, hidden, activation, inputs), hidden[-1], actions)
-            for width, actions, inputs in settings["teams"]
-        )
+        self.teams = nn.ModuleList()
+        for width, actions, inputs in settings["teams"]:
+            many = actions > settings.get("most_matrices", actions)
+            encoder = mlp(width, hidden, activation, inputs)
+            self.teams.append(
+                (EmbeddedFeatures if many else TeamFeatures)(encoder, hidden[-1], actions)
+            )
         self.state = nn.Sequential()
         if state_width:
             self.state = mlp(state_width, hidden[:1], activation, settings["inputs"])

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from team_symmetric_envs.envs.spec import MANY_ACTIONS
 from team_symmetric_envs.games.counts import Floats
 
 MAX_INPUTS = 192  # Wider inputs are first projected down at random.
@@ -50,20 +51,28 @@ class Fit(NamedTuple):
 
 
 class Ridge:
-    """k regressions on the same features, whose older samples fade."""
+    """k regressions on the same features, whose older samples fade.
+
+    Many regressions share one Gram matrix, which each scales to its part of the samples' weight.
+    """
 
     def __init__(self, shape: tuple[int, int], memory: float) -> None:
         width, targets = shape
-        self._grams, self._moments = np.zeros((targets, width, width)), np.zeros((width, targets))
+        self._grams = np.zeros((1 if targets > MANY_ACTIONS else targets, width, width))
+        self._moments, self._samples = np.zeros(shape), np.zeros(targets)
         self._earlier, self._memory = self._moments, memory
 
     def add(self, features: Floats, weights: Floats) -> None:
         """Take in samples (N, F), with a weight (N, k) in each regression. Then call `fit`."""
         self._grams *= self._memory
-        for gram, column in zip(self._grams, weights.T):
+        self._samples = self._memory * self._samples + weights.sum(axis=0)
+        shared = len(self._grams) < len(self._samples)
+        for gram, column in zip(self._grams, [weights.sum(axis=1)] if shared else weights.T):
             scaled = features * np.sqrt(column)[:, None]
             gram += scaled.T @ scaled
         spectra, self._bases = np.linalg.eigh(self._grams)
+        if shared:
+            spectra = spectra * self._samples[:, None] / (self._samples.sum() or 1)
         self._spectra, self._features = spectra.clip(min=0), features
         self._earlier = self._memory * self._moments
 
@@ -74,12 +83,14 @@ class Ridge:
         The penalty with most evidence is used.
         """
         self._moments = self._earlier + self._features.T @ weighted_targets
-        spectra, along = self._spectra, np.einsum("kfj,fk->kj", self._bases, self._moments)
-        damped = spectra + _PENALTIES
+        spectra, along = self._spectra, (self._moments.T[:, None] @ self._bases)[:, 0]
+        some = slice(None, None, 1 + len(spectra) // (MANY_ACTIONS + 1) * 2)
+        damped, kept = spectra[some] + _PENALTIES, np.broadcast_to(kept, along.shape)[some]
         costs = variance * np.log(damped / _PENALTIES)
-        best = (along**2 / damped / kept - costs).sum(axis=(1, 2)).argmax()
-        freedom, samples = (spectra / damped).sum(axis=2), self._grams[:, 0, 0]
-        noise = np.sqrt(variance * np.maximum(freedom, 1) / np.maximum(samples, 1))
-        doubt = np.sqrt(variance * np.minimum(freedom[0], _DOUBTED) / np.maximum(samples, 1))
-        weights = np.einsum("kfj,kj->fk", self._bases, along / damped[best])
-        return Fit(weights, noise[best], np.maximum(doubt, noise[best]))
+        best = (along[some] ** 2 / damped / kept - costs).sum(axis=(1, 2)).argmax()
+        damped, samples = spectra + _PENALTIES[[0, best]], np.maximum(self._samples, 1)
+        most, freedom = (spectra / damped).sum(axis=2)
+        noise = np.sqrt(variance * np.maximum(freedom, 1) / samples)
+        doubt = np.sqrt(variance * np.minimum(most, _DOUBTED) / samples)
+        weights = (self._bases @ (along / damped[1])[..., None])[..., 0].T
+        return Fit(weights, noise, np.maximum(doubt, noise))

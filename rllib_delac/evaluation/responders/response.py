@@ -11,7 +11,7 @@ from rllib_delac.evaluation.play.episodes import Adjust
 from rllib_delac.evaluation.responders.regression import MAX_INPUTS, Features
 from rllib_delac.sampling.actors import PolicyFunction
 from team_symmetric_envs.envs.outside.observations import allowed_by, find_mask, flatten
-from team_symmetric_envs.envs.spec import TeamSpec
+from team_symmetric_envs.envs.spec import MANY_ACTIONS, TeamSpec
 from team_symmetric_envs.games.counts import Floats, Ints
 from team_symmetric_envs.policies.trained import ask, masked_answer
 
@@ -30,6 +30,8 @@ class ResidualLogits:
         self.weights = np.zeros((0, 0))  # (F, A)
 
     def inputs(self, obs: np.ndarray, indices: Ints, policy: Floats) -> np.ndarray:
+        if (actions := policy.shape[1]) > MANY_ACTIONS:
+            obs, policy = obs[:, : -actions if self._masked else None], policy[:, :0]
         parts = [obs, policy, indices[:, None] == np.arange(self._numbered)]
         own, rest = obs[:, : self._own_states], np.hstack([obs[:, self._own_states :], policy])
         if (own.shape[1] + 1) * rest.shape[1] <= MAX_INPUTS:

@@ -12,6 +12,7 @@ from rllib_delac.evaluation.play.episodes import Deviation, PairedEpisodes, Reco
 from rllib_delac.evaluation.responders.control_variate import ControlVariate, without
 from rllib_delac.evaluation.responders.regression import Features, Fit, Ridge
 from rllib_delac.evaluation.responders.response import ResidualLogits
+from team_symmetric_envs.envs.spec import MANY_ACTIONS
 from team_symmetric_envs.games.counts import Floats, Ints
 
 LAMBDA = 0.8
@@ -52,6 +53,7 @@ class RidgeResponder:
         # Pairing is enough in a game of one step, and counts say little where agents' views differ.
         useful = (self._shared or spec.own_states) and play.mean_length > 1 and not whole
         drawn = not any(other.continuous for other in spec.teams)  # From `probs`, as it assumes.
+        useful = useful and max(spec.roster.num_actions) <= MANY_ACTIONS
         useful = useful and drawn and spec.step_bytes <= _MAX_REDRAWN_BYTES
         self.control = ControlVariate(team, spec.own_states, self._units, rng) if useful else None
         numbered = own.rows if whole and own.size <= _MAX_NUMBERED else 0
