@@ -33,13 +33,14 @@ def vmas(scenario, rewards=None):
     return Suite("vmas:make_env", params, rewards)
 
 
+DRAWN = {"render_mode": "rgb_array"}  # Without it, pistonball never draws its ball.
 SUITES = {
     "foraging": Suite("gymnasium:make", {"id": "lbforaging:Foraging-8x8-2p-2f-coop-v3"}, "sum"),
     "rware": Suite("gymnasium:make", {"id": "rware:rware-tiny-2ag-v2"}, "sum"),
     "balance": vmas("balance"),
     "navigation": vmas("navigation", "mean"),
     "multiwalker": Suite("pettingzoo.sisl.multiwalker_v10:parallel_env", {}, "mean"),
-    "pistonball": Suite("pettingzoo.butterfly.pistonball_v6:parallel_env"),
+    "pistonball": Suite("pettingzoo.butterfly.pistonball_v6:parallel_env", DRAWN),
     "pong": Suite("pettingzoo.butterfly.cooperative_pong_v6:parallel_env"),
     "spread": Suite("mpe2.simple_spread_v4:parallel_env", {"continuous_actions": True}, "mean"),
     "two_step": Suite("ray.rllib.examples.envs.classes.multi_agent.two_step_game:TwoStepGame"),
@@ -47,6 +48,7 @@ SUITES = {
     "kuhn": Suite("pyspiel:load_game", {"name": "kuhn_poker"}),
     "shimmy": Suite("shimmy:OpenSpielCompatibilityV0", {"game_name": "kuhn_poker"}),
 }
+GREY = Suite("tests.suites:grey_pistonball")
 
 
 def grey_pistonball(**params):

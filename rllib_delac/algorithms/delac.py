@@ -26,7 +26,7 @@ from rllib_delac.rllib.per_module import custom_spec
 from rllib_delac.rllib.setting_types import whole
 from rllib_delac.rllib.settings import SHARED, Derived, Setting, parallel_games
 from rllib_delac.sampling.exploration import Exploration
-from team_symmetric_envs.envs.spec import EnvSpec
+from team_symmetric_envs.envs.spec import MANY_ACTIONS, EnvSpec
 
 # "auto" takes the flow critic from this many agents a team. Fewer gain much by watching the shares.
 FEWEST_FLOWING = 50
@@ -153,7 +153,8 @@ class DelACConfig(CriticConfig):
         large = min(spec.roster.team_sizes) >= FEWEST_FLOWING and not self.paper_preset
         if large and not FlowCritic.unsupported(spec, self):
             return Derived("flows", f"teams of {FEWEST_FLOWING} or more have their own states")
-        if _may_pool(spec) and (not spec.small_game or no_counts(spec)):
+        many = spec.layout > 4 and max(spec.roster.num_actions) > MANY_ACTIONS
+        if _may_pool(spec) and (not spec.small_game or no_counts(spec) or many):
             why = "a table of counts is too large" if spec.small_game else spec.unlike_a_game
             return Derived("pooled", why)
         return super().chosen_critic(spec)

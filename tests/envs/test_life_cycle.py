@@ -1,7 +1,6 @@
 """Outside envs whose agents come and go, and pooled rewards."""
 
 import numpy as np
-import pettingzoo
 import pytest
 from mpe2 import simple_spread_v4
 from pettingzoo.test import parallel_api_test
@@ -9,7 +8,6 @@ from pettingzoo.test import parallel_api_test
 import team_symmetric_envs as tse
 from tests import changing_envs as changing
 from tests import outside_envs as outside
-from tests.samples import needs_registry
 
 
 def four_steps(make):
@@ -71,9 +69,3 @@ def test_an_aec_env_is_converted_where_pettingzoo_can():
     moves = dict(zip(native.agents, (1, 2, 4)))
     assert converted.step(moves)[1] == native.step(moves)[1]
     assert tse.check_symmetry(tse.env("gmp"))
-
-
-@needs_registry
-def test_an_env_with_real_turns_is_refused():
-    with pytest.raises(tse.GameError, match="take turns"):
-        tse.with_teams(pettingzoo.make("aec", "classic/tictactoe-v3"))

@@ -26,7 +26,7 @@ assert "torch" not in sys.modules
 def test_replay_keeps_to_its_budget_in_bytes(build):
     algorithm = build(changing.Lamp, "iql", replay_bytes=2**20, train_batch_size=64)
     batch, buffer = sampled(algorithm), learner_of(algorithm).replay
-    for _ in range(3):
+    for _ in range(5):
         buffer.add(batch)
     assert 2**20 - batch[:1].nbytes < buffer.oldest_first().nbytes <= 2**20
     with pytest.raises(SetupError, match="replay_bytes"):

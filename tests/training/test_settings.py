@@ -46,7 +46,7 @@ class Drifting(changing.Clocked):
     ("options", "said"),
     [
         (["--param", "length=28"], "gamma=0.99, because the env has no discount"),
-        (["--param", "length=36"], "gamma=0.9, because in random play, episodes do not terminate"),
+        (["--param", "length=100"], "gamma=0.995, because in random play, an episode terminated"),
         (["--param", "length=36", "--set", "gamma=0.5"], None),
     ],
 )

@@ -49,7 +49,7 @@ def test_a_run_folder_causes_no_import(tmp_path, monkeypatch, capsys):
         ("mpe3.simple_spread_v4:parallel_env", {}, "Cannot import the module 'mpe3"),
         ("mpe2.simple_spread_v4:paralel_env", {}, "paralel_env.*parallel_env"),
         ("math:pi", {}, "not a function"),
-        ("os:getcwd", {}, "must return a PettingZoo env, not str"),
+        ("os:getcwd", {}, "must return a PettingZoo env, .*not str"),
         (SPREAD, {"colour": 1}, "made no env.*colour"),
     ],
 )

@@ -49,15 +49,16 @@ def compare_copies(make_view: Callable[[], GameView]) -> tuple[str | None, bool]
 
 
 def _played(view: GameView, other: GameView | None = None) -> list[int]:
-    """A hash of each of a few seeded steps. The `other` copy starts and steps between them."""
+    """A hash of each of a few seeded steps. Between them the `other` copy steps, or starts anew."""
     rng, hashes = np.random.default_rng(0), []
     for seed in range(EPISODES):
-        step = view.reset(seed)
+        step, its = view.reset(seed), None
         for _ in range(STEPS):
             if other:
                 with _global_generators_kept():
-                    start = other.reset(EPISODES + seed)
-                    other.step(random_actions(other, start, np.random.default_rng(seed)))
+                    if its is None or its.done or seed % 2:
+                        its = other.reset(EPISODES + seed)
+                    its = other.step(random_actions(other, its, np.random.default_rng(seed)))
             step = view.step(random_actions(view, step, rng))
             hashes.append(hash(b"".join(x.tobytes() for x in (*step.obs, *step.rewards))))
             if step.done:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -13,6 +14,8 @@ from team_symmetric_envs.envs.outside.symmetry import random_actions, search, un
 from team_symmetric_envs.envs.outside.view import GameView
 from team_symmetric_envs.envs.spec import EnvSpec, Traits
 from team_symmetric_envs.envs.timestep import TimeStep
+
+logger = logging.getLogger(__name__)
 
 UNSHARED = "teammates see different things"
 COME_AND_GO = "agents come and go"
@@ -39,6 +42,7 @@ class _Findings:
         self.state_repeats_observations = True
         self.long_episodes = True
         self.takes_turns = False
+        self.still = True  # No step changed an observation.
         self.endings = 0
         self.rewards: list[tuple[float, ...]] = []
         self.views: dict[int, set[int]] = {}  # The observations' hashes, by the state's.
@@ -72,6 +76,7 @@ class _Findings:
             if reason := unequal_rewards(self._view, before, after, [team]):
                 self.unequal_rewards.setdefault(team, reason)
         self.takes_turns |= any(team.waiting(obs).any() for team, obs in zip(teams, before.obs))
+        self.still = self.still and all(map(np.array_equal, before.obs, after.obs))
         self.rewards.append(tuple(after.team_rewards))
         seen = hash(b"".join(own.tobytes() for own in features))
         self.views.setdefault(hash(before.state.tobytes()), set()).add(seen)
@@ -130,6 +135,11 @@ def probe(view: GameView, spec: EnvSpec, judged: Sequence[int]) -> EnvSpec:
             unequal.setdefault(team, fault.reason)
     endless = found.seldom_repeats and found.endings < steps / SHORT_EPISODE
     apart, images = None if found.whole_teams else COME_AND_GO, spec.has_images and spec.layout > 4
+    if images and found.still and found.endings < steps / 2:
+        logger.warning(
+            "No step of random play changed an agent's image, so the agents may be blind. Some "
+            "envs, such as pistonball, draw only with the parameter render_mode=rgb_array."
+        )
     changes = sum(a != b for a, b in pairwise(found.rewards))
     traits = Traits(
         shared_observations=found.shared,
