@@ -40,8 +40,9 @@ class ReplayBuffer(Stateful, Generic[Batch]):
         batch = batch[-self._capacity :]
         needed = min(self._capacity, self._size + len(batch))
         if len(self._rows) < needed:
-            # Doubling keeps short runs, and their checkpoints, small.
-            length = min(self._capacity, max(needed, 2 * len(self._rows)))
+            # A late doubling would hold two large copies. Rows not yet written take no memory.
+            early = 8 * needed < self._capacity
+            length = max(needed, 2 * len(self._rows)) if early else self._capacity
             self._rows = combine(lambda stored: _lengthened(stored, length), self._rows)
         slots: slice | np.ndarray = slice(self._next, self._next + len(batch))
         if self._next + len(batch) > self._capacity:
@@ -51,7 +52,8 @@ class ReplayBuffer(Stateful, Generic[Batch]):
 
     def get_state(self) -> dict[str, Any]:
         ring = {"capacity": self._capacity, "size": self._size, "next": self._next}
-        return ring | {"limits": self._limits, "rows": to_plain(self._rows)}
+        rows = self._rows and to_plain(self._rows[: self._size])
+        return ring | {"limits": self._limits, "rows": rows}
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Hold the stored steps, or as many of the latest as this buffer's limits allow."""

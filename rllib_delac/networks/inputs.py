@@ -32,8 +32,8 @@ class Inputs(NamedTuple):
 class Normaliser(nn.Module):
     """Standardises each measurement by its mean and deviation over the run so far.
 
-    An image has one pair a channel, so that a pixel that seldom changes is not blown up. Numbers
-    past `width` are dropped.
+    An image has one pair a channel, so that a pixel that seldom changes is not blown up. Frames
+    have a mean for each pixel, which takes out their background. Numbers past `width` are dropped.
     """
 
     shift: Tensor
@@ -63,13 +63,14 @@ class Normaliser(nn.Module):
         if not len(rows):
             return
         rows = rows[:, : len(self._group)]
-        if rows.dtype == np.uint8:  # A few frames say enough, and all would take much memory.
+        if frames := rows.dtype == np.uint8:  # A few say enough, and all would take much memory.
             rows = rows[:: 1 + rows.size // _MAX_PIXELS_TRACKED].astype(np.float32)
         self.count += len(rows)
         rate, old = len(rows) / self.count.item(), self.shift.numpy(force=True)
-        mean = self._by_group(rows.mean(axis=0, dtype=np.float64))
+        mean = rows.mean(axis=0, dtype=np.float64)
+        mean = mean if frames else self._by_group(mean)
         spread = self._by_group(np.square(rows - mean.astype(rows.dtype)).mean(axis=0))
-        before = self.variance.numpy(force=True) + rate * (mean - old) ** 2
+        before = self.variance.numpy(force=True) + rate * self._by_group((mean - old) ** 2)
         variance, shift = (1 - rate) * before + rate * spread, old + rate * (mean - old)
         varies = self._measured & (variance > 1e-13 * shift**2 + 1e-30)
         self.variance.copy_(torch.from_numpy(variance))

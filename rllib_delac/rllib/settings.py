@@ -105,6 +105,17 @@ def updates_of(count: int) -> Rule:
     return lambda _, spec: _at_most(count, count // (1 + (spec.step_bytes > _LARGE_STEP)), spec)
 
 
+def unless_frames(usual: Any, gentler: float) -> Rule:
+    """At the usual rates, convolutions over frames learn a batch by heart, or their units die."""
+
+    def rule(config: Any, spec: EnvSpec) -> Any:
+        if spec.has_images and spec.frames:
+            return Derived(gentler, "agents see frames")
+        return usual(config, spec) if callable(usual) else usual
+
+    return rule
+
+
 def _at_most(usual: int, limit: int, spec: EnvSpec) -> int | Derived:
     return usual if usual <= limit else Derived(limit, f"a step takes {spec.step_bytes:,} bytes")
 

@@ -113,8 +113,10 @@ def frames():
 
 def grey():
     """policy | return on pistonball with 84x84 grey frames"""
-    row("uniform", played(GREY, None, 20))
-    row("delac", played(GREY, trained("grey", GREY.source, 10_000), 20))
+    for algo in ("ippo", "delac"):
+        policy = trained("grey", GREY.source, 6_000, algo, settings={"estimate_budget": 0})
+        row(algo, played(GREY, policy, 12))
+    row("uniform", played(GREY, None, 12))
 
 
 def dial_costs(algo, actions):

@@ -137,7 +137,7 @@ def test_hundreds_of_actions_are_learned_and_their_masks_obeyed(tmp_path):
 def test_frames_stay_bytes_and_are_shrunk_for_the_policy_too(build):
     (frames,) = sampled(build(small.Lamps, **TINY)).obs
     assert frames.dtype == np.uint8 and frames.shape[2] == 60 * 80 * 3 + 2
-    policy = learned(small.Lamps, "ippo", 512, TINY | {"frame_pixels": 300}).policy
+    policy = learned(small.Lamps, "ippo", 512, TINY | {"frame_pixels": 300, "lr": 5e-3}).policy
     seen, _ = (env := small.Lamps()).reset(seed=1)
     assert all(policy(seen[a], a)[side] > 0.8 for a, side in zip(env.agents, env.sides))
 

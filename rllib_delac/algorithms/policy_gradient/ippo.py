@@ -26,6 +26,7 @@ from rllib_delac.rllib.settings import (
     minibatch_of,
     parallel_games,
     spread_batches,
+    unless_frames,
     updates_of,
 )
 from team_symmetric_envs.envs.actions import DEFAULT_BINS
@@ -84,10 +85,11 @@ class IPPOConfig(TeamConfig, PPOConfig):
     DEFAULTS = {
         "own_views": {
             **OWN_VIEWS,
-            "lr": 3e-3,
+            "lr": unless_frames(3e-3, 5e-4),
+            "critic_lr": unless_frames(3e-3, 5e-4),
             "train_batch_size": batch_of(1024),
             "minibatch_size": minibatch_of(256),
-            "num_epochs": updates_of(16),
+            "num_epochs": unless_frames(updates_of(16), 3),
             "hidden_layers": (128, 128),
             "activation": "relu",
             "lambda_": 0.5,

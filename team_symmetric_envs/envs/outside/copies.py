@@ -41,18 +41,18 @@ def compare_copies(make_view: Callable[[], GameView]) -> tuple[str | None, bool]
         check_distinct(first.env, second.env)
         stack.callback(second.close)
         if not repeats:
-            return SAME_LUCK if alone == _played(second) else None, False
+            return SAME_LUCK if alone == _played(second, first_seed=EPISODES) else None, False
         try:
             return None if alone == _played(first, second) else SHARED, True
         except Exception:  # The same steps went well while it was alone.
             return SHARED, True
 
 
-def _played(view: GameView, other: GameView | None = None) -> list[int]:
+def _played(view: GameView, other: GameView | None = None, first_seed: int = 0) -> list[int]:
     """A hash of each of a few seeded steps. Between them the `other` copy steps, or starts anew."""
     rng, hashes = np.random.default_rng(0), []
     for seed in range(EPISODES):
-        step, its = view.reset(seed), None
+        step, its = view.reset(first_seed + seed), None
         for _ in range(STEPS):
             if other:
                 with _global_generators_kept():
