@@ -1,7 +1,7 @@
 """The field's suites, with default settings and no glue code."""
 
 import multiprocessing
-import resource
+import re
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -74,7 +74,8 @@ def cost(source, algo, steps, options):
     start_ray()
     began = time.process_time()
     made = train(source, algo, steps, **options).steps
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    # getrusage would count the parent's peak too.
+    peak = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e9
     return time.process_time() - began, made, peak
 
 
@@ -113,9 +114,8 @@ def frames():
 
 def grey():
     """policy | return on pistonball with 84x84 grey frames"""
-    for algo in ("ippo", "delac"):
-        policy = trained("grey", GREY.source, 6_000, algo, settings={"estimate_budget": 0})
-        row(algo, played(GREY, policy, 12))
+    policy = trained("grey", GREY.source, 6_000, "ippo", settings={"estimate_budget": 0})
+    row("ippo", played(GREY, policy, 12))
     row("uniform", played(GREY, None, 12))
 
 
