@@ -152,6 +152,7 @@ class Wide(changing.Clocked):
 
 
 def test_ca2c_gives_its_critic_the_switched_actions_in_parts_of_bounded_size(build, monkeypatch):
+    monkeypatch.setattr("rllib_delac.algorithms.policy_gradient.ca2c.MANY_ACTIONS", 300)
     algorithm = build(Wide, "ca2c", hidden_layers=[2], standardise=False, train_batch_size=64)
     learner, batch, sizes = learner_of(algorithm), sampled(algorithm), []
     scramble(learner.team_modules[0])
@@ -164,6 +165,15 @@ def test_ca2c_gives_its_critic_the_switched_actions_in_parts_of_bounded_size(bui
     _, seen, _, logs, *_ = learner.prepare(0, few)
     ratios = learner.advantages(0, few, seen, logs, returns[:4]) / found[:4]
     assert ratios == pytest.approx(np.median(ratios), rel=0.02)
+
+
+def test_ca2c_samples_its_baseline_among_many_actions(build):
+    algorithm = build(Wide, "ca2c", hidden_layers=[2], standardise=False, train_batch_size=64)
+    learner, batch = learner_of(algorithm), sampled(algorithm)
+    scramble(learner.team_modules[0])
+    _, seen, _, logs, *_ = learner.prepare(0, batch)
+    found = learner.advantages(0, batch, seen, logs, np.zeros(batch.actions(0).shape))
+    assert found.shape == batch.actions(0).shape and abs(found.mean()) < found.std() / 2
 
 
 def test_ca2c_adds_up_more_agents_than_a_byte_could_count(build):

@@ -81,7 +81,7 @@ class CA2CLearner(MAPPOLearner):
         actor = network_actor(self.team_modules[team].network(), self.spec.teams[team])
         if isinstance(actor, ContinuousActor):
             return actor.counts(step, 0, self.rng.random(row_sizes.shape)) * row_sizes[..., None]
-        return draw_counts(row_sizes, actor.probs(step, 0), self.rng)
+        return draw_counts(row_sizes.astype(np.int64), actor.probs(step, 0), self.rng)
 
     def _sampled_advantages(self, team: int, batch: Transitions, returns: np.ndarray) -> np.ndarray:
         """Where actions are too many to list, each agent's baseline is a mean over draws."""
