@@ -11,7 +11,7 @@ import numpy as np
 from ray.rllib.policy.sample_batch import MultiAgentBatch, SampleBatch
 
 from rllib_delac.data.keys import distinct_rows
-from team_symmetric_envs.envs.spec import EnvSpec
+from team_symmetric_envs.envs.spec import MANY_ACTIONS, EnvSpec
 from team_symmetric_envs.envs.timestep import TimeStep, one_hot
 
 CRITIC = "critic"  # The central critic's module id, which also holds what a batch's teams share.
@@ -217,7 +217,7 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
 
 def draw_counts(sizes: np.ndarray, strategies: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The counts (B, R, A) of rows of these `sizes` (B, R) that follow `strategies`."""
-    if sizes.max() > 2:
+    if strategies.shape[-1] <= MANY_ACTIONS or sizes.max() > 2:
         return rng.multinomial(sizes, strategies / strategies.sum(-1, float, keepdims=True))
     # A multinomial makes a draw for each action. These few agents need only one each.
     bounds, counts = strategies.cumsum(axis=-1), np.zeros(strategies.shape, np.int32)

@@ -55,7 +55,7 @@ def test_a_shrunk_frame_has_each_blocks_mean(shape, blocks):
 
 @pytest.mark.parametrize("agents", [1, 2, 3])
 def test_drawn_counts_have_a_multinomials_moments(agents):
-    probs, sizes = np.float32([0, 0.2, 0, 0.8, 0]), np.tile([agents, 0], (20_000, 1))
+    probs, sizes = np.float32([0, 0.2, 0, 0.8] + [0] * 70), np.tile([agents, 0], (20_000, 1))
     counts = draw_counts(sizes, np.tile(probs, (*sizes.shape, 1)), np.random.default_rng(0))
     assert (counts.sum(axis=2) == sizes).all() and not counts[..., probs == 0].any()
     assert counts[:, 0].mean(axis=0) == pytest.approx(agents * probs, abs=0.02)
