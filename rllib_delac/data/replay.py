@@ -32,9 +32,7 @@ class ReplayBuffer(Stateful, Generic[Batch]):
         if self._rows is None:
             step_bytes = batch[:1].nbytes
             if step_bytes > self._max_bytes:
-                raise SetupError(
-                    f"One step takes {step_bytes:,} bytes, more than replay_bytes. Raise that."
-                )
+                raise too_large(step_bytes)
             self._capacity = min(self._capacity, self._max_bytes // step_bytes)
             self._rows = batch[:0]
         batch = batch[-self._capacity :]
@@ -81,6 +79,10 @@ class ReplayBuffer(Stateful, Generic[Batch]):
     def _take(self, rows: np.ndarray) -> Batch:
         assert self._rows is not None
         return combine(methodcaller("take", rows, 0), self._rows)
+
+
+def too_large(step_bytes: int) -> SetupError:
+    return SetupError(f"One step takes {step_bytes:,} bytes, more than replay_bytes. Raise that.")
 
 
 def _lengthened(array: np.ndarray, length: int) -> np.ndarray:

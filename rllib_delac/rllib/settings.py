@@ -10,13 +10,13 @@ import numpy as np
 
 from team_symmetric_envs.envs.actions import DEFAULT_BINS
 from team_symmetric_envs.envs.outside.frames import DEFAULT_PIXELS
-from team_symmetric_envs.envs.spec import EnvSpec
+from team_symmetric_envs.envs.spec import LARGE_STEP_BYTES, EnvSpec
 
 Rule = Callable[[Any, EnvSpec], Any]  # From a config and its env to a value, or to a Derived.
 
 DEFAULT_DISCOUNT, OPEN_ENDED_DISCOUNT = 0.99, 0.9
 _BATCH_BYTES, _MINIBATCH_BYTES, _SMALLEST_MINIBATCH = 2**27, 2**23, 8
-_LARGE_STEP, _FEW_STATES, _STEPS_A_WORLD = 2**16, 256, 8
+_FEW_STATES, _STEPS_A_WORLD = 256, 8
 
 
 class Setting(NamedTuple):
@@ -102,7 +102,9 @@ def minibatch_of(steps: int) -> Rule:
 
 def updates_of(count: int) -> Rule:
     """This many for each batch, or half as many where steps are large and so costly."""
-    return lambda _, spec: _at_most(count, count // (1 + (spec.step_bytes > _LARGE_STEP)), spec)
+    return lambda _, spec: _at_most(
+        count, count // (1 + (spec.step_bytes > LARGE_STEP_BYTES)), spec
+    )
 
 
 def unless_frames(usual: Any, gentler: float) -> Rule:
@@ -114,6 +116,10 @@ def unless_frames(usual: Any, gentler: float) -> Rule:
         return usual(config, spec) if callable(usual) else usual
 
     return rule
+
+
+def replay_bytes(config: Any, spec: EnvSpec) -> Any:
+    return Derived(2**27, "replay compresses large frames") if spec.large_frames else 2**29
 
 
 def _at_most(usual: int, limit: int, spec: EnvSpec) -> int | Derived:

@@ -32,6 +32,7 @@ from team_symmetric_envs.games.roster import Roster
 LAYOUT = 5
 MAX_LISTED_AGENTS = 64
 MANY_ACTIONS = 64  # Past this, nothing keeps a matrix for each action, and no network reads a mask.
+LARGE_STEP_BYTES = 2**16
 MAX_MERGED_CELLS, MAX_MERGED_STATES = 20_000, 512
 
 
@@ -293,6 +294,10 @@ class EnvSpec:
     @property
     def has_images(self) -> bool:
         return any(span.image for team in self.teams for span in spans_of(team.observation))
+
+    @property
+    def large_frames(self) -> bool:
+        return bool(self.frames) and self.step_bytes > LARGE_STEP_BYTES
 
     @cached_property
     def step_bytes(self) -> int:

@@ -16,6 +16,7 @@ from ray.rllib.core.columns import Columns
 from torch import nn
 
 from rllib_delac.algorithms.q_learning.compiled import dqn_loss
+from rllib_delac.data.compressed import CompressedReplay
 from rllib_delac.data.replay import ReplayBuffer
 from rllib_delac.data.returns import greedy_values
 from rllib_delac.data.rows import Rows
@@ -37,6 +38,7 @@ from rllib_delac.rllib.settings import (
     batch_of,
     minibatch_of,
     parallel_games,
+    replay_bytes,
     updates_of,
 )
 from team_symmetric_envs.envs.dynamics import draw
@@ -67,7 +69,8 @@ class IQLLearner(TeamLearner, DQNTorchLearner):
         super().build()
         self.per_agent = self.config.needs_single_agents(self.spec)
         limits = self.config.replay_capacity, self.config.replay_bytes
-        self.replay, self.since_copy = ReplayBuffer(Transitions, *limits), 0
+        kind = CompressedReplay if self.spec.large_frames else ReplayBuffer
+        self.replay, self.since_copy = kind(Transitions, *limits), 0
 
     def learn(self, batch: Transitions) -> None:
         self.remember(batch)
@@ -87,7 +90,8 @@ class IQLLearner(TeamLearner, DQNTorchLearner):
 
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
-        if not self.per_agent:  # A version 1 checkpoint has a row for every agent.
+        # A version 1 checkpoint has a row for every agent.
+        if not self.per_agent and isinstance(self.replay, ReplayBuffer):
             self.replay.rewrite(Transitions.by_observation)
 
     def remember(self, batch: Transitions) -> None:
@@ -202,6 +206,7 @@ class IQLConfig(OffPolicyConfig, DQNConfig):
             "activation": "relu",
             "epsilon": 0.2,
             "replay_capacity": 200_000,
+            "replay_bytes": replay_bytes,
             "target_network_update_freq": 512,
             "mixer_width": 64,  # For QMIX.
         },

@@ -15,12 +15,13 @@ from rllib_delac.critics.deep_sets.games import DeepSetsGames
 from rllib_delac.critics.deep_sets.groups import ObservationGroups
 from rllib_delac.critics.deep_sets.magnet import MagneticSteps
 from rllib_delac.critics.deep_sets.module import DeepSetsModule
-from rllib_delac.critics.deep_sets.replay import DeepSetsReplay, DeepSetsSteps
+from rllib_delac.critics.deep_sets.replay import DeepSetsReplay, DeepSetsSteps, joined
+from rllib_delac.data.compressed import CompressedReplay
 from rllib_delac.data.returns import probs_of
 from rllib_delac.data.transitions import Transitions, concatenate, draw_counts
 from rllib_delac.networks.modules import polyak_update, track_inputs
 from rllib_delac.rllib.learner import Loss
-from rllib_delac.rllib.settings import OWN_VIEWS, batch_of, minibatch_of, updates_of
+from rllib_delac.rllib.settings import OWN_VIEWS, batch_of, minibatch_of, replay_bytes, updates_of
 from team_symmetric_envs.envs.spec import MANY_ACTIONS, EnvSpec
 
 FITS = 2  # The critic's updates for each of the actors'.
@@ -42,6 +43,7 @@ class DeepSetsCritic(Critic):
         "train_batch_size": batch_of(256),
         "minibatch_size": minibatch_of(256),
         "num_epochs": updates_of(8),
+        "replay_bytes": replay_bytes,
         "activation": "silu",
         "epsilon_start": 0.6,
         "epsilon": 0.3,
@@ -51,7 +53,7 @@ class DeepSetsCritic(Critic):
         super().__init__(learner)
         self.module.make_target_networks()
         self.fits, self.rounds, self.solver = 0, self.config.num_epochs, MagneticSteps(learner)
-        self.replay = DeepSetsReplay(self.config.replay_capacity, self.config.replay_bytes)
+        self.replay = self.new_replay(self.config.replay_capacity)
         learner.saved_parts.append(self.solver)
 
     @classmethod
@@ -65,12 +67,17 @@ class DeepSetsCritic(Critic):
         settings = config.critic_model_config() | settings
         return RLModuleSpec(DeepSetsModule, state, model_config=settings)
 
+    def new_replay(self, capacity: int) -> DeepSetsReplay | CompressedReplay[DeepSetsSteps]:
+        if self.spec.large_frames:
+            return CompressedReplay(DeepSetsSteps, capacity, self.config.replay_bytes, joined)
+        return DeepSetsReplay(capacity, self.config.replay_bytes)
+
     def observe(self, batch: Transitions) -> None:
         config, whole = self.config, self.config.critic_targets == "monte_carlo"
         span = None if whole else config.return_steps
         steps = DeepSetsSteps.of(batch, config.gamma, span, self.spec.hidden_width)
         if whole or config.replay_capacity == 0:
-            self.replay = DeepSetsReplay(len(steps), config.replay_bytes)
+            self.replay = self.new_replay(len(steps))
         self.replay.add(steps)
 
     def fit(self) -> None:

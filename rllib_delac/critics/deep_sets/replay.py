@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ import numpy as np
 from rllib_delac.critics.deep_sets.groups import ObservationGroups, merge_rows
 from rllib_delac.data.replay import ReplayBuffer
 from rllib_delac.data.returns import n_step_returns
-from rllib_delac.data.transitions import Columns, Transitions
+from rllib_delac.data.transitions import Columns, Transitions, concatenate
 
 
 @dataclass
@@ -69,6 +71,12 @@ class DeepSetsSteps(Columns):
             if isinstance(column, list)
         }
         return DeepSetsSteps(**vars(self) | columns)
+
+
+def joined(batches: Sequence[DeepSetsSteps]) -> DeepSetsSteps:
+    """One batch, with as many rows as the widest has."""
+    widest = reduce(DeepSetsSteps.as_wide_as, batches)
+    return concatenate([batch.as_wide_as(widest) for batch in batches])
 
 
 class DeepSetsReplay(ReplayBuffer[DeepSetsSteps]):
