@@ -33,7 +33,7 @@ def vmas(scenario, rewards=None):
     return Suite("vmas:make_env", params, rewards)
 
 
-DRAWN = {"render_mode": "rgb_array"}  # Without it, pistonball never draws its ball.
+DRAWN = {"render_mode": "rgb_array"}  # Without it, pistonball and pong never draw their ball.
 SUITES = {
     "foraging": Suite("gymnasium:make", {"id": "lbforaging:Foraging-8x8-2p-2f-coop-v3"}, "sum"),
     "rware": Suite("gymnasium:make", {"id": "rware:rware-tiny-2ag-v2"}, "sum"),
@@ -41,7 +41,7 @@ SUITES = {
     "navigation": vmas("navigation", "mean"),
     "multiwalker": Suite("pettingzoo.sisl.multiwalker_v10:parallel_env", {}, "mean"),
     "pistonball": Suite("pettingzoo.butterfly.pistonball_v6:parallel_env", DRAWN),
-    "pong": Suite("pettingzoo.butterfly.cooperative_pong_v6:parallel_env"),
+    "pong": Suite("pettingzoo.butterfly.cooperative_pong_v6:parallel_env", DRAWN),
     "spread": Suite("mpe2.simple_spread_v4:parallel_env", {"continuous_actions": True}, "mean"),
     "two_step": Suite("ray.rllib.examples.envs.classes.multi_agent.two_step_game:TwoStepGame"),
     "tictactoe": Suite("pettingzoo.classic.tictactoe_v3:env"),

@@ -101,7 +101,10 @@ def _show(result: Result, as_json: bool) -> None:
         out.print(f"exact regret after {result.steps:,} steps: {result.regret:.3g}{untrained}")
     elif result.regret is not None:
         interval = f"{result.regret:.3g} ± {result.regret_error:.2g}"
-        out.print(f"sampled regret after {result.scored_at:,} steps: {interval} (95% interval)")
+        if result.regret_error:
+            out.print(f"sampled regret after {result.scored_at:,} steps: {interval} (95% interval)")
+        else:
+            out.print(f"exact regret after {result.scored_at:,} steps: {result.regret:.3g}")
         if result.scored_at != result.steps:
             out.print(f"The policy has since trained on to {result.steps:,} steps, unscored.")
     else:
@@ -123,8 +126,16 @@ def _estimate(row: dict[str, float]) -> str:
             f"the critic's own opinion of its regret: {row['regret_estimate']:.3g}. "
             "That is no measurement: `delac exploit` gives one."
         )
+    gained = (
+        f"a learned response gained {row['measured_regret']:.3g} "
+        f"± {row['measured_regret_error']:.2g}"
+    )
+    if plain(row["regret_estimate"]) is None:
+        return (
+            f"No regret estimate: its budget cannot tell ({gained}, a lower bound). For a figure, "
+            "train with --out DIR, and run `delac exploit SOURCE DIR`."
+        )
     return (
         f"regret estimated from play at {row['estimated_at']:,} steps, erring high: "
-        f"{row['regret_estimate']:.3g} (a learned response gained {row['measured_regret']:.3g} "
-        f"± {row['measured_regret_error']:.2g}). `delac exploit` looks harder."
+        f"{row['regret_estimate']:.3g} ({gained}). `delac exploit` looks harder."
     )

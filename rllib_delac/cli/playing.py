@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
@@ -37,7 +38,11 @@ def run_exploit(args: Namespace) -> None:
         return
     lone = map(_interval, found.regret, found.regret_error)
     joint = map(_interval, found.joint_regret, found.joint_regret_error)
-    _print_table(["team", "one agent gains", "the whole team gains"], zip(found.teams, lone, joint))
+    tested = ("no clear loss" if math.isnan(x) else f"{x:.0%}" for x in found.won_back)
+    columns = {"one agent gains": lone, "the whole team gains": joint, "self-test won back": tested}
+    if found.exact_regret is not None:
+        columns["exact regret"] = (f"{x:.4g}" for x in found.exact_regret)
+    _print_table(["team", *columns], zip(found.teams, *columns.values()))
     measured = f"95% intervals from {found.episodes:,} fresh episodes, after {found.steps:,} steps."
     for line in (measured, *found.notes):
         console().print(plain(line))

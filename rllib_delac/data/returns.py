@@ -16,8 +16,12 @@ def lambda_returns(
     """
     mixing = np.where(last, 0.0, lambda_).reshape(len(r_t), -1)
     discount_t = discount_t.reshape(len(r_t), -1)
-    returns = r_t + (discount_t * (1 - mixing)) * v_t
-    carry, span = discount_t * mixing, 1
+    return discounted_sums(r_t + (discount_t * (1 - mixing)) * v_t, discount_t * mixing)
+
+
+def discounted_sums(r_t: np.ndarray, discount_t: np.ndarray) -> np.ndarray:
+    """G = r + discount * G of the next row. The final row's discount must be 0."""
+    returns, carry, span = r_t.copy(), discount_t.copy(), 1
     while carry.any():  # Each pass doubles the steps summed.
         returns[:-span] += carry[:-span] * returns[span:]
         carry[:-span] *= carry[span:]

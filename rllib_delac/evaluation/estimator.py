@@ -1,4 +1,4 @@
-"""`regret_estimate` for envs with no model: measured by play as a run goes on, and erring high."""
+"""`regret_estimate` for envs with no model: measured by play, or NaN where play cannot tell."""
 
 from __future__ import annotations
 
@@ -8,12 +8,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rllib_delac.evaluation.play.gains import measure_gains
+from rllib_delac.evaluation.play.gains import Finding, measure_gains
 from rllib_delac.sampling.actors import Actor
 from rllib_delac.sampling.info import EnvInfo
 
 FEWEST_STEPS, SHORT_RUN_STEPS = 1024, 128  # For one measurement.
 CURVE_POINTS = 4  # The most measurements between the first and the final one.
+NEURAL_STEPS = 20_000  # A smaller budget goes to the ridge responder alone.
 _STREAM = 2
 _STEPS_A_WORLD = 256  # An env that is a batch takes as long for a small budget as for this one.
 
@@ -25,7 +26,6 @@ class Estimator:
     """Half of the budget goes to the final policy, and half to those on the way."""
 
     latest: dict[str, float] = field(default_factory=dict)
-    episodes: int = 0  # Those that have ended in training, which tell how long one is.
 
     def steps_due(self, steps: int, end: int, share: float, final: bool, worlds: int = 0) -> int:
         """What to spend now, of a run that ends at `end` and may spend `share` as much again."""
@@ -39,9 +39,6 @@ class Estimator:
         fewest = max(FEWEST_STEPS, _STEPS_A_WORLD * worlds, rate * end / (CURVE_POINTS + 1))
         return saved if saved >= fewest else 0
 
-    def episode_length(self, steps: int) -> float:
-        return steps / max(self.episodes, 1)
-
     def measure(
         self,
         info: EnvInfo,
@@ -51,8 +48,7 @@ class Estimator:
         seed: int,
         report: Report,
     ) -> None:
-        length = self.episode_length(steps)
-        self.latest = measured_regret(info, actors, budget, [seed, _STREAM, steps], length, report)
+        self.latest = measured_regret(info, actors, budget, [seed, _STREAM, steps], report)
         self.latest["estimated_at"] = steps
 
     @property
@@ -65,18 +61,35 @@ def measured_regret(
     actors: Sequence[Actor],
     budget: int,
     seed: Sequence[int],
-    length: float,
     report: Report = lambda steps: None,
 ) -> dict[str, float]:
-    """The figures of the worst team that learns. Episodes are thought to last `length` steps."""
-    rng = np.random.default_rng(seed)
-    found = measure_gains(info, actors, info.learning, budget, rng, joint=False, report=report)
-    gains = found.lone.values()
-    highest = max(max(gain.mean, 0) + gain.error + gain.overlooked for gain in gains)
-    worst = max(gains, key=lambda gain: gain.mean)
+    """The figures of the worst team that learns."""
+    rng, neural = np.random.default_rng(seed), budget >= NEURAL_STEPS
+    found = measure_gains(
+        info,
+        actors,
+        info.learning,
+        budget,
+        rng,
+        report,
+        joint=False,
+        neural=neural,
+        self_test=False,
+    )
+    worst = max((team.lone for team in found.teams.values()), key=lambda gain: gain.mean)
+    highest = float(np.max([_estimate(team) for team in found.teams.values()]))
     return {
-        # Where episodes were cut off, the rest of them may hold as much again.
-        "regret_estimate": highest * max(1, length / (found.cut_at or length)),
+        "regret_estimate": math.nan if found.cut_at else highest,
         "measured_regret": worst.mean,
         "measured_regret_error": worst.error,
     }
+
+
+def _estimate(found: Finding) -> float:
+    """The gain and all its doubt. That errs high only if the search left no long plan untried."""
+    if not (found.met_rewards and found.thorough):
+        return math.nan
+    highest = found.lone.mean + found.lone.error + found.overlooked
+    if highest <= found.span:
+        return highest
+    return found.span if found.lone.mean > found.span / 2 else math.nan

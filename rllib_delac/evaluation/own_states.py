@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rllib_delac.evaluation.scorer import Scorer, Scores
-from rllib_delac.sampling.actors import faces_function
 from rllib_delac.sampling.info import EnvInfo
 from team_symmetric_envs.equilibria.own_states.exact import MAX_WORK, work
 from team_symmetric_envs.equilibria.own_states.marginal import episode_work, usual_episodes
@@ -19,13 +18,6 @@ from team_symmetric_envs.policies.own_states import own_state_regret
 CURVE_EFFORT = 1 / 8  # Of the final score's episodes.
 # What each step of training pays for, in each measure's own unit of work.
 _EXACT_WORK, _MARGINAL_WORK, _STEPS_A_SCORE = 6000, 30, 4096
-
-
-def scorer_for(info: EnvInfo) -> Scorer:
-    """A function's teammates may differ, and regret needs one strategy a team."""
-    return (
-        OwnStateScorer(info) if info.spec.own_states and not faces_function(info) else Scorer(info)
-    )
 
 
 class OwnStateScorer(Scorer):

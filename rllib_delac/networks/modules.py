@@ -95,6 +95,20 @@ def run_layers(layers: Iterable[nn.Module], x: Tensor) -> Tensor:
     return x
 
 
+def as_network(
+    layers: Sequence[nn.Module], head: str, masked: bool, reads: int | None = None
+) -> Network:
+    """These layers in NumPy. On the CPU it shares their memory."""
+    arrays = {}
+    for k, layer in enumerate(layers):
+        if isinstance(layer, nn.Linear):
+            arrays[f"weight{k}"] = layer.weight.numpy(force=True)
+            arrays[f"bias{k}"] = layer.bias.numpy(force=True)
+        elif isinstance(layer, Normaliser | ImageEncoder):
+            arrays |= {f"{type(layer).__name__}.{n}": a for n, a in layer.arrays().items()}
+    return Network(head, [type(layer).__name__ for layer in layers], arrays, masked, reads)
+
+
 class TeamModule(TorchRLModule):
     """One team's policy. Sampling, scoring and export all act through `network`."""
 
@@ -169,15 +183,7 @@ class TeamModule(TorchRLModule):
         return _NETWORKS[self][1]
 
     def _as_network(self) -> Network:
-        arrays = {}
-        for k, layer in enumerate(self.policy_layers):
-            if isinstance(layer, nn.Linear):
-                arrays[f"weight{k}"] = layer.weight.numpy(force=True)
-                arrays[f"bias{k}"] = layer.bias.numpy(force=True)
-            elif isinstance(layer, Normaliser | ImageEncoder):
-                arrays |= {f"{type(layer).__name__}.{n}": a for n, a in layer.arrays().items()}
-        names = [type(layer).__name__ for layer in self.policy_layers]
-        return Network(self.head, names, arrays, self.model_config["masked"], self.reads)
+        return as_network(self.policy_layers, self.head, self.model_config["masked"], self.reads)
 
     def _forward_inference(self, batch: dict[str, Any], **kwargs: Any) -> dict[str, Tensor]:
         obs = batch[Columns.OBS]

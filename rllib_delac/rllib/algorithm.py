@@ -18,8 +18,8 @@ from ray.tune import Trainable
 
 from rllib_delac.data.transitions import Transitions
 from rllib_delac.evaluation.estimator import Estimator
-from rllib_delac.evaluation.own_states import scorer_for
 from rllib_delac.evaluation.scorer import Scorer
+from rllib_delac.evaluation.scorers import scorer_for
 from rllib_delac.networks.custom import CustomActor, TorchNetwork
 from rllib_delac.progress import Bar
 from rllib_delac.rllib.collecting import collect, make_room
@@ -37,6 +37,10 @@ from team_symmetric_envs.policies.trained import Policy, TeamPolicy
 logger = logging.getLogger(__name__)
 
 _ALL = "all"
+POOLED = (
+    "%s pools each team's rewards, and learns from their mean, although %s. Regret is still in "
+    "each agent's own rewards. To pool them there too, give rewards='mean' or 'sum'."
+)
 
 
 class TeamAlgorithm(private_api.TemporaryLogdir, SavingAlgorithm):
@@ -96,6 +100,8 @@ class TeamAlgorithm(private_api.TemporaryLogdir, SavingAlgorithm):
         (answer,) = self.learner_group.foreach_learner(lambda own: own.obstacle)
         if reason := answer.get():
             logger.warning("Updates take the plain path, by torch's autograd, since %s.", reason)
+        if self.config.POOLS_REWARDS and (unequal := self.config.unequal_rewards):
+            logger.warning(POOLED, self.config.title, unequal)
         if (short := self.config.short_horizon) and not self.config.derived_shown:
             logger.warning("Using gamma=%s, because %s. Raise it if rewards come late.", *short)
         if self._shares_modules:
@@ -145,7 +151,6 @@ class TeamAlgorithm(private_api.TemporaryLogdir, SavingAlgorithm):
             result = super().step()
         result[keys.ENV_RUNNER_RESULTS].pop(keys.NUM_AGENT_STEPS_SAMPLED_LIFETIME, None)
         result = self._reporter.report(self.config, self.steps_sampled, self._iteration_log, result)
-        self.estimator.episodes += result[keys.ENV_RUNNER_RESULTS][keys.NUM_EPISODES]
         return result | {"equilibrium": self._scores(before)}
 
     def get_auto_filled_metrics(self, *args: Any, **kwargs: Any) -> dict[str, Any]:

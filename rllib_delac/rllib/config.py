@@ -71,6 +71,7 @@ class TeamConfig(AlgorithmConfig):
     # What `algorithm_config_overrides_per_module` may give a team.
     PER_TEAM: ClassVar[tuple[str, ...]] = ("lr", "lr_decay", "grad_clip", *SHAPE, "_model_config")
     GAUSSIAN: ClassVar[bool] = False  # Whether it can act in a Box without bins.
+    POOLS_REWARDS: ClassVar[bool] = False  # Whether it learns from the mean of teammates' own.
     PER_AGENT: ClassVar[bool] = False  # Whether its networks may have an input for each agent.
 
     def __init__(self, algo_class: type | None = None) -> None:
@@ -297,6 +298,11 @@ class TeamConfig(AlgorithmConfig):
         if self.count_steps_by == "agent_steps" and name in self.explicit:
             return -(-size // sum(self.env_info.spec.team_sizes))
         return size
+
+    @property
+    def unequal_rewards(self) -> str | None:
+        """An example of teammates that learn being paid differently."""
+        return self.env_info.learner_spec.traits.unequal_rewards
 
     @property
     def normalises(self) -> bool:

@@ -134,6 +134,6 @@ class SavingAlgorithm(Algorithm):
         if own := state.get("team_algorithm"):
             check_version(own["version"], CHECKPOINT_VERSION, "checkpoint")
             self.steps_sampled, self.scorer.latest = own["steps"], own.get("scores", {})
-            self.estimator = Estimator(**own.get("estimator", {}))
+            self.estimator = Estimator(own.get("estimator", {}).get("latest", {}))
             self._reporter = Reporter(**copy.deepcopy(own.get("reporter", {})))
         super().set_state(state)

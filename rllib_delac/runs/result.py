@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -33,6 +34,7 @@ class Result:
     With an exact model, `strategies` covers every state, and `values` and `regret` are exact.
     Without one, `values` is None, `strategies` is the play at the first observation, `returns` has
     each team's mean episode return, and `regret_estimate` is measured from play, and errs high.
+    It is NaN where its budget cannot tell.
     With fixed opponents, the regrets are those of the teams that learn.
     A Scenario still has a `regret`, from draws, and `regret_error` is half its 95% interval.
     `scored_at` is the step of the policy that it describes: `steps`, unless the run was stopped.
@@ -68,6 +70,8 @@ def make_result(
         worst = (float(np.delete(regret(game, x), frozen).max()) for x in profiles)
         scores = dict(zip(_SCORES, (*worst, 0.0, progress["steps"])))
     estimate = plain(history[-1].get("regret_estimate")) if game is None else None
+    if estimate is None and "estimated_at" in history[-1]:
+        estimate = math.nan
     return Result(
         steps=progress["steps"],
         strategies=strategies,

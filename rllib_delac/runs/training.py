@@ -165,7 +165,8 @@ def _show_derived(config: TeamConfig) -> None:
 def _note(row: Row) -> str:
     if "regret" in row:
         return f"regret {row['regret']:.2e}"
-    notes = [f"estimated regret {row['regret_estimate']:.2g}"] if "estimated_at" in row else []
+    estimate = row.get("regret_estimate")
+    notes = [f"estimated regret {estimate:.2g}"] if estimate and estimate > 0 else []
     returns = " ".join(f"{v:.3g}" for k, v in row.items() if k.startswith("return/"))
     return ", ".join(notes + [f"returns {returns}"] * bool(returns))
 

@@ -6,7 +6,7 @@ import json
 import logging
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,10 +33,22 @@ def choose_settings(plan: Plan, store: StudyStore) -> dict[str, dict[str, Any]]:
             searches[name].append(trial)
     for name, trials in searches.items():
         records = [store.record(trial.id) for trial in trials]
-        best = best_candidate(records)
-        if trials[0].facts.get("family") not in plan.played_families:
+        best, by_play = (
+            best_candidate(records),
+            trials[0].facts.get("family") in plan.played_families,
+        )
+        if not by_play and _lacks_estimates(records):
+            by_play = all(len(_teams(own)) == 2 for own in records if own["status"] == "finished")
+            instead = "cross-play" if by_play else "measured_regret, which is only a lower bound"
+            logger.warning(
+                "Some trials of the search for %r have no regret_estimate, since their budget "
+                "could not tell. So it goes by %s.",
+                name,
+                instead,
+            )
+        elif not by_play:
             _warn_of_doubt(name, records)
-        elif returns := _candidates_returns(store, trials):
+        if by_play and (returns := _candidates_returns(store, trials)):
             best = json.loads(max(returns, key=lambda candidate: sum(returns[candidate])))
             store.update(search_play=store.study.get("search_play", {}) | {name: returns})
         store.update(chosen=store.study["chosen"] | {name: best})
@@ -76,20 +88,29 @@ def _warn_of_doubt(name: str, records: Sequence[Mapping[str, Any]]) -> None:
         )
 
 
-def best_candidate(records: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
+def best_candidate(records: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     """One search's candidate of least mean cost. One with a failed trial comes last."""
     costs = defaultdict[str, float](float)
+    by_gain = _lacks_estimates(records)
     for record in records:
-        costs[json.dumps(record["candidate"])] += _cost(record)
+        metric = "measured_regret" if by_gain else _metric(record)
+        costs[json.dumps(record["candidate"])] += _cost(record, metric)
     return json.loads(min(costs, key=costs.__getitem__))
 
 
+def _teams(record: Mapping[str, Any]) -> list[str]:
+    return [key.removeprefix(RETURN) for key in record if key.startswith(RETURN)]
+
+
 def _metric(record: Mapping[str, Any]) -> str:
-    return deciding_metric([key.removeprefix(RETURN) for key in record if key.startswith(RETURN)])
+    return deciding_metric(_teams(record))
 
 
-def _cost(record: Mapping[str, Any]) -> float:
-    metric = _metric(record)
+def _lacks_estimates(records: Sequence[Mapping[str, Any]]) -> bool:
+    return any(_metric(own) == "regret_estimate" and own[_metric(own)] is None for own in records)
+
+
+def _cost(record: Mapping[str, Any], metric: str) -> float:
     if (score := record.get(metric)) is None:
         return math.inf
     return -score if metric.startswith(RETURN) else score

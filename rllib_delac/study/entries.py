@@ -46,6 +46,8 @@ def entry_text(cell: Cell, metric: str, summary: Callable[[list[float]], str]) -
     if not cell.fits:
         return cell.shortfall
     text = summary(cell.finals[metric]) if cell.finals[metric] else "no result"
+    if untold := cell.untold(metric):
+        text = f"{text}; absent in {untold} more" if cell.finals[metric] else "absent"
     if metric == "regret" and cell.sampling_error:
         text += f", each sampled to ± {number(cell.sampling_error)}"
     return f"{text}; {cell.shortfall}" if cell.shortfall else text

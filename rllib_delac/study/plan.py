@@ -16,6 +16,7 @@ from typing import Any
 
 from rllib_delac.algorithms.registry import algorithm_name, config_class, display_name
 from rllib_delac.errors import SetupError
+from rllib_delac.evaluation.game_trees import tree_of
 from rllib_delac.evaluation.model import find_model, find_rules
 from rllib_delac.records import plain
 from rllib_delac.runs.identity import source_identity
@@ -181,6 +182,8 @@ def _instances(study: Study, groups: Sequence[Games], folder: Path) -> list[Inst
 
 
 def _has_model(info: EnvInfo) -> bool:
+    if tree_of(info):
+        return True
     if found := find_rules(info):
         found[0].check_size()
     return bool(found or info.spec.own_states) or find_model(info).game is not None

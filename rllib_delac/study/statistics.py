@@ -65,11 +65,16 @@ class Cell:
             return "does not fit"
         return ", ".join(f"{n} {why}" for why, n in self.statuses.items() if why != "finished")
 
+    def untold(self, metric: str) -> int:
+        """How many trials measured a gain, but could not tell this metric."""
+        gains, estimates = self.finals["measured_regret"], self.finals["regret_estimate"]
+        return len(gains) - len(estimates) if metric == "regret_estimate" else 0
+
     def estimate(
         self, metric: str, statistic: Callable[[list[float]], Estimate] = mean
     ) -> Estimate | None:
         """Lower is better, so returns are negated. A sampled regret widens the interval."""
-        if not (scores := self.finals[metric]):
+        if not (scores := self.finals[metric]) or self.untold(metric):
             return None
         value, low, high = statistic([-x for x in scores] if metric.startswith(RETURN) else scores)
         error = {"regret": self.sampling_error, SHARE: self.share_error}.get(metric, 0.0)
@@ -110,9 +115,9 @@ def collect(records: Iterable[Mapping[str, Any]]) -> Cells:
                     known[1:-1] &= np.diff(curve[1])[:-1] != 0
                 if known.any():
                     cell.curves[metric].append(curve[:, known])
-                if game not in seen and record[f"untrained_{metric}"] is not None:
-                    untrained = cells[record["games"], UNTRAINED]
-                    untrained.finals[metric].append(record[f"untrained_{metric}"])
+            if game not in seen and record.get(f"untrained_{metric}") is not None:
+                untrained = cells[record["games"], UNTRAINED]
+                untrained.finals[metric].append(record[f"untrained_{metric}"])
         if "curve_seconds" in record:
             cell.clocks.append(np.array([record["curve"]["steps"], record["curve_seconds"]]))
         if (uniform := record.get("uniform_regret") or 0) > NO_REGRET:

@@ -28,7 +28,7 @@ from rllib_delac.study.statistics import UNTRAINED, Cell, Cells, Estimate, inter
 _PLAY = (
     "returns are mean ± standard deviation over trials, and higher is better. Measured regret is "
     "what a learned response gained, a lower bound, with its 95% interval. regret_estimate errs "
-    "high: mean (worst trial)."
+    "high, and is absent where its budget cannot tell: mean (worst trial)."
 )
 _CROSS_PLAY = (
     "cross-play, with the row's policy for {0} and the column's for {1}. A cell has the mean "
@@ -93,7 +93,7 @@ def _winners(study: Mapping[str, Any], cells: Cells) -> Table:
         label, teams = games["label"], games.get("teams", ())
         if "judge" not in games:
             metric, column = deciding_metric(teams), _column(study, cells, games)
-            estimates = [cell.estimate(metric) for cell in column]
+            estimates = _comparable(column, metric)
             lone = any(len(cell.finals[metric]) == 1 for cell in column[:-1])
             rows += _winner(label + _doubt(metric, column), metric, _names(study), estimates, lone)
         played = _played(study, games)
@@ -104,13 +104,20 @@ def _winners(study: Mapping[str, Any], cells: Cells) -> Table:
     return Table("winners", caption, ["games", "best", "its mean", "tied with it"], rows)
 
 
+def _comparable(column: Sequence[Cell], metric: str) -> list[Estimate | None]:
+    """None at all if an algorithm's figure is absent, since that one may be the best."""
+    absent = any(cell.untold(metric) for cell in column[:-1])
+    return [] if absent else [cell.estimate(metric) for cell in column]
+
+
 def _doubt(metric: str, column: Sequence[Cell]) -> str:
     estimates, gains = (
         [score for cell in column[:-1] for score in cell.finals[key]]
         for key in ("regret_estimate", "measured_regret")
     )
     untrained = column[-1].finals["measured_regret"]
-    unsure = metric == "regret_estimate" and gains and mostly_doubt(estimates, gains, untrained)
+    told = metric == "regret_estimate" and len(gains) == len(estimates) > 0
+    unsure = told and mostly_doubt(estimates, gains, untrained)
     return ", by an estimate that is mostly doubt" if unsure else ""
 
 
@@ -192,7 +199,7 @@ def _from_play(study: Mapping[str, Any], cells: Cells) -> Iterator[Table]:
         columns.append(Column("regret_estimate", texts))
         if "judge" not in games:
             at = 0 if (metric := deciding_metric(teams)).startswith(RETURN) else -1
-            columns[at] = columns[at]._replace(estimates=[cell.estimate(metric) for cell in column])
+            columns[at] = columns[at]._replace(estimates=_comparable(column, metric))
         table = _ranked(f"play_{index}", f"{games['label']}: {_PLAY}", _names(study), columns)
         if standing := _standings(played, teams):
             caption = f"{games['label']}: {_STANDINGS}"

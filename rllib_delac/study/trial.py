@@ -107,11 +107,11 @@ def _curve_points(rows: list[Row]) -> list[Row]:
 
 
 def _from_play(algorithm: TeamAlgorithm, networks: list[Network], steps: int) -> dict[str, float]:
-    """Their figures on the final policy's budget. The finished run knows an episode's length."""
+    """Their figures on the final policy's budget."""
     config, estimator = algorithm.config, algorithm.estimator
     budget = estimator.steps_due(steps, steps, config.estimate_budget, final=True)
-    info, length = config.env_info, estimator.episode_length(steps)
-    return measured_regret(info, policy_profile(info, networks), budget, [0], length)
+    info = config.env_info
+    return measured_regret(info, policy_profile(info, networks), budget, [0])
 
 
 def _returns(algorithm: TeamAlgorithm) -> dict[str, float]:

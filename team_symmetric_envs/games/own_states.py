@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from team_symmetric_envs.games.counts import Floats, Ints
+from team_symmetric_envs.games.jumps import largest_jumps
 from team_symmetric_envs.games.roster import Roster
 
 # From the time, the agents in each own state (B, X_i), and the states that are asked about
@@ -65,6 +67,19 @@ class OwnStateRules(ABC):
     @abstractmethod
     def outcomes(self, time: Ints, counts: Sequence[Ints]) -> tuple[Floats, list[Moves]]:
         """From the time (B,) and counts (B, X_i, A_i): rewards (B, m), and each team's moves."""
+
+    @cached_property
+    def _reward_jumps(self) -> Floats:
+        """The largest that a search finds in each team's reward. Shape (m,)."""
+        shapes = list(zip(self.num_states, self.roster.num_actions))
+        times = np.arange(self.horizon or 1)[::-1]
+
+        def measure(line: int, counts: Sequence[Ints]) -> Floats:
+            time = np.full(len(counts[0]), times[line % len(times)])
+            return self.outcomes(time, [c.reshape(-1, *x) for c, x in zip(counts, shapes)])[0]
+
+        found = largest_jumps(self.roster.team_sizes, [x * a for x, a in shapes], measure)
+        return np.broadcast_to(found, len(shapes))
 
     def reset(self, games: int, rng: np.random.Generator) -> list[Ints]:
         """The agents in each own state at the start. Shape (B, X_i)."""

@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from team_symmetric_envs.errors import GameError
 from team_symmetric_envs.games.counts import Floats, Ints
+from team_symmetric_envs.games.jumps import largest_jumps
 from team_symmetric_envs.games.roster import Roster
 from team_symmetric_envs.games.tables import Game, StochasticTeamGame
 
@@ -64,6 +66,19 @@ class Rules:
     @property
     def num_states(self) -> int:
         return math.prod(self.sizes)
+
+    @cached_property
+    def jumps(self) -> Floats:
+        """The largest that a search finds: in each team's reward, then in each next level."""
+        states = np.random.default_rng(0).permutation(self.num_states)
+
+        def measure(line: int, counts: Sequence[Ints]) -> Floats:
+            found = self.outcomes(np.full(len(counts[0]), states[line % len(states)]), counts)
+            levels = np.add.reduceat(found.probs * found.levels, found.starts[:-1])
+            return np.vstack([found.rewards, levels]).T
+
+        found = largest_jumps(self.roster.team_sizes, self.roster.num_actions, measure)
+        return np.broadcast_to(found, self.roster.num_teams + len(self.sizes))
 
     def check_size(self) -> None:
         if excess := size_excess(self.roster, self.num_states):

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from team_symmetric_envs.envs.outside.observations import MASK
 from team_symmetric_envs.envs.own_states.scenario import OwnStateScenario
 from team_symmetric_envs.equilibria.regret import regret_with_error
 from team_symmetric_envs.errors import GameError
 from team_symmetric_envs.games import checks
 from team_symmetric_envs.games.counts import Floats
 from team_symmetric_envs.games.tables import state_axis
+from team_symmetric_envs.policies.game_trees import MAX_HISTORIES, game_tree
 from team_symmetric_envs.policies.own_states import own_state_regret
-from team_symmetric_envs.policies.trained import Policy
+from team_symmetric_envs.policies.trained import Policy, ask, within_mask
 
 _DETERMINISM_CALLS, _AGENTS_ASKED, _ANSWERS_KEPT = 8, 16, 100_000
 
@@ -24,7 +27,8 @@ def policy_regret(env: Any, policy: Callable[[Any, str], Any], seed: int = 0) ->
 
     `env` comes from `parallel_env`. The policy returns action probabilities or, if it is
     deterministic, an action. Teammates must act alike. A scenario with no table is sampled with
-    this `seed`, and 16 agents spread over each of its teams are asked.
+    this `seed`, and 16 agents spread over each of its teams are asked. A small `pyspiel.Game` will
+    do as `env` too, and gets each player's exact regret.
     """
     return policy_regret_with_error(env, policy, seed)[0]
 
@@ -33,6 +37,10 @@ def policy_regret_with_error(
     env: Any, policy: Callable[[Any, str], Any], seed: int = 0
 ) -> tuple[Floats, Floats]:
     """`policy_regret`, and half of each team's 95% interval, which is 0 where it is exact."""
+    if tree := game_tree(env):
+        players = range(len(tree.decisions))
+        regret = tree.regret([partial(_ask_player, policy, f"player_{k}") for k in players])
+        return regret, 0 * regret
     if isinstance(scenario := getattr(env, "scenario", None), OwnStateScenario):
         teams = zip(env.teams.values(), scenario.roster.num_actions)
         answers = [_Answers(policy, agents, actions) for agents, actions in teams]
@@ -42,7 +50,8 @@ def policy_regret_with_error(
     if source is None or not hasattr(env, "state_observations"):
         raise GameError(
             "Regret needs an env with .state_observations, and .game or .scenario. "
-            "Make it with parallel_env."
+            "Make it with parallel_env. An OpenSpiel game must be sequential, with at most "
+            f"{MAX_HISTORIES:,} histories. For any other env, use rllib_delac.exploit."
         )
     if game is None:
         source._rules.check_size()
@@ -73,6 +82,16 @@ class _Answers:
             if key not in self._known:
                 self._known[key] = _ask(policy, seen, first, self._actions)
         return np.array([self._known[key] for key in keys])
+
+
+def _ask_player(
+    policy: Callable[[Any, str], Any], agent: str, seen: np.ndarray, legal: np.ndarray
+) -> Floats:
+    def probs(observation: np.ndarray, mask: np.ndarray) -> Floats:
+        asked = partial(ask, policy, info={MASK: mask})
+        return within_mask(_ask(asked, observation, agent, len(mask)), mask, agent)
+
+    return np.array(list(map(probs, seen, legal)))
 
 
 def _some_of(team: list[str]) -> list[str]:

@@ -122,7 +122,7 @@ class CA2CLearner(MAPPOLearner):
 
 
 class CA2CConfig(IA2CConfig):
-    LEARNER, PER_AGENT = CA2CLearner, True
+    LEARNER, PER_AGENT, POOLS_REWARDS = CA2CLearner, True, True
     # The actor follows the critic alone, so a critic that lags behind leads it astray.
     SETTINGS = {
         **IA2CConfig.SETTINGS,

@@ -33,7 +33,7 @@ class MAPPOLearner(OnPolicyLearner):
 
 
 class MAPPOConfig(IPPOConfig):
-    LEARNER = MAPPOLearner
+    LEARNER, POOLS_REWARDS = MAPPOLearner, True
     DEFAULTS = {**IPPOConfig.DEFAULTS, "flows": {**IPPOConfig.DEFAULTS["flows"], "lambda_": 0.8}}
 
     def critic_width(self) -> int:

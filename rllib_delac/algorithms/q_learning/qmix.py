@@ -209,7 +209,7 @@ class QMIXLearner(IQLLearner):
 
 
 class QMIXConfig(IQLConfig):
-    LEARNER, PER_AGENT = QMIXLearner, True
+    LEARNER, PER_AGENT, POOLS_REWARDS = QMIXLearner, True, True
     SETTINGS = {**IQLConfig.SETTINGS, "mixer_width": Setting(32)}
     MIXES_OPPONENTS: ClassVar[bool] = False
 

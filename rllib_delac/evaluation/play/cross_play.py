@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from rllib_delac.errors import SetupError
-from rllib_delac.evaluation.play.episodes import PairedEpisodes
-from rllib_delac.evaluation.play.gains import mean_and_error
+from rllib_delac.evaluation.play.episodes import PairedEpisodes, mean_and_error
 from rllib_delac.progress import progress_bar
 from rllib_delac.sampling.actors import Actor, PolicyFunction, actors_for, resolution_for
 from rllib_delac.sampling.info import EnvInfo, describe

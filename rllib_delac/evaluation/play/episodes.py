@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.stats import t as student
 
 from rllib_delac.data.transitions import Columns, concatenate
 from rllib_delac.errors import TrainingError
@@ -19,6 +20,8 @@ from team_symmetric_envs.games.counts import Floats, Ints
 # From observations (N, d), agent indices (N,) and a policy's probabilities (N, A) to new ones.
 Adjust = Callable[[np.ndarray, Ints, Floats], Floats]
 
+_ROUNDING = 1e-6
+
 
 class Deviation(NamedTuple):
     """A change in one team's play.
@@ -27,9 +30,14 @@ class Deviation(NamedTuple):
     """
 
     team: int
-    adjust: Adjust
+    adjust: Adjust | None
     whole: bool
     own_draws: bool = False  # Whether the deviators draw afresh, unlike everyone else.
+    actor: Actor | None = None  # What they follow, in place of the team's own.
+
+    def paid(self, record: Record) -> Floats:
+        """The rewards that the deviators seek."""
+        return record.paid(self.team, self.whole)
 
 
 @dataclass
@@ -40,11 +48,24 @@ class Record(Columns):
     episode: np.ndarray  # (N,)
     time: np.ndarray  # (N,)
     rewards: np.ndarray  # (N, m)
+    own: list[np.ndarray]  # (N, R): what each row's agents were paid themselves.
     obs: list[np.ndarray]  # (N, R, d_i)
     counts: list[np.ndarray]  # (N, R, A_i)
+    focal: list[np.ndarray]  # (N, R): the rows of the agent whose turn it is to deviate.
     deviated: list[np.ndarray]  # (N, R)
     policy: list[np.ndarray]  # (N, R, A_i): the policy's probabilities.
     probs: list[np.ndarray]  # (N, R, A_i): those that were played.
+
+    @property
+    def last(self) -> np.ndarray:
+        """Which steps end their episodes. Shape (N,)."""
+        return np.append(np.diff(self.episode) != 0, True)
+
+    def paid(self, team: int, whole: bool = False) -> Floats:
+        """The focal agent's own rewards, or the `whole` team's mean. Shape (N,)."""
+        if whole:
+            return self.rewards[:, team]
+        return self.own[team][np.arange(len(self)), self.focal[team].argmax(axis=1)]
 
 
 class PairedEpisodes:
@@ -60,6 +81,7 @@ class PairedEpisodes:
         self._env = info.spec.kind.for_play(info.copies(for_play=True), info.spec, alike)
         self.discount = self._env.discount
         self.steps = self.episodes = self.cut = 0
+        self.unequal = [not team.common_reward for team in self.spec.teams]  # In pay, so far.
         self.report: Callable[[int], None] = lambda steps: None
 
     def __enter__(self) -> Self:
@@ -127,7 +149,8 @@ class PairedEpisodes:
                         "Every reward must be a finite number."
                     )
                 state, times = step.state[:, :state_width], np.full(len(live), time)
-                keep(Record(state, episodes[live], times, rewards, step.obs, *columns))
+                paid = [self._own_rewards(team, step, after) for team in range(len(actors))]
+                keep(Record(state, episodes[live], times, rewards, paid, step.obs, *columns))
                 self.steps += len(live)
                 self.report(self.steps)
                 if not len(live := live[~after.done]):
@@ -136,6 +159,16 @@ class PairedEpisodes:
             else:
                 self.cut += len(live)
             self.episodes += len(episodes)
+
+    def _own_rewards(self, team: int, before: TimeStep, after: TimeStep) -> Floats:
+        """While teammates are paid alike, an absent one shares in it too. Shape (B, R)."""
+        present, shared = before.agents[team] > 0, after.team_rewards[:, team, None]
+        if self.spec.built_in:
+            return shared.repeat(present.shape[1], axis=1)
+        own = after.rewards[team]
+        alike = ((abs(own - shared) <= _ROUNDING * abs(shared)) | ~present).all(axis=1)[:, None]
+        self.unequal[team] |= not alike.all()
+        return np.where(alike & (not self.unequal[team]), shared, own)
 
     def _act(
         self,
@@ -146,21 +179,22 @@ class PairedEpisodes:
         deviation: Deviation | None,
         turns: Ints,
         fresh: np.random.Generator,
-    ) -> tuple[np.ndarray, np.ndarray, Floats, Floats]:
-        """One team's counts, who deviated, the policy's probabilities, and those played."""
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Floats, Floats]:
+        """One team's columns of a Record, from `counts` on."""
         obs, agents, singles = step.obs[team], step.agents[team], self._single_rows(step, team)
         policy = probs = actor.probs(step, team)
         rows, deviated = agents.shape[1], np.zeros(agents.shape, dtype=bool)
-        own = uniforms[:, :rows]
-        if deviation:
-            each = self.spec.teams[team].rows_each
-            turn = np.arange(rows) // each == (turns % (singles // each))[:, None]
-            deviated = (agents > 0) & (turn | deviation.whole)
+        own, each = uniforms[:, :rows], self.spec.teams[team].rows_each
+        focal = np.arange(rows) // each == (turns % max(singles // each, 1))[:, None]
+        if deviation and (deviation.adjust or deviation.actor):
+            deviated = (agents > 0) & (focal | deviation.whole)
             if deviation.own_draws:
                 own = np.where(deviated, fresh.random(agents.shape), own)
-            if deviated.any():
-                probs, indices = policy.copy(), np.nonzero(deviated)[1]
-                probs[deviated] = deviation.adjust(obs[deviated], indices, policy[deviated])
+            if deviation.actor:
+                probs = np.where(deviated[..., None], deviation.actor.probs(step, team), policy)
+            if deviation.adjust and deviated.any():
+                probs, indices = probs.copy(), np.nonzero(deviated)[1]
+                probs[deviated] = deviation.adjust(obs[deviated], indices, probs[deviated])
         running = probs.cumsum(axis=2)
         actions = (running <= own[..., None] * running[..., -1:]).sum(axis=2)
         counts = one_hot(actions, probs.shape[2]) * agents[..., None]
@@ -171,7 +205,7 @@ class PairedEpisodes:
             quantiles = Quantiles(uniforms[:, None, rows:].copy())
             others = self.spec.teams[team].size - singles
             counts[:, -1] = quantiles.counts(others, probs[:, -1])[:, 0]
-        return counts, deviated, policy, probs
+        return counts, focal, deviated, policy, probs
 
     def _single_rows(self, step: TimeStep, team: int) -> int:
         """The rows that hold one agent each. A last row may hold all the others."""
@@ -182,3 +216,10 @@ class PairedEpisodes:
         """The random numbers that a team draws in a step."""
         rows, actions = step.agents[team].shape[1], self.spec.teams[team].num_actions
         return rows + (rows - self._single_rows(step, team)) * (actions - 1)
+
+
+def mean_and_error(samples: Floats) -> tuple[Floats, Floats]:
+    """Over the first axis: the mean, and half its 95% interval by Student's t."""
+    count = len(samples)
+    reach = student.ppf(0.975, count - 1) / count**0.5
+    return samples.mean(axis=0), reach * samples.std(axis=0, ddof=1)

@@ -2,42 +2,95 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.stats import t as student
 
-from rllib_delac.evaluation.play.episodes import Adjust, PairedEpisodes, Record
+from rllib_delac.evaluation.play.coverage import Coverage
+from rllib_delac.evaluation.play.episodes import (
+    Adjust,
+    Deviation,
+    PairedEpisodes,
+    Record,
+    mean_and_error,
+)
+from rllib_delac.evaluation.play.learning import (
+    FEWEST_PAIRS,
+    ROUND_BYTES,
+    beats,
+    deviators_returns,
+    learn,
+    new_seed,
+)
+from rllib_delac.evaluation.play.self_test import won_back
 from rllib_delac.evaluation.responders.base import Responder
 from rllib_delac.evaluation.responders.control_variate import without
+from rllib_delac.evaluation.responders.neural import NeuralResponder
 from rllib_delac.evaluation.responders.ridge import RidgeResponder
 from rllib_delac.sampling.actors import Actor
 from rllib_delac.sampling.info import EnvInfo
 from team_symmetric_envs.games.counts import Floats
 
-LEARNING = 0.6  # The share of the budget that is not left for measuring.
-ROUNDS, ROUND_STEPS, ROUND_BYTES = 12, 64, 2**27
 # The budget must pay for this many episodes of each kind. Longer ones are cut off.
-FEWEST_EPISODES, FEWEST_PAIRS = 10, 3
+FEWEST_EPISODES = 10
+NEURAL_EPISODES = 30  # With fewer of each kind, only the ridge responder learns.
+
+
+class Shares(NamedTuple):
+    """Of the budget. The rest is for measuring."""
+
+    ridge: float
+    neural: float
+    choosing: float
+
+
+RIDGE_ONLY, RIDGE_FIRST = Shares(0.6, 0, 0), Shares(0.48, 0.08, 0.04)
+NEURAL_FIRST = Shares(0.12, 0.6, 0.04)
+SELF_TEST = 0.08
 
 
 class Gain(NamedTuple):
-    """What one response gained on fresh episodes."""
+    """What one response gained on fresh episodes. If it lost, the policy stands in with 0."""
 
     mean: float
     error: float  # Half a 95% interval.
+    response: Adjust | None
+    whole: bool  # Whether all the team's agents play the response.
+
+
+class Finding(NamedTuple):
+    """One team's."""
+
+    lone: Gain  # In the deviator's own return.
+    joint: Gain  # In the mean of the teammates' returns.
     overlooked: float  # An allowance for what the response had too few samples to find.
-    response: Adjust
+    won_back: float  # In the self-test, or NaN.
+    met_rewards: bool
+    thorough: bool  # See `Coverage`.
+    span: float  # From the lowest return that one agent met to the highest.
+    unequal: bool  # Whether teammates were paid differently.
 
 
 class Gains(NamedTuple):
-    lone: dict[int, Gain]  # By team.
-    joint: dict[int, Gain]
-    returns: Floats  # (E, m): the policy's own.
+    teams: dict[int, Finding]
+    episodes: int
     paired: bool  # Whether the env repeated itself when given the same seeds and actions.
     cut_at: int | None  # Where episodes were cut off, if any were.
     steps: int
+
+
+class Candidate(NamedTuple):
+    responder: Responder
+    deviation: Deviation
+
+
+def kinds_of(info: EnvInfo, teams: Sequence[int], joint: bool) -> list[tuple[int, bool]]:
+    """The team of each response, and whether the whole of it deviates."""
+    whole = [(team, True) for team in teams if joint and info.spec.teams[team].size > 1]
+    return [(team, False) for team in teams] + whole
 
 
 def measure_gains(
@@ -46,42 +99,51 @@ def measure_gains(
     teams: Sequence[int],
     steps: int,
     rng: np.random.Generator,
-    joint: bool = True,
     report: Callable[[int], None] = lambda steps: None,
-    responder: type[Responder] = RidgeResponder,
+    *,
+    joint: bool = True,
+    neural: bool = True,
+    self_test: bool = True,
 ) -> Gains:
     """Respond to `actors` for each of `teams`, in about `steps` env steps in all."""
-    kinds = [(team, False) for team in teams]
-    kinds += [(team, True) for team in teams if joint and info.spec.teams[team].size > 1]
-    longest = min(
-        steps // (FEWEST_EPISODES * (1 + len(kinds))), 4 * ROUND_BYTES // info.spec.step_bytes
-    )
+    kinds = kinds_of(info, teams, joint)
+    each = steps // (1 + len(kinds))
+    longest = min(each // FEWEST_EPISODES, 4 * ROUND_BYTES // info.spec.step_bytes)
     with PairedEpisodes(info, max(longest, 1), actors) as play:
         play.report = report
-        paired = _repeats(play, actors, _seed(rng), steps)
-        responders = [responder(play, team, whole, steps, rng) for team, whole in kinds]
-        _learn(play, actors, responders, int(LEARNING * steps), rng)
-        returns, *changed = _fresh_returns(play, actors, responders, steps, rng)
-    horizon = np.sum(play.discount ** np.arange(round(play.mean_length)))
-    found: dict[bool, dict[int, Gain]] = {False: {}, True: {}}
-    own_controls = iter(returns[:, info.roster.num_teams :].T)
-    for (team, whole), own, theirs in zip(kinds, responders, changed):
-        gained = theirs[:, team] - returns[:, team]
-        if own.control:
-            gained = without(gained, theirs[:, -1] - next(own_controls))
-        mean, error = mean_and_error(gained)
-        overlooked = float(horizon * own.overlooked)
-        found[whole][team] = Gain(float(mean), float(error), overlooked, own.deviation().adjust)
-    cut_at = play.longest if play.cut else None
-    returns = returns[:, : info.roster.num_teams]
-    return Gains(found[False], found[True], returns, paired, cut_at, play.steps)
+        paired = _repeats(play, actors, new_seed(rng), steps)
+        shares = _shares(play, neural and each >= NEURAL_EPISODES * play.mean_length)
+        ridges = [RidgeResponder(play, team, whole, steps, rng) for team, whole in kinds]
+        coverage = {team: Coverage(team) for team in teams}
+        chosen = _search(play, actors, ridges, coverage, shares, steps, rng)
+        tests, each_test = dict.fromkeys(teams, math.nan), SELF_TEST * steps / len(teams)
+        for team, own in zip(teams if self_test else (), chosen):
+            tests[team] = won_back(play, actors, team, own.responder, each_test, rng)
+        measured = _measure(play, actors, chosen, steps, rng)
+    horizon, found = np.sum(play.discount ** np.arange(round(play.mean_length))), {}
+    for team, ridge, (lone, for_team, returns) in zip(teams, ridges, measured):
+        # One agent's deviation is also one of its team's.
+        together = [gain for kind, (gain, *_) in zip(kinds, measured) if kind == (team, True)]
+        found[team] = Finding(
+            lone,
+            max([*together, for_team], key=lambda gain: gain.mean),
+            float(horizon * ridge.overlooked),
+            tests[team],
+            coverage[team].met_rewards,
+            coverage[team].thorough,
+            float(np.ptp([*coverage[team].extremes, *returns.ravel()])),
+            play.unequal[team],
+        )
+    return Gains(found, len(returns), paired, play.longest if play.cut else None, play.steps)
 
 
-def mean_and_error(samples: Floats) -> tuple[Floats, Floats]:
-    """Over the first axis: the mean, and half its 95% interval by Student's t."""
-    count = len(samples)
-    reach = student.ppf(0.975, count - 1) / count**0.5
-    return samples.mean(axis=0), reach * samples.std(axis=0, ddof=1)
+def _shares(play: PairedEpisodes, neural: bool) -> Shares:
+    """Ridge regression is right on games of counts and of one step, and it is cheaper there."""
+    if play.spec.built_in or not neural:
+        return RIDGE_ONLY
+    spec = play.spec
+    simple = play.mean_length == 1 or (spec.small_game and not spec.traits.open_ended)
+    return RIDGE_FIRST if simple and not spec.has_images else NEURAL_FIRST
 
 
 def _repeats(play: PairedEpisodes, actors: Sequence[Actor], seed: int, steps: int) -> bool:
@@ -98,52 +160,87 @@ def _outcomes(record: Record) -> list[np.ndarray]:
     return [record.rewards, record.state, *record.obs]
 
 
-def _learn(
+def _search(
     play: PairedEpisodes,
     actors: Sequence[Actor],
-    responders: Sequence[Responder],
+    ridges: Sequence[Responder],
+    coverage: dict[int, Coverage],
+    shares: Shares,
     steps: int,
     rng: np.random.Generator,
-) -> None:
-    kinds = 1 + len(responders)
-    each = (steps - play.steps) / kinds
-    # An env that is a batch takes as long for one episode as for many.
-    episodes = max(2, play.spec.worlds / 4)
-    rounds = np.clip(each // max(ROUND_STEPS, episodes * play.mean_length), 1, ROUNDS)
-    rounds = int(max(rounds, each * play.spec.step_bytes // ROUND_BYTES))
-    for done in range(rounds):
-        count = max(1, int((steps - play.steps) / (rounds - done) / kinds / play.mean_length))
-        seed, progress = _seed(rng), done / rounds
-        original = play.record(actors, seed, count)
-        for responder in responders:
-            exploration = responder.exploration(progress)
-            explored = play.record(actors, seed, count, exploration)
-            responder.learn(explored, None if exploration.whole else original, progress)
+) -> list[Candidate]:
+    """For each ridge responder, it or the team's neural one: the better on held-out episodes."""
+    teams = coverage if shares.neural else ()
+    nets = {team: NeuralResponder(play, team, False, steps, rng) for team in teams}
+
+    def cover(record: Record, deviation: Deviation | None) -> None:
+        if deviation and not deviation.whole:
+            coverage[deviation.team].add(record)
+
+    def share(record: Record, deviation: Deviation | None) -> None:
+        cover(record, deviation)
+        for team, net in nets.items():
+            if deviation is None or (deviation.team == team and not deviation.whole):
+                net.observe(record)
+
+    learn(play, actors, ridges, shares.ridge * steps, rng, share)
+    chosen = [Candidate(ridge, ridge.deviation()) for ridge in ridges]
+    if not nets:
+        return chosen
+    learn(play, actors, list(nets.values()), (shares.ridge + shares.neural) * steps, rng, cover)
+    for k, ridge in enumerate(chosen):
+        net = nets[ridge.deviation.team]
+        pair = [ridge, Candidate(net, net.deviation()._replace(whole=ridge.deviation.whole))]
+        pair = pair[::-1] if shares.neural > shares.ridge and not ridge.deviation.whole else pair
+        deviations, held_out = (
+            [one.deviation for one in pair],
+            shares.choosing * steps / len(chosen),
+        )
+        favourite, other = deviators_returns(play, actors, deviations, held_out, rng)
+        chosen[k] = pair[beats(other, favourite)]
+    return chosen
 
 
-def _fresh_returns(
+def _measure(
     play: PairedEpisodes,
     actors: Sequence[Actor],
-    responders: Sequence[Responder],
+    chosen: Sequence[Candidate],
     steps: int,
     rng: np.random.Generator,
-) -> list[Floats]:
-    """The policy's returns (E, m), then each response's on the same seeds.
+) -> list[tuple[Gain, Gain, Floats]]:
+    """Each one's gain for its deviators and its team, and returns (E, 2) without and with it.
 
-    A response's control variate is a further column, and the policy has one for each of those.
+    A response's control variate has mean zero in the policy's episodes as in its own.
     """
-    controls = [[responder.control.of] if responder.control else [] for responder in responders]
-    changes = [None, *(responder.deviation() for responder in responders)]
-    deviations = list(zip(changes, [[control for one in controls for control in one], *controls]))
+    extras = [
+        [one.paid, responder.control.of if responder.control else _zeros]
+        for responder, one in chosen
+    ]
+    profiles = [
+        (None, list(chain(*extras))),
+        *((c.deviation, own) for c, own in zip(chosen, extras)),
+    ]
     parts = list[Any]()
     # Shares of what is left, since lengths may change.
     for share in (0.95,) if play.spec.worlds else (0.2, 0.25, 0.35, 0.5, 0.95):
-        count = int(share * (steps - play.steps) / len(deviations) / play.mean_length)
+        count = int(share * (steps - play.steps) / len(profiles) / play.mean_length)
         if (count := max(count, 0 if parts else FEWEST_PAIRS)) > 0:
-            seed = _seed(rng)
-            parts.append([play.returns(actors, seed, count, *one) for one in deviations])
-    return [np.concatenate(kind) for kind in zip(*parts)]
+            seed = new_seed(rng)
+            parts.append([play.returns(actors, seed, count, *one) for one in profiles])
+    before, *afters = (np.concatenate(kind) for kind in zip(*parts))
+    found, own_columns = [], np.hsplit(before[:, len(actors) :], len(chosen))
+    for (_, deviation), after, own in zip(chosen, afters, own_columns):
+        gained, control = (after[:, -2:] - own).T
+        for_team = after[:, deviation.team] - before[:, deviation.team]
+        lone, shared = (_gain(without(x, control), deviation) for x in (gained, for_team))
+        found.append((lone, shared, np.column_stack([own[:, 0], after[:, -2]])))
+    return found
 
 
-def _seed(rng: np.random.Generator) -> int:
-    return int(rng.integers(2**62))
+def _gain(samples: Floats, deviation: Deviation) -> Gain:
+    mean, error = map(float, mean_and_error(samples))
+    return Gain(max(mean, 0.0), error, deviation.adjust if mean > 0 else None, deviation.whole)
+
+
+def _zeros(record: Record) -> Floats:
+    return np.zeros(len(record))

@@ -52,13 +52,27 @@ class ResidualLogits:
         return softmax(np.where(allowed, logits, -np.inf), axis=1)
 
 
+def epsilon_greedy(adjust: Adjust | None, team: TeamSpec, epsilon: float) -> Adjust:
+    """`adjust`, or else the policy, with this chance of a uniform action instead."""
+
+    def explore(obs: np.ndarray, indices: Ints, policy: Floats) -> Floats:
+        probs, allowed = adjust(obs, indices, policy) if adjust else policy, team.allowed(obs)
+        return probs + epsilon * (allowed / allowed.sum(axis=1, keepdims=True) - probs)
+
+    return explore
+
+
 class Response:
     """A policy. The team's agents, or only its first few `agents`, respond. The rest do not."""
 
     reads_infos = True
 
     def __init__(
-        self, policy: PolicyFunction, adjust: Adjust, team: TeamSpec, agents: int | None = None
+        self,
+        policy: PolicyFunction,
+        adjust: Adjust | None,
+        team: TeamSpec,
+        agents: int | None = None,
     ) -> None:
         self._policy, self._adjust, self._team = policy, adjust, team
         self._indices = {agent: index for index, agent in enumerate(team.agents[:agents])}
@@ -67,7 +81,7 @@ class Response:
         """The agent's action probabilities. `info` matters only if it holds the action mask."""
         team = self._team
         answer = (ask if team.axes else masked_answer)(self._policy, observation, agent, info)
-        if agent not in self._indices:
+        if self._adjust is None or agent not in self._indices:
             return answer
         seen = flatten(team.observation, [observation])
         if team.masked:

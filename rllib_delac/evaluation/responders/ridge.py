@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -11,12 +11,12 @@ from rllib_delac.data.returns import lambda_returns
 from rllib_delac.evaluation.play.episodes import Deviation, PairedEpisodes, Record
 from rllib_delac.evaluation.responders.control_variate import ControlVariate, without
 from rllib_delac.evaluation.responders.regression import Features, Fit, Ridge
-from rllib_delac.evaluation.responders.response import ResidualLogits
+from rllib_delac.evaluation.responders.response import ResidualLogits, epsilon_greedy
 from team_symmetric_envs.envs.spec import MANY_ACTIONS
 from team_symmetric_envs.games.counts import Floats, Ints
 
 LAMBDA = 0.8
-REFITS = 4
+ROUNDS, REFITS = 12, 4
 MAX_ROWS, MAX_ROW_NUMBERS = 12_000, 2**23  # Of one record, in one fit.
 _MAX_REDRAWN_BYTES, _MAX_GRAM_NUMBERS = 2**13, 2**24
 _MAX_NUMBERED = 8  # The agents of a whole team up to this size know their index.
@@ -42,6 +42,9 @@ class Samples(NamedTuple):
 class RidgeResponder:
     """A `Responder` that fits residual logits by ridge regression on random features."""
 
+    PAIRED: ClassVar[bool] = True
+    TRANSFERS: ClassVar[bool] = False
+
     def __init__(
         self, play: PairedEpisodes, team: int, whole: bool, steps: int, rng: np.random.Generator
     ) -> None:
@@ -60,18 +63,17 @@ class RidgeResponder:
         self.residual = ResidualLogits(own.masked, numbered, own.own_states * spec.sees_shares)
         self._value_features: Features | None = None
         self._level = 0.0  # The values' mean, which their fit leaves out.
-        self.overlooked = 0.0
+        self.overlooked = 0.0  # What the samples' noise may hide from it, in one step.
+
+    def rounds(self, steps: float) -> int:
+        return ROUNDS
 
     def deviation(self) -> Deviation:
         return Deviation(self._team, self.residual, self._whole)
 
     def exploration(self, progress: float) -> Deviation:
         epsilon = _between(WHOLE_EPSILON if self._whole else LONE_EPSILON, progress)
-
-        def adjust(obs: np.ndarray, indices: Ints, policy: Floats) -> Floats:
-            probs, allowed = self.residual(obs, indices, policy), self.residual.allowed(obs, policy)
-            return probs + epsilon * (allowed / allowed.sum(axis=1, keepdims=True) - probs)
-
+        adjust = epsilon_greedy(self.residual, self._play.spec.teams[self._team], epsilon)
         return Deviation(self._team, adjust, self._whole, own_draws=True)
 
     def learn(self, explored: Record, original: Record | None, progress: float) -> None:
@@ -88,6 +90,8 @@ class RidgeResponder:
             # Every teammate is a sample of the deviator, but of one who goes on as before.
             weight = np.clip(advantages.var() / (unchanged.var() or 1), 1e-3, 1) * (1 - progress)
             present = original.counts[team].sum(axis=2) > 0
+            if self._play.unequal[team]:  # The advantages are in one agent's own rewards.
+                present &= original.focal[team]
             parts.append(self._samples(original, present, unchanged, weight))
         parts.append(self._samples(explored, explored.deviated[team], advantages, 1.0))
         samples = Samples(*map(np.concatenate, zip(*parts)))
@@ -160,7 +164,9 @@ class RidgeResponder:
 
     def _advantages(self, record: Record, features: Floats) -> tuple[Floats, Floats]:
         values = self._level + features @ self._value_weights
-        returns = self._returns(record, record.rewards[:, self._team], np.roll(values, -1), LAMBDA)
+        returns = self._returns(
+            record, record.paid(self._team, self._whole), np.roll(values, -1), LAMBDA
+        )
         return returns, returns - values
 
     def _summed(self, record: Record, r_t: Floats, lambda_: float = LAMBDA) -> Floats:
@@ -168,8 +174,7 @@ class RidgeResponder:
 
     def _returns(self, record: Record, r_t: Floats, v_t: Floats, lambda_: float) -> Floats:
         """Values know the time, so an episode's end is the end, however it came."""
-        last = np.append(np.diff(record.episode) != 0, True)
-        discount_t = self._play.discount * ~last
+        discount_t = self._play.discount * ~(last := record.last)
         return lambda_returns(r_t[:, None], discount_t, v_t[:, None], last, lambda_)[:, 0]
 
     def _summarised(self, record: Record) -> Floats:
@@ -178,12 +183,15 @@ class RidgeResponder:
             parts += [obs.mean(axis=1), counts.any(axis=2).mean(axis=1, keepdims=True)]
             if not self._shared and 1 < obs.shape[1] <= _MAX_LISTED / obs.shape[2]:
                 parts.append(obs.reshape(len(obs), -1))
+        if not (self._whole or self._play.spec.teams[self._team].common_reward):
+            rows = record.focal[self._team].argmax(axis=1)
+            parts.append(record.obs[self._team][np.arange(len(record)), rows])
         summary = np.hstack(parts, dtype=np.float32)
         if self._value_features is None:
             self._value_features = Features(summary, self._units, self._rng)
             self._values = Ridge((self._value_features.width, 1), VALUE_MEMORY)
             self._value_weights = np.zeros(self._value_features.width)
-            self._level = self._summed(record, record.rewards[:, self._team], 1.0).mean()
+            self._level = self._summed(record, record.paid(self._team, self._whole), 1.0).mean()
         return self._value_features(summary)
 
 

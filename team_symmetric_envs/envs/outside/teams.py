@@ -116,6 +116,15 @@ def with_teams(
     return _PooledRewards(env, checked, game, rewards)
 
 
+def without_teams(env: Any) -> Any:
+    """The env that `with_teams` wrapped, unless that changed its rewards."""
+    while isinstance(env, _WithTeams):
+        if isinstance(env, _PooledRewards) and len(env.teams) < len(env.possible_agents):
+            break
+        env = env.env
+    return env
+
+
 def own_teams(env: Any) -> Any:
     """The env's `teams`, unless that is an attribute of its own which names none of its agents."""
     if not isinstance(teams := getattr(env, "teams", None), Mapping):

@@ -50,7 +50,8 @@ def marginal_regret(
             later = rules.discount * np.einsum("bxay,kby->kbxa", moves[team], gains[team])
             gains[team] = _respond(effects[team][..., team] - kept[..., team, None] + later)
     regret, error = np.array([_interval(g @ x) for g, x in zip(gains, rules.initial)]).T
-    return regret, error
+    # The rule of three, for a pivotal step that no episode met, or too few for Student's t.
+    return regret, error + 3 * rules._reward_jumps / episodes
 
 
 def _episodes(

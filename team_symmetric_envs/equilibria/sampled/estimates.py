@@ -12,6 +12,7 @@ from scipy.stats import t as student
 from team_symmetric_envs.equilibria.lone_player import LonePlayer
 from team_symmetric_envs.equilibria.sampled.draws import Points
 from team_symmetric_envs.equilibria.sampled.problems import Deviations, deviations
+from team_symmetric_envs.equilibria.sampled.sweeps import LEFT_OUT, Sweeps
 from team_symmetric_envs.games.counts import Floats
 from team_symmetric_envs.games.rules import Rules
 
@@ -42,17 +43,28 @@ def estimate(
     rules: Rules, strategies: Sequence[Floats], rng: np.random.Generator, draws: int = DRAWS
 ) -> Estimate:
     profile, draws = np.hstack(strategies), affordable_draws(rules, draws)
-    samples = [
-        deviations(rules, profile, Points(rules.roster.num_actions, draws, rng), int(seed))
-        for seed in rng.integers(2**63, size=REPLICATES)
-    ]
+    seeds = rng.integers(2**63, size=REPLICATES).tolist()
+    if rules.jumps.any():
+        sweeps = [Sweeps(rules, draws, rng) for _ in seeds]
+        samples = [own.deviations(profile, seed) for own, seed in zip(sweeps, seeds)]
+        draws, missed = sweeps[0].draws, _missed_jumps(rules, sweeps[0])
+    else:
+        points = (Points(rules.roster.num_actions, draws, rng) for _ in seeds)
+        samples = [deviations(rules, profile, own, seed) for own, seed in zip(points, seeds)]
+        missed = np.zeros(len(strategies))
     unseen = 3 / (REPLICATES * draws)  # The rule of three, for counts that no draw met.
     teams = [
         _regret([lone_player(sample, team, x, rules.discount) for sample in samples], unseen)
         for team, x in enumerate(strategies)
     ]
     regret, error, values = map(np.array, zip(*teams))
-    return Estimate(regret, error, values.T)
+    return Estimate(regret, error + missed, values.T)
+
+
+def _missed_jumps(rules: Rules, sweeps: Sweeps) -> Floats:
+    """What a jump in each team's reward could gain, at the counts that the sweeps passed over."""
+    mass = LEFT_OUT + sweeps.skipped * 3 / (REPLICATES * sweeps.draws)
+    return mass * rules.jumps[: rules.roster.num_teams] / (1 - rules.discount)
 
 
 def lone_player(sample: Deviations, team: int, policy: Floats, discount: float) -> LonePlayer:

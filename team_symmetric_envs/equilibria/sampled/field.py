@@ -10,6 +10,7 @@ from team_symmetric_envs.equilibria.engine import split
 from team_symmetric_envs.equilibria.lone_player import discounted_sum, follow
 from team_symmetric_envs.equilibria.sampled.draws import Points
 from team_symmetric_envs.equilibria.sampled.problems import Deviations, deviations
+from team_symmetric_envs.equilibria.sampled.sweeps import Sweeps
 from team_symmetric_envs.equilibria.simplex import project
 from team_symmetric_envs.games.counts import Floats, Ints
 from team_symmetric_envs.games.rules import Rules
@@ -20,6 +21,7 @@ class Field:
 
     def __init__(self, rules: Rules, rng: np.random.Generator, unit: Floats | None = None) -> None:
         self.rules, self.rng, self._points = rules, rng, dict[int, Points]()
+        self._sweeps: dict[int, Sweeps] = {}
         self.num_actions, self._teams = rules.roster.num_actions, rules.roster.num_teams
         owner = np.repeat(np.arange(self._teams), self.num_actions)
         self.sizes = np.array(rules.roster.team_sizes)[owner]  # (N,)
@@ -49,6 +51,10 @@ class Field:
         blocs: float = math.inf,
         states: Ints | None = None,
     ) -> Deviations:
+        if self.rules.jumps.any() and blocs == math.inf:
+            if draws not in self._sweeps:
+                self._sweeps[draws] = Sweeps(self.rules, draws, self.rng)
+            return self._sweeps[draws].deviations(profile, seed, states)
         if draws not in self._points:
             self._points[draws] = Points(self.num_actions, draws, self.rng)
         return deviations(self.rules, profile, self._points[draws], seed, blocs, states)

@@ -35,13 +35,16 @@ def solve_sampled(rules: Rules, near: Strategies | None, rng: np.random.Generato
 
     best = checked(rules.uniform_profile(), "uniform play")
     allowed = allowed_share(rules) * best.regret
+    goal = SHARE * best.regret if rules.jumps.any() else allowed  # Sweeps have little noise.
     if near is not None:
         best = checked(near, "near")
     methods = _methods(rules, near is None, rng)
     # Where the interval reaches zero, these draws can tell no better answer from this one.
-    while best.regret > max(allowed, best.regret_error):
+    while best.regret > max(goal, best.regret_error):
         name, method = next(methods, ("", None))
         if method is None:
+            if best.regret <= allowed:
+                break
             raise SolveError(
                 f"No method brought the regret down to {allowed:.3g}, which is "
                 f"{allowed_share(rules):.2%} of the uniform policy's. The best profile has "

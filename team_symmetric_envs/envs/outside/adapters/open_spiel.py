@@ -14,6 +14,11 @@ from team_symmetric_envs.envs.outside.observations import MASK
 from team_symmetric_envs.errors import GameError
 
 
+def tensor_name(game: Any) -> str:
+    recalls = game.get_type().provides_information_state_tensor
+    return "information_state_tensor" if recalls else "observation_tensor"
+
+
 class FromOpenSpiel(Adapter):
     """Players see their information state tensor, or else their observation tensor."""
 
@@ -28,7 +33,7 @@ class FromOpenSpiel(Adapter):
                 f"OpenSpiel's {kind.short_name} is a mean-field game, or gives its players no "
                 "tensor to observe. Choose a game with finitely many players that gives one."
             )
-        self._tensor = "information_state_tensor" if recalls else "observation_tensor"
+        self._tensor = tensor_name(game)
         width = getattr(game, f"{self._tensor}_size")()
         self._sees = spaces.Box(-np.inf, np.inf, (width,), np.float32)
         self._does: Any = spaces.Discrete(game.num_distinct_actions())

@@ -1,0 +1,69 @@
+"""Finding thresholds in a game's rules: counts at which one player changes the outcome a lot."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from team_symmetric_envs.games.counts import Floats, Ints
+
+FEWEST_PLAYERS = 16  # A smaller team's counts are few, so draws meet them.
+STEEP = 25  # A jump is this many times one player's part of what its whole team can change.
+LINES, POINTS = 24, 129
+
+# From a line's number and each team's counts (B, C_i) to some measures of the outcome (B, k).
+Measure = Callable[[int, Sequence[Ints]], Floats]
+
+
+def largest_jumps(sizes: Sequence[int], cells: Sequence[int], measure: Measure) -> Floats:
+    """The largest jump in each measure, or 0 where it has none. A cell is a way to play.
+
+    Along a line, one cell's count runs from 0 to its whole team. The rest of the team keeps random
+    shares of the other cells, and the other teams stand still at random counts.
+    """
+    rng, largest = np.random.default_rng(0), np.zeros(1)
+    for team, players in enumerate(sizes):
+        if players < FEWEST_PLAYERS or cells[team] == 1:
+            continue
+        found = []
+        for line, cell in enumerate(np.resize(rng.permutation(cells[team]), LINES).tolist()):
+            others = [rng.multinomial(n, rng.dirichlet(np.ones(c))) for n, c in zip(sizes, cells)]
+            shares = rng.dirichlet(np.ones(cells[team] - 1))
+            counts_at = partial(_counts_on_line, others, team, cell, shares)
+            found.append(_steepest(partial(measure, line), counts_at, players))
+        step, span, size = np.max(found, axis=0)
+        steep = step > min(STEEP / players, 0.5) * span + 1e-9 * size
+        largest = np.maximum(largest, step * steep)
+    return largest
+
+
+def _counts_on_line(
+    others: Sequence[Ints], team: int, cell: int, shares: Floats, own: Ints
+) -> list[Ints]:
+    counts = [np.tile(fixed, (len(own), 1)) for fixed in others]
+    edges = np.outer(others[team].sum() - own, shares.cumsum()).round().astype(np.int64)
+    counts[team] = np.insert(np.diff(edges, prepend=0), cell, own, axis=1)
+    return counts
+
+
+def _steepest(
+    measure: Callable[[Sequence[Ints]], Floats],
+    counts_at: Callable[[Ints], list[Ints]],
+    players: int,
+) -> tuple[Floats, Floats, Floats]:
+    """Each measure's largest step of one player, its range, and its size.
+
+    On a long line, it zooms in where some measure's slope differs most from its usual one.
+    """
+    low, high, whole = 0, players, None
+    while True:
+        own = np.linspace(low, high, min(POINTS, high - low + 1)).round().astype(np.int64)
+        values = measure(counts_at(own))
+        whole = values if whole is None else whole
+        slopes, span = np.diff(values, axis=0) / np.diff(own)[:, None], np.ptp(whole, axis=0)
+        if len(own) == high - low + 1:
+            return np.abs(slopes).max(axis=0), span, np.abs(whole).max(axis=0)
+        unusual = np.abs(slopes - np.median(slopes, axis=0)) / (span + 1e-300)
+        low, high = own[unusual.max(axis=1).argmax() :][:2].tolist()

@@ -1,0 +1,110 @@
+"""What `exploit` finds on real envs, against scripted witnesses and OpenSpiel's exact regret."""
+
+import time
+from functools import cache
+from statistics import median
+
+import numpy as np
+
+import team_symmetric_envs as tse
+from rllib_delac import cross_play, exploit, train
+from tests import witnesses
+from tests.benchmarks.long_runs import trained
+from tests.benchmarks.measure import row, run_parts
+from tests.suites import SUITES, Suite
+
+SEEDS, HALF_TRAINED = range(100, 105), 20_000
+SPREAD = Suite("mpe2.simple_spread_v4:parallel_env", {"local_ratio": 0})
+TAG = Suite("mpe2.simple_tag_v4:parallel_env", {}, "mean")
+# Each env's scripted policy and witness.
+CASES = {
+    "spread": (SPREAD, witnesses.nearest_landmark, witnesses.lonely_landmark),
+    "tag": (TAG, witnesses.chase_or_flee, witnesses.intercept_or_dodge),
+    "foraging": (SUITES["foraging"], witnesses.own_food, witnesses.teammates_food),
+}
+QUIET = {"estimate_budget": 0}
+
+
+def scripted(rule):
+    return lambda observation, agent: rule(observation)
+
+
+@cache
+def case(name, kind):
+    """The policy, and what the witness gains against it for each team, in 1,000 episodes."""
+    suite, rule, witness = CASES[name]
+    policy = scripted(rule)
+    if kind == "half-trained":
+        options = suite.options | {"settings": QUIET}
+        policy = trained(f"half-{name}", suite.source, HALF_TRAINED, **options)
+
+    def returns(deviator):
+        def play(observation, agent):
+            return witness(observation) if agent == deviator else policy(observation, agent)
+
+        return cross_play(suite.source, {"it": play}, 1000, **suite.options).returns.ravel()
+
+    teams, before = tse.with_teams(suite.make()).teams.values(), returns(None)
+    return policy, np.array([(returns(team[0]) - before)[k] for k, team in enumerate(teams)])
+
+
+def report(label, known, runs):
+    for team, gain in enumerate(known):
+        shares = [found.regret[team] / gain for found, _ in runs]
+        above = sum(found.regret[team] - found.regret_error[team] > gain for found, _ in runs)
+        tests = [found.won_back[team] for found, _ in runs]
+        figures = median(shares), min(shares), max(shares), above, np.median(tests)
+        row(*label, runs[0][0].teams[team], gain, *figures, median(s for _, s in runs))
+
+
+def timed(source, policy, steps, seed, **options):
+    began = time.process_time()
+    return exploit(source, policy, steps, seed, **options), time.process_time() - began
+
+
+def against_witnesses(steps=100_000, names=CASES, kinds=("scripted", "half-trained"), seeds=SEEDS):
+    """env | policy | steps | team | witness's gain | share found: median | least | greatest | runs above it | won back | seconds"""
+    for name in names:
+        for kind in kinds:
+            (policy, gains), suite = case(name, kind), CASES[name][0]
+            runs = [timed(suite.source, policy, steps, seed, **suite.options) for seed in seeds]
+            report((name, kind, f"{steps:,}"), gains, runs)
+
+
+def exact_gains(game, policy):
+    """From OpenSpiel's Python best response, which our own exact regret does not use."""
+    from open_spiel.python.algorithms.exploitability import nash_conv
+    from open_spiel.python.policy import TabularPolicy
+
+    table, recalls = TabularPolicy(game), game.get_type().provides_information_state_tensor
+    for state, probs in zip(table.states, table.action_probability_array):
+        seen = state.information_state_tensor() if recalls else state.observation_tensor()
+        answer = policy(np.float32(seen), f"player_{state.current_player()}")
+        probs[:] = np.multiply(answer, state.legal_actions_mask()) + 1e-300 * probs
+        probs /= probs.sum()
+    return nash_conv(game, table, False).player_improvements
+
+
+def against_openspiel(names=("kuhn_poker",), steps=100_000, kinds=(0, 20_000), seeds=SEEDS):
+    """game | steps trained | steps | player | exact gain | share found: median | least | greatest | runs above it | won back | seconds"""
+    import pyspiel
+
+    for name in names:
+        game = pyspiel.load_game(name)
+        even = np.full(game.num_distinct_actions(), 1 / game.num_distinct_actions())
+        for length in kinds:
+            policy = scripted(lambda _, even=even: even)
+            if length:
+                policy = train(game, "ippo", length, settings=QUIET).policy
+            runs = [timed(game, policy, steps, seed) for seed in seeds]
+            report((name, f"{length:,}", f"{steps:,}"), exact_gains(game, policy), runs)
+
+
+def long_budgets():
+    """As the two above, at a million steps."""
+    against_witnesses(1_000_000)
+    against_openspiel(("leduc_poker", "tic_tac_toe"), 1_000_000)
+
+
+if __name__ == "__main__":
+    run_parts(against_witnesses, against_openspiel, long_budgets)

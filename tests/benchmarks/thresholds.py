@@ -1,0 +1,58 @@
+"""Threshold games against their closed forms."""
+
+import time
+
+import numpy as np
+
+import team_symmetric_envs as tse
+from tests.benchmarks.measure import row, run_parts
+from tests.threshold_games import Quorum, ShiftQuorum, WideQuorum
+
+SIZES, SEEDS, PROFILES = (100, 1000, 10_000, 100_000), 5, 40
+
+
+def games(kind):
+    """Volunteers and a majority, at each size."""
+    for size in SIZES:
+        for needed in (1, size // 2):
+            yield kind(team_sizes=(size,) * len(kind.teams), needed=needed)
+
+
+def near_equilibrium(game, rng):
+    """A probability of helping that is up to one deviation of the count away."""
+    p = game.mixed_equilibrium()
+    return p + rng.uniform(-1, 1) * (p * (1 - p) / game.team_sizes[0]) ** 0.5
+
+
+def figure(game, p, seed):
+    if isinstance(game, Quorum):
+        return tse.regret_with_error(game, game.profile(p), seed)
+    return tse.policy_regret_with_error(tse.parallel_env(game), lambda *_: [p, 1 - p], seed)
+
+
+def coverage():
+    """game | players | needed | share of intervals that cover | median error over the truth"""
+    for kind in (Quorum, WideQuorum, ShiftQuorum):
+        for game in games(kind):
+            rng, covered, widths = np.random.default_rng(0), [], []
+            for seed in range(PROFILES):
+                regret, error = figure(game, p := near_equilibrium(game, rng), seed)
+                covered.append(abs(regret[0] - game.true_regret(p)) <= error[0])
+                widths.append(error[0] / game.true_regret(p))
+            row(kind.__name__, game.team_sizes[0], game.needed, np.mean(covered), np.median(widths))
+
+
+def solving():
+    """players | needed | true share of the uniform policy's regret: median | worst | seconds"""
+    for game in games(Quorum):
+        began, shares = time.process_time(), []
+        for seed in range(SEEDS):
+            found = tse.solve(game, seed=seed)
+            true = max(game.true_regret(x[:, 0]) for x in found.strategies)
+            shares.append(true / game.true_regret(0.5))
+        seconds = (time.process_time() - began) / SEEDS
+        row(game.team_sizes[0], game.needed, np.median(shares), max(shares), seconds)
+
+
+if __name__ == "__main__":
+    run_parts(coverage, solving)
