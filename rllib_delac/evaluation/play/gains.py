@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -173,21 +174,19 @@ def _search(
     teams = coverage if shares.neural else ()
     nets = {team: NeuralResponder(play, team, False, steps, rng) for team in teams}
 
-    def cover(record: Record, deviation: Deviation | None) -> None:
+    def listen(neural: bool, record: Record, deviation: Deviation | None) -> None:
         if deviation and not deviation.whole:
             coverage[deviation.team].add(record)
-
-    def share(record: Record, deviation: Deviation | None) -> None:
-        cover(record, deviation)
         for team, net in nets.items():
-            if deviation is None or (deviation.team == team and not deviation.whole):
+            if not (neural and deviation and deviation.team == team):  # It is told its own.
                 net.observe(record)
 
-    learn(play, actors, ridges, shares.ridge * steps, rng, share)
+    learn(play, actors, ridges, shares.ridge * steps, rng, partial(listen, False))
     chosen = [Candidate(ridge, ridge.deviation()) for ridge in ridges]
     if not nets:
         return chosen
-    learn(play, actors, list(nets.values()), (shares.ridge + shares.neural) * steps, rng, cover)
+    until = (shares.ridge + shares.neural) * steps
+    learn(play, actors, list(nets.values()), until, rng, partial(listen, True))
     for k, ridge in enumerate(chosen):
         net = nets[ridge.deviation.team]
         pair = [ridge, Candidate(net, net.deviation()._replace(whole=ridge.deviation.whole))]

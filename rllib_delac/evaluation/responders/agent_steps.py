@@ -55,10 +55,11 @@ class AgentSteps(Columns):
 
 
 def _context(record: Record, team: int, rows: Ints, spec: EnvSpec) -> np.ndarray:
-    """The time, whether a teammate deviates, and what the others see and would play."""
+    """The time, how many others deviate, and what the others see and would play."""
     own, steps = spec.teams[team], np.arange(len(record))
-    beside_deviator = record.deviated[team].any(axis=1) & ~record.focal[team][steps, rows]
-    parts = [record.time, beside_deviator]
+    deviators = np.stack([deviated.sum(axis=1) for deviated in record.deviated], axis=1)
+    deviators[:, team] -= own.rows_each * record.deviated[team][steps, rows]
+    parts = [record.time, deviators]
     if record.state.shape[1] <= MAX_CONTEXT:
         parts.append(record.state)
     if sum(t.size * t.width + t.rows * t.num_actions for t in spec.teams) <= MAX_CONTEXT:

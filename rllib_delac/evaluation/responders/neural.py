@@ -43,7 +43,7 @@ from team_symmetric_envs.games.counts import Floats, Ints
 from team_symmetric_envs.policies.networks import Network
 
 HIDDEN, RATE, IMAGE_RATE, AVERAGING = (128, 128), 3e-3, 1e-3, 0.02
-CRITIC_LAMBDA, ACTOR_LAMBDA = 0.8, 0.2
+CRITIC_LAMBDA, ACTOR_LAMBDA = 0.8, 0.3
 EPSILON = 0.3, 0.15  # In the first round, and in the last.
 TEMPERATURE = 0.1  # In deviations of the TD error. It is lower where observations repeat.
 FLOOR_MASS = 0.15  # Lets a response take up actions that the policy never plays.
@@ -134,7 +134,7 @@ class NeuralResponder:
         return Deviation(self._team, adjust, self._whole, own_draws=True)
 
     def observe(self, record: Record) -> None:
-        """Keep episodes in which the other teams followed the policy."""
+        """Keep these episodes, whoever deviated in them. The critic is told who did."""
         self._replay.append(AgentSteps.of(record, self._team, self._play.spec))
         self._unfitted += len(record)
         while len(self._replay) > 1 and (
