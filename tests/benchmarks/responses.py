@@ -49,6 +49,7 @@ def case(name, kind):
 
 
 def report(label, known, runs):
+    """Share found: median, least, greatest. Runs above it, the self-test's share, CPU seconds."""
     for team, gain in enumerate(known):
         shares = [found.regret[team] / gain for found, _ in runs]
         above = sum(found.regret[team] - found.regret_error[team] > gain for found, _ in runs)
@@ -63,7 +64,7 @@ def timed(source, policy, steps, seed, **options):
 
 
 def against_witnesses(steps=100_000, names=CASES, kinds=("scripted", "half-trained"), seeds=SEEDS):
-    """env | policy | steps | team | witness's gain | share found: median | least | greatest | runs above it | won back | seconds"""
+    """env | policy | steps | team | witness's gain | the columns of `report`"""
     for name in names:
         for kind in kinds:
             (policy, gains), suite = case(name, kind), CASES[name][0]
@@ -86,7 +87,7 @@ def exact_gains(game, policy):
 
 
 def against_openspiel(names=("kuhn_poker",), steps=100_000, kinds=(0, 20_000), seeds=SEEDS):
-    """game | steps trained | steps | player | exact gain | share found: median | least | greatest | runs above it | won back | seconds"""
+    """game | steps trained | steps | player | exact gain | the columns of `report`"""
     import pyspiel
 
     for name in names:

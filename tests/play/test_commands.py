@@ -53,7 +53,7 @@ def test_exploit_and_play_take_the_runs_parameters(delac):
     assert "not fit" in delac("play", HIDDEN, "iql", "--param", "team_sizes=2,2", status=2).err
     assert "render_mode" in delac("play", HIDDEN, "iql", "--gif", "film.gif", status=2).err
     assert "missing" in delac("exploit", HIDDEN, "nowhere", status=2).err
-    assert "estimated from play at 256 steps" in delac("eval", "iql").out
+    assert "a learned response gained" in " ".join(delac("eval", "iql").out.split())
 
 
 @pytest.mark.parametrize(("source", "rewards"), [(SPREAD, "mean"), ("smart_grid", None)])

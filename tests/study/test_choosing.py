@@ -74,6 +74,11 @@ def test_a_search_says_when_its_estimates_are_mostly_doubt(outcomes, tmp_path, c
     assert choice(tmp_path) == {"lr": 0} and "judge: cross_play" in caplog.text
 
 
+def test_a_search_with_an_absent_estimate_goes_by_cross_play(outcomes, tmp_path, caplog):
+    fill(tmp_path, [outcomes[0], outcomes[1] | {"regret_estimate": None}, outcomes[2]])
+    assert choice(tmp_path) == {"lr": 0.03} and "goes by cross-play" in caplog.text
+
+
 def test_settled_estimates_choose_in_silence(outcomes, tmp_path, caplog):
     settled = [own | {"regret_estimate": own["measured_regret"] + 0.01} for own in outcomes[:2]]
     fill(tmp_path, [*settled, outcomes[2]])

@@ -99,6 +99,16 @@ def test_a_win_by_an_estimate_that_is_mostly_doubt_says_so(gains, doubt, untrain
     assert found.tables["winners"][0][0] == "g" + said * ", by an estimate that is mostly doubt"
 
 
+def test_nobody_wins_by_an_estimate_that_is_absent_for_some(report):
+    gains = {"slow": [2, 3], "quick": [0, 1]}
+    tables = report(TWO_TEAMS, estimated(lambda gain: gain if gain > 1 else None, gains)).tables
+    estimates = {row[0]: row[-1] for row in tables["play_1"]}
+    assert "winners" not in tables and (estimates["slow"], estimates["quick"]) == (
+        "2.5 (3)",
+        "absent",
+    )
+
+
 def cross_played(levels):
     """Zero-sum. The first team gains its own skill and loses the other's, and seeds add a level."""
     gains = np.array([0.0, 3, 6])[:, None] - np.array([3.0, 0, 0])

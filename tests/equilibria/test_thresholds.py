@@ -1,0 +1,70 @@
+"""Threshold games, where a player matters only in rare counts, against their closed forms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.stats import binom
+
+import team_symmetric_envs as tse
+from tests.benchmarks.thresholds import figure, near_equilibrium
+from tests.threshold_games import Quorum, ShiftQuorum, WideQuorum
+
+
+@settings(max_examples=6)
+@given(st.sampled_from([1000, 100_000]), st.floats(0, 1), st.integers(0, 999))
+def test_a_team_with_two_actions_is_summed_exactly(size, share, seed):
+    game = Quorum(team_sizes=(size, size), needed=1 + int(share**4 * size / 2))
+    helping = near_equilibrium(game, np.random.default_rng(seed))
+    regret, error = figure(game, helping, seed)
+    assert regret == pytest.approx([game.true_regret(helping)] * 2, rel=1e-5, abs=1e-10)
+    assert (abs(regret - game.true_regret(helping)) <= error).all()
+
+
+@pytest.mark.parametrize("kind", [WideQuorum, ShiftQuorum])
+@pytest.mark.parametrize("needed", [1, 500])
+def test_intervals_allow_for_pivots_that_draws_miss(kind, needed):
+    game, rng, covered = kind(needed=needed), np.random.default_rng(0), 0
+    for seed in range(3):
+        regret, error = figure(game, helping := near_equilibrium(game, rng), seed)
+        covered += abs(regret[0] - game.true_regret(helping)) <= error[0] < 0.01
+    assert covered == 3
+
+
+@pytest.mark.parametrize("needed", [1, 500])
+def test_they_are_solved(needed):
+    game = Quorum(needed=needed)
+    found = tse.solve(game)
+    true = max(game.true_regret(x[:, 0]) for x in found.strategies)
+    assert true <= 0.005 * game.true_regret(0.5) and abs(true - found.regret) <= found.regret_error
+
+
+def test_a_vote_between_teams():
+    @dataclass(kw_only=True)
+    class Vote(Quorum):
+        def play(self, state, counts):
+            a, b = (team[:, 0] for team in counts)
+            return [(a > b) - self.cost * a, (b > a) - self.cost * b], {"day": state["day"]}
+
+    game, counts = Vote(), np.arange(1001)
+    gain = binom.pmf(counts, 999, 0.3) @ binom.pmf(counts, 1000, 0.3) - game.cost
+    regret, error = tse.regret_with_error(game, game.profile(0.3))
+    assert (abs(regret - 0.7 * gain / (1 - game.discount)) <= error).all()
+    assert (error < 0.1 * regret).all()
+
+
+def test_a_threshold_in_the_next_state():
+    @dataclass(kw_only=True)
+    class Watch(Quorum):
+        """With no volunteer in team a, the next day is a bad one for it."""
+
+        def play(self, state, counts):
+            rewards = [-1.0 * (state["day"] == 1) - self.cost * c[:, 0] for c in counts]
+            return rewards, {"day": 1 * (counts[0][:, 0] == 0)}
+
+    game, helping = Watch(), 0.006
+    gain = game.discount * (1 - helping) ** 999 - game.cost
+    regret = tse.regret(game, game.profile(helping))[0]
+    assert regret == pytest.approx((1 - helping) * gain / (1 - game.discount), rel=1e-5)
