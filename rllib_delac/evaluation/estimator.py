@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rllib_delac.evaluation.play.gains import Finding, measure_gains
+from rllib_delac.evaluation.responders.vtrace import VTrace
 from rllib_delac.sampling.actors import Actor
 from rllib_delac.sampling.info import EnvInfo
 
@@ -64,7 +65,8 @@ def measured_regret(
     report: Report = lambda steps: None,
 ) -> dict[str, float]:
     """The figures of the worst team that learns."""
-    rng, neural = np.random.default_rng(seed), budget >= NEURAL_STEPS
+    # Dyna would take a large part of the run's own time.
+    rng, methods = np.random.default_rng(seed), [VTrace] if budget >= NEURAL_STEPS else []
     found = measure_gains(
         info,
         actors,
@@ -73,7 +75,7 @@ def measured_regret(
         rng,
         report,
         joint=False,
-        neural=neural,
+        methods=methods,
         self_test=False,
     )
     worst = max((team.lone for team in found.teams.values()), key=lambda gain: gain.mean)

@@ -105,6 +105,38 @@ def test_a_network_learns_a_late_reward_and_is_a_policy():
     assert set(found.responses["crew"](np.float32([0, 3]), "crew_0")) == {0, 1}
 
 
+class Drift(small.Small):
+    """Pushes change an agent's speed. It is paid for being near a random goal, with much noise."""
+
+    sees, does, length = spaces.Box(-99, 99, (2,)), spaces.Discrete(3), 20
+
+    def see(self):
+        if not self.time:
+            self.gaps, self.speeds = self.rng.uniform(-2, 2, 2), np.zeros(2)
+        return np.float32(np.column_stack([self.gaps, self.speeds]))
+
+    def pay(self, actions):
+        self.gaps -= self.speeds
+        self.speeds = 0.7 * self.speeds + 0.1 * (np.array(actions) - 1)
+        return float(self.rng.normal() - abs(self.gaps).sum())
+
+
+def test_a_response_steers_as_well_as_a_script_under_noisy_rewards():
+    even = always(*[1 / 3] * 3)
+
+    def steer(seen, agent):
+        return np.eye(3)[2 * int(seen[0] > 2.5 * seen[1])]
+
+    def first_agent_plays(policy):
+        return lambda seen, agent: (policy if agent == "crew_0" else even)(seen, agent)
+
+    learned = exploit(Drift, even, 6000).responses["crew"]
+    entrants = {"even": even, "scripted": steer, "learned": learned}
+    entrants = {name: first_agent_plays(policy) for name, policy in entrants.items()}
+    before, scripted, learned = cross_play(Drift, entrants, 100).returns[:, 0]
+    assert learned - before > 0.9 * (scripted - before) > 10
+
+
 def test_the_policy_stands_in_for_a_response_that_loses():
     found = exploit(Walk, toward_the_goal, 600)
     seen = np.float32([0, 0.1])

@@ -115,7 +115,8 @@ def test_a_small_run_reports_exact_regret_of_the_teams_that_learn():
 )
 def test_what_needs_single_agents_gets_them(algo, options):
     result = train(Workshop, algo, 64, env_config={"horizon": 2}, **options)
-    assert (result.regret is None) == ("opponents" in options) and result.regret_estimate > 0
+    assert (result.regret is None) == ("opponents" in options)
+    assert "measured_regret" in result.history[-1] if result.regret is None else result.regret > 0
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -18,18 +17,11 @@ from rllib_delac.evaluation.play.episodes import (
     Record,
     mean_and_error,
 )
-from rllib_delac.evaluation.play.learning import (
-    FEWEST_PAIRS,
-    ROUND_BYTES,
-    beats,
-    deviators_returns,
-    learn,
-    new_seed,
-)
+from rllib_delac.evaluation.play.learning import FEWEST_PAIRS, ROUND_BYTES, new_seed
+from rllib_delac.evaluation.play.search import METHODS, Candidate, search
 from rllib_delac.evaluation.play.self_test import won_back
-from rllib_delac.evaluation.responders.base import Responder
 from rllib_delac.evaluation.responders.control_variate import without
-from rllib_delac.evaluation.responders.neural import NeuralResponder
+from rllib_delac.evaluation.responders.neural import Method
 from rllib_delac.evaluation.responders.ridge import RidgeResponder
 from rllib_delac.sampling.actors import Actor
 from rllib_delac.sampling.info import EnvInfo
@@ -38,18 +30,6 @@ from team_symmetric_envs.games.counts import Floats
 # The budget must pay for this many episodes of each kind. Longer ones are cut off.
 FEWEST_EPISODES = 10
 NEURAL_EPISODES = 30  # With fewer of each kind, only the ridge responder learns.
-
-
-class Shares(NamedTuple):
-    """Of the budget. The rest is for measuring."""
-
-    ridge: float
-    neural: float
-    choosing: float
-
-
-RIDGE_ONLY, RIDGE_FIRST = Shares(0.6, 0, 0), Shares(0.48, 0.08, 0.04)
-NEURAL_FIRST = Shares(0.12, 0.6, 0.04)
 SELF_TEST = 0.08
 
 
@@ -83,11 +63,6 @@ class Gains(NamedTuple):
     steps: int
 
 
-class Candidate(NamedTuple):
-    responder: Responder
-    deviation: Deviation
-
-
 def kinds_of(info: EnvInfo, teams: Sequence[int], joint: bool) -> list[tuple[int, bool]]:
     """The team of each response, and whether the whole of it deviates."""
     whole = [(team, True) for team in teams if joint and info.spec.teams[team].size > 1]
@@ -103,7 +78,7 @@ def measure_gains(
     report: Callable[[int], None] = lambda steps: None,
     *,
     joint: bool = True,
-    neural: bool = True,
+    methods: Sequence[type[Method]] = METHODS,
     self_test: bool = True,
 ) -> Gains:
     """Respond to `actors` for each of `teams`, in about `steps` env steps in all."""
@@ -113,10 +88,10 @@ def measure_gains(
     with PairedEpisodes(info, max(longest, 1), actors) as play:
         play.report = report
         paired = _repeats(play, actors, new_seed(rng), steps)
-        shares = _shares(play, neural and each >= NEURAL_EPISODES * play.mean_length)
+        methods = methods if each >= NEURAL_EPISODES * play.mean_length else ()
         ridges = [RidgeResponder(play, team, whole, steps, rng) for team, whole in kinds]
         coverage = {team: Coverage(team) for team in teams}
-        chosen = _search(play, actors, ridges, coverage, shares, steps, rng)
+        chosen = search(play, actors, ridges, methods, coverage, steps, rng)
         tests, each_test = dict.fromkeys(teams, math.nan), SELF_TEST * steps / len(teams)
         for team, own in zip(teams if self_test else (), chosen):
             tests[team] = won_back(play, actors, team, own.responder, each_test, rng)
@@ -138,15 +113,6 @@ def measure_gains(
     return Gains(found, len(returns), paired, play.longest if play.cut else None, play.steps)
 
 
-def _shares(play: PairedEpisodes, neural: bool) -> Shares:
-    """Ridge regression is right on games of counts and of one step, and it is cheaper there."""
-    if play.spec.built_in or not neural:
-        return RIDGE_ONLY
-    spec = play.spec
-    simple = play.mean_length == 1 or (spec.small_game and not spec.traits.open_ended)
-    return RIDGE_FIRST if simple and not spec.has_images else NEURAL_FIRST
-
-
 def _repeats(play: PairedEpisodes, actors: Sequence[Actor], seed: int, steps: int) -> bool:
     """Play a few episodes twice. They also show how long an episode is."""
     play.returns(actors, seed + 1, 1)
@@ -159,45 +125,6 @@ def _repeats(play: PairedEpisodes, actors: Sequence[Actor], seed: int, steps: in
 
 def _outcomes(record: Record) -> list[np.ndarray]:
     return [record.rewards, record.state, *record.obs]
-
-
-def _search(
-    play: PairedEpisodes,
-    actors: Sequence[Actor],
-    ridges: Sequence[Responder],
-    coverage: dict[int, Coverage],
-    shares: Shares,
-    steps: int,
-    rng: np.random.Generator,
-) -> list[Candidate]:
-    """For each ridge responder, it or the team's neural one: the better on held-out episodes."""
-    teams = coverage if shares.neural else ()
-    nets = {team: NeuralResponder(play, team, False, steps, rng) for team in teams}
-
-    def listen(neural: bool, record: Record, deviation: Deviation | None) -> None:
-        if deviation and not deviation.whole:
-            coverage[deviation.team].add(record)
-        for team, net in nets.items():
-            if not (neural and deviation and deviation.team == team):  # It is told its own.
-                net.observe(record)
-
-    learn(play, actors, ridges, shares.ridge * steps, rng, partial(listen, False))
-    chosen = [Candidate(ridge, ridge.deviation()) for ridge in ridges]
-    if not nets:
-        return chosen
-    until = (shares.ridge + shares.neural) * steps
-    learn(play, actors, list(nets.values()), until, rng, partial(listen, True))
-    for k, ridge in enumerate(chosen):
-        net = nets[ridge.deviation.team]
-        pair = [ridge, Candidate(net, net.deviation()._replace(whole=ridge.deviation.whole))]
-        pair = pair[::-1] if shares.neural > shares.ridge and not ridge.deviation.whole else pair
-        deviations, held_out = (
-            [one.deviation for one in pair],
-            shares.choosing * steps / len(chosen),
-        )
-        favourite, other = deviators_returns(play, actors, deviations, held_out, rng)
-        chosen[k] = pair[beats(other, favourite)]
-    return chosen
 
 
 def _measure(

@@ -13,9 +13,10 @@ from team_symmetric_envs.games.counts import Floats
 
 ROUND_STEPS, ROUND_BYTES = 64, 2**27
 FEWEST_PAIRS = 3
+RACE = 0.3  # In this last share of the rounds, all responders meet the same episodes.
 
-# It is shown each record, with the deviation that was played in it, if any.
-Listener = Callable[[Record, Deviation | None], None]
+# It is shown each record, with the deviation that was played in it and whose it was, if any.
+Listener = Callable[[Record, Deviation | None, Responder | None], None]
 
 
 def learn(
@@ -24,10 +25,13 @@ def learn(
     responders: Sequence[Responder],
     until: float,
     rng: np.random.Generator,
-    listen: Listener = lambda record, deviation: None,
-) -> None:
-    """For responders of one class, `until` `play` has made that many steps."""
-    first = responders[0]
+    listen: Listener = lambda *_: None,
+) -> list[Floats]:
+    """For responders of one class, `until` `play` has made that many steps.
+
+    Gives what each one's deviators earned (E,) as they explored, in the last rounds.
+    """
+    first, earned = responders[0], [list[Floats]() for _ in responders]
     kinds = first.PAIRED + len(responders)
     each = (until - play.steps) / kinds
     # An env that is a batch takes as long for one episode as for many.
@@ -39,11 +43,19 @@ def learn(
         seed, progress = new_seed(rng), done / rounds
         original = play.record(actors, seed, count) if first.PAIRED else None
         if original is not None:
-            listen(original, None)
-        for responder in responders:
+            listen(original, None, None)
+        racing = (done + 1) / rounds > 1 - RACE
+        for responder, own in zip(responders, earned):
             exploration = responder.exploration(progress)
-            listen(explored := play.record(actors, seed, count, exploration), exploration)
+            seed = seed if racing or first.PAIRED else new_seed(rng)
+            listen(
+                explored := play.record(actors, seed, count, exploration), exploration, responder
+            )
             responder.learn(explored, None if exploration.whole else original, progress)
+            if racing:
+                paid = play.discount**explored.time * exploration.paid(explored)
+                own.append(np.bincount(explored.episode, paid).astype(float))
+    return [np.concatenate(own) for own in earned]
 
 
 def deviators_returns(

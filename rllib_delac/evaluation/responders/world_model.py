@@ -1,0 +1,85 @@
+"""A learned model of what one agent sees next and is paid, while all others follow the policy."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from rllib_delac.evaluation.responders.agent_steps import AgentSteps
+from rllib_delac.evaluation.responders.networks import Regressor, difference, tensor
+from team_symmetric_envs.envs.outside.observations import Span
+from team_symmetric_envs.envs.spec import TeamSpec, Traits
+from team_symmetric_envs.games.counts import Ints
+
+MOVES_SHARE = 0.3  # Of the updates that rewards get. More would fit the others' noise.
+_LINEAR_STEPS, _RESIDUALS = 20_000, 4096
+
+
+class WorldModel:
+    """The change in the observation is a linear map, plus a network, plus a resampled residual.
+
+    Rewards are in their own deviations. They are centred unless play can end an episode early.
+    """
+
+    def __init__(
+        self, steps: AgentSteps, team: TeamSpec, traits: Traits, rng: np.random.Generator
+    ) -> None:
+        self._actions, self._rng = np.eye(team.num_actions, dtype=np.float32), rng
+        self._centred = traits.fixed_length or not traits.terminates_after
+        self._ends = not (self._centred and traits.open_ended)
+        inputs, seeds = self._inputs(steps.obs, steps.action), rng.integers(2**31, size=2).tolist()
+        spans = [Span(0, inputs.shape[1])]
+        self._moves = Regressor(inputs, spans, team.width, seeds[0])
+        self._outcomes = Regressor(inputs, spans, 2, seeds[1])
+        self._centre = self._unit = 0.0
+        going = np.flatnonzero(~steps.last)[-_LINEAR_STEPS:]
+        changes, known = steps.obs[going + 1] - steps.obs[going], _with_ones(inputs[going])
+        self._linear = np.linalg.lstsq(known.astype(float), changes, rcond=1e-5)[0].astype(
+            np.float32
+        )
+        # A number that the linear map gets right needs little of the network.
+        self._scale = (changes - known @ self._linear).std(axis=0) + 0.1 * changes.std(axis=0)
+        self._scale[self._scale < 1e-9] = 1
+
+    def fit(self, steps: AgentSteps, updates: int, rate: float) -> None:
+        if not self._unit:
+            self._centre = self._centred * float(steps.reward.mean())
+            self._unit = float(steps.reward.std())
+        inputs, going = self._inputs(steps.obs, steps.action), np.flatnonzero(~steps.last)
+        rewards = (steps.reward - self._centre) / (self._unit or 1)
+        self._regress(
+            self._outcomes,
+            inputs,
+            np.column_stack([rewards, steps.last & self._ends]),
+            updates,
+            rate,
+        )
+        inputs, changes = inputs[going], steps.obs[going + 1] - steps.obs[going]
+        rest = (changes - _with_ones(inputs) @ self._linear) / self._scale
+        self._regress(self._moves, inputs, rest, 1 + int(MOVES_SHARE * updates), rate)
+        some = self._rng.integers(len(inputs), size=_RESIDUALS)
+        self._residuals = rest[some] - self._moves(inputs[some])
+        self._range = steps.obs.min(axis=0), steps.obs.max(axis=0)
+
+    def step(self, obs: np.ndarray, actions: Ints) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For `obs` (N, d) and `actions` (N, k): what is seen next, the reward, and P(no end)."""
+        inputs = self._inputs(obs.repeat(actions.shape[1], axis=0), actions.ravel())
+        changes = _with_ones(inputs) @ self._linear + self._scale * self._moves(inputs)
+        noise = self._scale * self._residuals[self._rng.integers(_RESIDUALS, size=len(obs))]
+        after = (obs + noise)[:, None] + changes.reshape(*actions.shape, -1)
+        rewards, ends = self._outcomes(inputs).T.reshape(2, *actions.shape)
+        return after.clip(*self._range), rewards, 1 - self._ends * ends.clip(0, 1)
+
+    def _inputs(self, obs: np.ndarray, actions: Ints) -> np.ndarray:
+        return np.hstack([obs, self._actions[actions]], dtype=np.float32)
+
+    def _regress(
+        self, net: Regressor, inputs: np.ndarray, targets: np.ndarray, updates: int, rate: float
+    ) -> None:
+        for part in self._rng.integers(len(inputs), size=(updates, net.minibatch)):
+            net.descend(inputs[part], partial(difference, tensor(targets[part])), rate)
+
+
+def _with_ones(inputs: np.ndarray) -> np.ndarray:
+    return np.pad(inputs, ((0, 0), (0, 1)), constant_values=1)
