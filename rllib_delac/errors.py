@@ -2,7 +2,10 @@
 
 from team_symmetric_envs import GameError
 
-POOL_REWARDS = 'Pool them with rewards="mean" in with_teams or train, or with --rewards mean'
+POOL_REWARDS = (
+    'Pool them with rewards="mean" or "sum", or let each agent seek its own with rewards="own". '
+    "Give that to train or with_teams, or as --rewards"
+)
 
 
 class SetupError(GameError):

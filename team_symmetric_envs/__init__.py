@@ -26,6 +26,7 @@ from team_symmetric_envs.equilibria.regret import (
     values,
 )
 from team_symmetric_envs.equilibria.solver import solve, solve_batch
+from team_symmetric_envs.equilibria.welfare import social_optimum
 from team_symmetric_envs.errors import GameError, SolveError
 from team_symmetric_envs.formats.files import load_game, save_game
 from team_symmetric_envs.games.catalog import (
@@ -71,6 +72,7 @@ __all__ = [
     "regret",
     "regret_with_error",
     "save_game",
+    "social_optimum",
     "solve",
     "solve_all",
     "solve_batch",

@@ -142,13 +142,13 @@ class DelACConfig(CriticConfig):
 
     @classmethod
     def unsupported(cls, spec: EnvSpec) -> str | None:
-        if _may_pool(spec):
+        if _may_pool(spec) and not spec.own_rewards:
             return cls.unbinnable(spec) or unequal_payoffs(spec)
         return super().unsupported(spec)
 
     def chosen_critic(self, spec: EnvSpec) -> Derived:
         spec = self.trusted(spec)
-        if custom_spec(self, CRITIC):
+        if custom_spec(self, CRITIC) or spec.own_rewards:
             return super().chosen_critic(spec)
         large = min(spec.roster.team_sizes) >= FEWEST_FLOWING and not self.paper_preset
         if large and not FlowCritic.unsupported(spec, self):

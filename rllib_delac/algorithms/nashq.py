@@ -14,6 +14,7 @@ from rllib_delac.critics.config import CriticConfig, CriticLearner
 from rllib_delac.critics.counts.critic import CountsCritic
 from rllib_delac.critics.counts.modules import FORMS
 from rllib_delac.critics.factored.critic import FactoredCritic
+from rllib_delac.critics.own.counts import OwnCountsCritic
 from rllib_delac.data.transitions import Transitions
 from rllib_delac.networks.modules import TeamModule, polyak_update
 from rllib_delac.rllib.algorithm import TeamAlgorithm
@@ -89,6 +90,7 @@ class NashQLearner(CriticLearner):
 class NashQConfig(CriticConfig):
     MODULE, LEARNER = StageTable, NashQLearner
     CRITICS = {**dict.fromkeys(FORMS, QCritic), "factored": FactoredCritic}
+    CRITICS |= {"own_counts": OwnCountsCritic}
     PER_TEAM = ()  # The only network is the critic.
     # The paper gives no settings for value-based methods, so the `paper` values are ours.
     SETTINGS = {

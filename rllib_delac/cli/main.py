@@ -65,7 +65,7 @@ def _parser() -> argparse.ArgumentParser:
     for command in (exploit, play):
         command.add_argument("--seed", type=count, default=0, help="default: 0")
     for command in (train, exploit, play):
-        command.add_argument("--rewards", help="'mean' or 'sum': pool teammates' own rewards")
+        command.add_argument("--rewards", help="pool teammates' by 'mean' or 'sum', or seek 'own'")
         add_pairs(command, "--param", "an env's parameter, such as team_sizes=3,3")
     for command in (train, evaluate, exploit, play):
         command.add_argument("--json", action="store_true", help="print one JSON object")

@@ -13,7 +13,8 @@ from rllib_delac.critics.base import OPTIONAL_SETTINGS, Critic
 from rllib_delac.critics.counts.critic import no_counts
 from rllib_delac.critics.counts.modules import FORMS, default_form
 from rllib_delac.critics.factored.critic import FactoredCritic, no_levels
-from rllib_delac.critics.registry import BUILT_IN, checked_critic
+from rllib_delac.critics.own.inputs import sees_alike
+from rllib_delac.critics.registry import BUILT_IN, FOR_OWN_REWARDS, checked_critic
 from rllib_delac.data.transitions import CRITIC, Transitions
 from rllib_delac.errors import POOL_REWARDS, SetupError
 from rllib_delac.names import IMPORT_PATH
@@ -56,9 +57,22 @@ class CriticConfig(OffPolicyConfig):
 
     @classmethod
     def unsupported(cls, spec: EnvSpec) -> str | None:
+        if spec.own_rewards:
+            reasons = [cls.CRITICS[name].unsupported(spec, None) for name in cls.own_critics()]
+            none = "it has no critic for own rewards, so pool them" if all(reasons) else None
+            return cls.unbinnable(spec) or (reasons[0] if reasons and none else none)
         if "factored" in cls.CRITICS and not no_levels(spec):
-            return None
+            return unequal_payoffs(spec)
         return cls.unbinnable(spec) or unequal_payoffs(spec) or no_counts(spec)
+
+    @classmethod
+    def own_critics(cls) -> list[str]:
+        return [name for name in FOR_OWN_REWARDS if name in cls.CRITICS]
+
+    @property
+    def seeks_own(self) -> bool:
+        """To choose a critic for own rewards is to ask for them."""
+        return self.env_info.spec.own_rewards or self.critic in FOR_OWN_REWARDS
 
     def checked(self, name: str, value: Any) -> Any:
         """A user's critic becomes its class, since workers have no user's registry or modules."""
@@ -75,6 +89,9 @@ class CriticConfig(OffPolicyConfig):
 
     def chosen_critic(self, spec: EnvSpec) -> Derived:
         """What "auto" stands for."""
+        if spec.own_rewards and self.own_critics():
+            name = self.own_critics()[-1 if sees_alike(spec) else 0]
+            return Derived(name, "each agent seeks its own reward")
         if custom_spec(self, CRITIC):
             return Derived("counts", "rl_module_spec names the critic's module")
         barred = self.paper_preset or FactoredCritic.unsupported(spec, self)
@@ -94,6 +111,8 @@ class CriticConfig(OffPolicyConfig):
 
     def trusted(self, spec: EnvSpec) -> EnvSpec:
         """Without `check_symmetry`, the env is taken to be symmetric."""
+        if self.critic in FOR_OWN_REWARDS:
+            spec = replace(spec, own_rewards=True)
         if self.check_symmetry:
             return spec
         return replace(spec, traits=replace(spec.traits, asymmetry=None, unequal_rewards=None))
@@ -108,6 +127,11 @@ class CriticConfig(OffPolicyConfig):
             raise SetupError(
                 f"critic={name!r} clashes with rl_module_spec[{CRITIC!r}], whose module is a "
                 "critic over counts. Leave one out."
+            )
+        if spec.own_rewards and name in BUILT_IN and name not in FOR_OWN_REWARDS:
+            raise SetupError(
+                f"{self.title}'s {name!r} critic learns one payoff a team, but each agent is to "
+                "seek its own reward. Set critic to 'auto'."
             )
         if reason := self.critic_class(spec).unsupported(spec, self):
             other = "smooth" if not no_counts(spec) else "factored" if spec.levels else "pooled"
@@ -162,4 +186,6 @@ class CriticConfig(OffPolicyConfig):
 
 def unequal_payoffs(spec: EnvSpec) -> str | None:
     example = spec.traits.unequal_rewards
-    return example and f"a team has one payoff, but {example}. {POOL_REWARDS}"
+    if spec.own_rewards or not example:
+        return None
+    return f"a team has one payoff, but {example}. {POOL_REWARDS}"

@@ -10,6 +10,8 @@ from rllib_delac.critics.counts.critic import CountsCritic
 from rllib_delac.critics.deep_sets.critic import DeepSetsCritic
 from rllib_delac.critics.factored.critic import FactoredCritic
 from rllib_delac.critics.flows.critic import FlowCritic
+from rllib_delac.critics.own.counts import OwnCountsCritic
+from rllib_delac.critics.own.rows import OwnCritic
 from rllib_delac.errors import SetupError
 from rllib_delac.sampling.source import ship_with_pickles
 
@@ -20,7 +22,10 @@ CRITICS: dict[str, type[Critic]] = {
     "factored": FactoredCritic,
     "pooled": DeepSetsCritic,
     "flows": FlowCritic,
+    "own": OwnCritic,
+    "own_counts": OwnCountsCritic,
 }
+FOR_OWN_REWARDS = ("own", "own_counts")
 BUILT_IN = ("auto", *CRITICS)
 
 

@@ -40,15 +40,15 @@ def flow_returns(
     """The mean of `lambda_returns` over the agents of each row and action. Shape (B, R, A).
 
     `flows` (B, R, A, R) counts those who went on to each new row, whose values are `v_t` (B, R).
-    The others have shape (B,), and the final step is a `last` one.
+    `r_t` broadcasts to (B, R, A). The others have shape (B,), and the final step is a `last` one.
     """
-    counts = flows.sum(axis=3)
+    counts, r_t = flows.sum(axis=3), np.expand_dims(r_t, tuple(range(r_t.ndim, 3)))
     returns, means = np.zeros(counts.shape), np.zeros(v_t.shape)
     steps = np.flatnonzero(last)
     later = v_t[steps]
     while len(steps):
         arrived = np.einsum("bxay,by->bxa", flows[steps], later) / counts[steps].clip(min=1)
-        returns[steps] = r_t[steps, None, None] + discount_t[steps, None, None] * arrived
+        returns[steps] = r_t[steps] + discount_t[steps, None, None] * arrived
         means[steps] = row_means(returns[steps], counts[steps])
         steps = steps[~last[steps - 1]] - 1
         later = (1 - lambda_) * v_t[steps] + lambda_ * means[steps + 1]

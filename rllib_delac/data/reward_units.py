@@ -50,6 +50,10 @@ class RewardUnits(Stateful):
             own.append((batch.rewards[team] - offset - ahead[:, None] * batch.ended[team]) / unit)
             paid = batch.team_rewards[:, team] - offset - ahead * batch.team_ended(team)
             shared.append(paid / unit)
+        if batch.relative_rewards:
+            batch = replace(
+                batch, relative_rewards=list(map(np.divide, batch.relative_rewards, units))
+            )
         return replace(batch, rewards=own, team_rewards=np.stack(shared, axis=1), times=[])
 
     def _choose(self, batch: Transitions) -> None:

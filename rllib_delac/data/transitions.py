@@ -76,6 +76,8 @@ class Transitions(Columns):
     flows: list[np.ndarray] = field(default_factory=list)
     # (B,): the episode's steps so far. Only episodes of a fixed length have it, for `RewardUnits`.
     times: list[np.ndarray] = field(default_factory=list)
+    # (B, R, A_i): each action's pay over `rewards`, where a row's agents are paid differently.
+    relative_rewards: list[np.ndarray] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -97,6 +99,7 @@ class Transitions(Columns):
             ended=after.ended,
             rewards=after.rewards,
             flows=after.flows,
+            relative_rewards=after.relative_rewards,
         )
 
     def distinct_states(self) -> States:

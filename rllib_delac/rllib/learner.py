@@ -202,7 +202,7 @@ class TeamLearner(TorchLearner):
 
     def check_common_payoffs(self, batch: Transitions) -> None:
         """The probe before training can miss a rare state."""
-        if self.spec.one_row or not self.config.check_symmetry:
+        if self.spec.one_row or not self.config.check_symmetry or self.config.seeks_own:
             return
         for team, name in enumerate(self.spec.roster.team_names):
             alike = np.isclose(batch.rewards[team], batch.team_rewards[:, team, None])

@@ -52,12 +52,12 @@ def train(
 
     `source` is anything that `parallel_env` takes, a function that makes an outside env, or such a
     function's name as "module:function". `env_config` holds its parameters, and `settings` the
-    algorithm's. `rewards` pools an outside env's rewards, as in `with_teams`. `opponents` maps
-    teams to fixed policies, trained ones or functions `(observation, agent) -> probabilities`,
-    which the other teams learn to answer. `out` is a folder or URI for checkpoints and metrics, and
-    `resume` continues the run in it. `address` names a Ray cluster. `progress` shows a bar and the
-    settings that came from the env, by default only on a terminal. `algo` may also be a config
-    class, or "module:Class".
+    algorithm's. `rewards` says what to do where teammates' differ: pool them by "mean" or "sum", or
+    let each agent seek its "own". `opponents` maps teams to fixed policies, trained ones or
+    functions `(observation, agent) -> probabilities`, which the other teams learn to answer. `out`
+    is a folder or URI for checkpoints and metrics, and `resume` continues the run in it. `address`
+    names a Ray cluster. `progress` shows a bar and the settings that came from the env, by default
+    only on a terminal. `algo` may also be a config class, or "module:Class".
     """
     source = EnvSource.of(source).pooling(rewards)
     unbound = make_config(source, algo, steps, seed, preset, env_config, settings)

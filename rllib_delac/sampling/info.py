@@ -14,6 +14,7 @@ from ray.rllib.core import DEFAULT_MODULE_ID
 
 from rllib_delac.data.transitions import CRITIC
 from rllib_delac.sampling.source import EnvSource, ship_with_pickles
+from team_symmetric_envs.envs.outside.teams import OWN
 from team_symmetric_envs.envs.outside.view import GameView
 from team_symmetric_envs.envs.spec import LAYOUT, USUAL_RESOLUTION, EnvSpec, Resolution, Traits
 from team_symmetric_envs.envs.vector import describing
@@ -119,4 +120,4 @@ def describe(
         return env
 
     spec = describing.describe(make, layout, source.kinds, resolution)
-    return EnvInfo(source, dict(params), spec)
+    return EnvInfo(source, dict(params), spec.seeking_own() if source.rewards == OWN else spec)

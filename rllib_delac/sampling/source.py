@@ -15,10 +15,16 @@ from rllib_delac.errors import SetupError
 from rllib_delac.names import IMPORT_PATH
 from rllib_delac.runtime import private_api
 from rllib_delac.sampling.makers import as_maker, imported, make_outside_env, registered_maker
-from team_symmetric_envs import load_game, parallel_env
+from team_symmetric_envs import load_game
 from team_symmetric_envs.envs.outside.adapters.open_spiel import FromOpenSpiel
 from team_symmetric_envs.envs.outside.conversion import KINDS_OF_ENV
-from team_symmetric_envs.envs.registry import is_game_file, is_scenario_class, short_name
+from team_symmetric_envs.envs.outside.teams import OWN, check_rewards
+from team_symmetric_envs.envs.registry import (
+    is_game_file,
+    is_scenario_class,
+    pooled_env,
+    short_name,
+)
 from team_symmetric_envs.envs.vector.registry import KINDS, Kinds, kind_of
 
 _OURS = ("team_symmetric_envs", "rllib_delac", "__main__")
@@ -28,7 +34,7 @@ _OURS = ("team_symmetric_envs", "rllib_delac", "__main__")
 class EnvSource:
     """What `parallel_env` takes, a function that makes an outside env, or "module:function".
 
-    Files are read now, and modules imported. `rewards` is passed to `with_teams`.
+    Files are read now, and modules imported. `rewards` is as in `with_teams`.
     """
 
     source: Any
@@ -65,11 +71,7 @@ class EnvSource:
         return callable(self.source) and not is_scenario_class(self.source)
 
     def pooling(self, rewards: str | None) -> EnvSource:
-        if rewards is not None and not self.outside:
-            raise SetupError(
-                "rewards pools the own rewards of an outside env's agents. A game or scenario "
-                "pays each team one reward already, so leave it out."
-            )
+        check_rewards(rewards)
         return self if rewards is None else replace(self, rewards=rewards)
 
     @cached_property
@@ -91,17 +93,18 @@ class EnvSource:
 
     def make(self, params: Mapping[str, Any], worker: int = 0, index: int = 0) -> Any:
         """The env, with teams. RLlib's envs are told `worker` and `index`."""
+        pooling = None if self.rewards == OWN else self.rewards
         if not self.outside:
-            return parallel_env(self.source, **params)
+            return pooled_env(self.source, params, pooling)
         env = make_outside_env(self.source, params, worker, index)
         if (kind := kind_of(env, self.kinds)) is None:
             name = getattr(self.source, "__name__", "The source")
             raise SetupError(f"{name} must return {KINDS_OF_ENV}, not {type(env).__name__}.")
         if kind.__module__.partition(".")[0] not in _OURS[:2]:
-            if self.rewards is not None:
+            if pooling is not None:
                 raise SetupError(f"rewards pools a PettingZoo env's. Pool them in {kind.__name__}.")
             return env
-        return kind.with_teams(env, self.rewards)
+        return kind.with_teams(env, pooling)
 
     def __deepcopy__(self, memo: object) -> EnvSource:
         return self

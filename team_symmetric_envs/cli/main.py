@@ -11,6 +11,7 @@ from typing import Any
 from rich import box
 from rich.table import Table
 
+from team_symmetric_envs.cli.anarchy import anarchy_of
 from team_symmetric_envs.cli.arguments import add_pairs, parse_pairs, run_command
 from team_symmetric_envs.cli.tables import console, per_team, strategy_table
 from team_symmetric_envs.envs.dynamics import Dynamics, TableDynamics
@@ -37,6 +38,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         command.add_argument("source", help="a built-in name, or a .json, .csv or .nfg file")
         add_pairs(command, "--param", "a built-in game's parameter, such as team_sizes=3,3")
         command.add_argument("--encoding", help="the file's code page, if not Windows-1252")
+        command.add_argument(
+            "--roles", action="store_true", help="group a .nfg's symmetric players"
+        )
         command.set_defaults(run=run)
     solving.add_argument("--all", action="store_true", help="all equilibria of a one-shot game")
     solving.add_argument("--seed", type=int, default=0, help="for a scenario with no table")
@@ -51,6 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     converting.add_argument("out", help="the file to write")
     converting.add_argument("--outcomes", action="store_true", help="use .nfg's outcome form")
+    converting.add_argument("--egta", action="store_true", help="write EGTA's JSON")
     args = parser.parse_args(argv)
     return run_command("team-games", lambda: args.run(args))
 
@@ -75,7 +80,9 @@ def _list(args: argparse.Namespace) -> None:
 def _load(args: argparse.Namespace) -> Dynamics:
     source, params = args.source, parse_pairs(args.param)
     if is_game_file(source):
-        source = load_game(source, args.encoding)
+        source = load_game(source, args.encoding, roles=args.roles)
+    elif args.roles:
+        raise GameError(f"--roles is for .nfg files, and {source} names its own teams.")
     if isinstance(source, Game) and not params:
         return TableDynamics(source)
     if isinstance((env := parallel_env(source, **params)).scenario, OwnStateScenario):
@@ -95,7 +102,7 @@ def _table(args: argparse.Namespace, dynamics: Dynamics) -> Game:
 
 
 def _convert(args: argparse.Namespace) -> None:
-    save_game(_table(args, _load(args)), args.out, args.outcomes)
+    save_game(_table(args, _load(args)), args.out, args.outcomes, egta=args.egta)
 
 
 def _solve(args: argparse.Namespace) -> None:
@@ -110,12 +117,14 @@ def _solve(args: argparse.Namespace) -> None:
     equilibria: list[Equilibrium] = solve_all(game) if args.all else [solve(game, seed=args.seed)]
     if args.plot and isinstance(game, TeamGame):
         plot.plot_game(game, equilibria, args.plot)
+    anarchy = anarchy_of(game, dynamics, equilibria, args.seed) if dynamics.own_payoffs else None
     if args.json:
-        print(
-            json.dumps(_as_json(dynamics.roster, equilibria), default=lambda array: array.tolist())
-        )
+        fields = _as_json(dynamics.roster, equilibria) | (anarchy.as_json() if anarchy else {})
+        print(json.dumps(fields, default=lambda array: array.tolist()))
     else:
         _show(game, dynamics, equilibria)
+        if anarchy:
+            anarchy.show(dynamics)
 
 
 def _as_json(roster: Roster, equilibria: list[Equilibrium]) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from team_symmetric_envs.equilibria.engine import Equilibrium
 from team_symmetric_envs.errors import GameError
 from team_symmetric_envs.formats.disk import atomic_file
 from team_symmetric_envs.games.counts import count_vectors
+from team_symmetric_envs.games.payoffs import pooled_table
 from team_symmetric_envs.games.tables import Game, TeamGame
 
 MAX_LABELS = 10
@@ -43,10 +44,10 @@ def plot_game(game: TeamGame, equilibria: Sequence[Equilibrium], path: Path) -> 
 
 
 def _payoffs(axes: Axes, game: TeamGame, team: int) -> None:
-    table = game.payoffs[team]
+    table = (pooled_table(game.payoffs, game) if game.own_payoffs else game.payoffs)[team]
     image = axes.imshow(table, cmap="viridis", aspect="auto")
     axes.figure.colorbar(image, ax=axes)
-    axes.set_title(f"Payoff of {game.team_names[team]}")
+    axes.set_title(f"{'Mean payoff' if game.own_payoffs else 'Payoff'} of {game.team_names[team]}")
     for side, axis in enumerate((axes.yaxis, axes.xaxis)):
         vectors = count_vectors(game.team_sizes[side], game.num_actions[side])
         ticks = np.unique(np.linspace(0, len(vectors) - 1, MAX_LABELS).round().astype(int))

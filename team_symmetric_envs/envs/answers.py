@@ -11,6 +11,7 @@ import numpy as np
 
 from team_symmetric_envs.errors import GameError
 from team_symmetric_envs.games.counts import Floats, Ints
+from team_symmetric_envs.games.payoffs import filled, team_mean
 from team_symmetric_envs.games.rules import Outcomes
 
 
@@ -26,8 +27,7 @@ class Question:
 
     def read(self, answer: Any) -> Outcomes:
         paid, following = self._parts(answer)
-        rewards = self._rows(paid, [f"the reward of {team!r}" for team in self.teams])
-        self._refuse(~np.isfinite(rewards), self.teams, "a NaN or infinite reward for {!r}")
+        rewards, by_action = self._rewards(paid)
 
         branches = [self._branches(name, following[name]) for name in self.sizes]
         names = [name for name, own in zip(self.sizes, branches) for _ in own]
@@ -42,7 +42,7 @@ class Question:
         self._refuse(np.abs(totals - 1) > 1e-9, list(self.sizes), fault)
         tops = np.array([[self.sizes[name] - 1.0] for name in names])
         np.minimum(np.maximum(levels, 0, out=levels), tops, out=levels)
-        return Outcomes(rewards, probs, levels, starts)
+        return Outcomes(rewards, probs, levels, starts, by_action)
 
     def compare(self, first: Outcomes, second: Outcomes) -> None:
         """Refuse two different answers to this question."""
@@ -50,6 +50,8 @@ class Question:
         if np.array_equal(first.starts, second.starts):
             close = np.isclose(np.vstack(first[:3]), np.vstack(second[:3]), rtol=1e-9, atol=1e-12)
             differs = ~close.all(axis=0)
+        if first.own is not None and second.own is not None:
+            differs |= ~np.isclose(first.own, second.own, rtol=1e-9, atol=1e-12).all(axis=(0, 2))
         if differs.any():
             self._fail(
                 "two different answers",
@@ -57,6 +59,23 @@ class Question:
                 " It must draw no random numbers: return (probability, level) pairs for random "
                 "moves, and mean rewards, to which the env's reward_noise can add noise.",
             )
+
+    def _rewards(self, paid: Sequence[Any]) -> tuple[Floats, Floats | None]:
+        """The `rewards` and `own` of Outcomes."""
+        own, fault = None, "a NaN or infinite reward for {!r}"
+        if any(map(_is_by_action, paid, self.counts)):
+            own = np.array([self._by_action(team, x) for team, x in enumerate(paid)])
+            self._refuse(~np.isfinite(own).all(axis=2), self.teams, fault)
+            paid = list(map(team_mean, own, self.counts))
+        rewards = self._rows(paid, [f"the reward of {team!r}" for team in self.teams])
+        self._refuse(~np.isfinite(rewards), self.teams, fault)
+        return rewards, own
+
+    def _by_action(self, team: int, paid: Any) -> Floats:
+        counts, width = self.counts[team], max(own.shape[1] for own in self.counts)
+        if not _is_by_action(paid, counts):
+            paid = self._rows([paid], [f"the reward of {self.teams[team]!r}"]).T
+        return filled(paid, counts, width)
 
     def _parts(self, answer: Any) -> tuple[Sequence[Any], Mapping[str, Any]]:
         try:
@@ -86,6 +105,7 @@ class Question:
             except (TypeError, ValueError):
                 found = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
                 advice = f" Give one number, or one for each game: shape {row.shape}."
+                advice += " Own rewards have a column for each action." * ("reward" in label)
                 self._fail(f"the wrong shape or type for {label} ({found})", advice=advice)
         return rows
 
@@ -101,3 +121,8 @@ class Question:
             f"{self.scenario}.play returned {fault}, in the state {state} with the counts "
             f"{counts}.{advice}"
         )
+
+
+def _is_by_action(paid: Any, counts: Ints) -> bool:
+    numbers = isinstance(paid, np.ndarray) and paid.dtype.kind in "biuf"
+    return numbers and paid.shape == counts.shape

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from team_symmetric_envs.games.counts import Floats, Ints, cell_index
 from team_symmetric_envs.games.roster import Roster
-from team_symmetric_envs.games.tables import Game, TeamGame
+from team_symmetric_envs.games.tables import Game, TeamGame, pooled
 
 
 def draw(probs: Floats, rng: np.random.Generator) -> Ints:
@@ -28,16 +28,24 @@ class Dynamics(ABC):
     initial: Floats  # (S,)
     one_shot = False
     tabulated = True  # Whether `exact_game` returns a game.
+    own_payoffs = False  # Whether a reward depends on the agent's own action.
 
     @abstractmethod
     def step(
         self, states: Ints, counts: Sequence[Ints], rng: np.random.Generator
     ) -> tuple[Floats, Ints, NDArray[np.bool_]]:
-        """Rewards (B, m), next states (B,), and whether each game has ended (B,)."""
+        """Rewards (B, m), next states (B,), and whether each game has ended (B,).
+
+        With `own_payoffs`, rewards have a last axis for the action.
+        """
 
     @abstractmethod
     def exact_game(self) -> Game | None:
         """The same rules as a table, or None where that would be too large."""
+
+    @abstractmethod
+    def pooled(self, how: str) -> Dynamics:
+        """The same rules, with teammates all paid the "mean" or "sum" of their own payoffs."""
 
     def reset(self, games: int, rng: np.random.Generator) -> Ints:
         running = self.initial.cumsum()
@@ -65,8 +73,9 @@ class TableDynamics(Dynamics):
         else:
             self.discount, self.initial, self._terminal = game.discount, game.initial, game.terminal
             rewards = game.rewards
-        self._shape = (len(self.initial), game.num_teams, game.num_cells)
-        self._rewards = rewards
+        self._shape: tuple[int, ...] = (len(self.initial), game.num_teams, game.num_cells)
+        self._rewards, self.own_payoffs = rewards, game.own_payoffs
+        self._shape += rewards.shape[-1:] * self.own_payoffs
         self.observations = np.eye(len(self.initial), dtype=np.float32)
 
     def step(
@@ -81,3 +90,6 @@ class TableDynamics(Dynamics):
 
     def exact_game(self) -> Game:
         return self._game
+
+    def pooled(self, how: str) -> Dynamics:
+        return TableDynamics(pooled(self._game, how))

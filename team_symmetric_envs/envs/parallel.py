@@ -19,6 +19,7 @@ from team_symmetric_envs.envs.scenario import Scenario
 from team_symmetric_envs.errors import GameError, unknown_name
 from team_symmetric_envs.games import checks
 from team_symmetric_envs.games.counts import Floats, Ints
+from team_symmetric_envs.games.payoffs import team_mean
 from team_symmetric_envs.games.roster import Roster
 from team_symmetric_envs.games.tables import Game
 
@@ -27,7 +28,7 @@ RENDER_MODES = ("ansi", "rgb_array", "human")
 
 
 class RosterEnv(ParallelEnv):
-    """What our envs share. `teams` maps each team's name to its agents, who all get its reward."""
+    """What our envs share. `teams` maps each team's name to its agents."""
 
     metadata = {"render_modes": list(RENDER_MODES), "is_parallelizable": True, "render_fps": 2}
     observation_spaces: dict[str, Any]
@@ -92,23 +93,26 @@ class RosterEnv(ParallelEnv):
         raise NotImplementedError
 
     def _noisy(self, rewards: Floats, rng: np.random.Generator) -> Floats:
-        """One draw per team, shared by teammates."""
+        """One draw for each reward, shared by the teammates who get it."""
         noise = self.reward_noise
         return rewards + rng.normal(0, noise, rewards.shape) if noise else rewards
 
     def _finish_step(
-        self, rewards: Floats, terminated: bool
+        self, rewards: Sequence[Floats], terminated: bool
     ) -> tuple[dict, dict, dict, dict, dict]:
+        """`rewards` has one number for each team, or one for each of its agents."""
         self._cycle += 1
         truncated = not terminated and self._cycle >= self.max_cycles
-        agents, teams = self.possible_agents, self.teams.values()
+        agents, paid = self.possible_agents, list[float]()
+        for own, size in zip(rewards, map(len, self.teams.values())):
+            paid += own.tolist() if own.ndim else [float(own)] * size
         if terminated or truncated:
             self.agents = []
         if self.render_mode == "human":
             self.render()
         return (
             self._observe(),
-            {agent: reward for team, reward in zip(teams, rewards.tolist()) for agent in team},
+            dict(zip(agents, paid)),
             dict.fromkeys(agents, terminated),
             dict.fromkeys(agents, truncated),
             {agent: {} for agent in agents},
@@ -183,11 +187,16 @@ class TeamEnv(RosterEnv):
         return self._observe(), {agent: {} for agent in self.agents}
 
     def step(self, actions: Mapping[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
-        teams = zip(self._read(actions), self._num_actions)
-        counts = [np.bincount(played, minlength=limit)[None] for played, limit in teams]
-        rewards, self._state, ended = self.step_batch(self._state, counts, self._rng)
-        self._last = [team[0] for team in counts], rewards[0]
-        return self._finish_step(rewards[0], bool(ended[0]))
+        played = self._read(actions)
+        counts = [np.bincount(x, minlength=limit) for x, limit in zip(played, self._num_actions)]
+        rewards, self._state, ended = self.step_batch(
+            self._state, [c[None] for c in counts], self._rng
+        )
+        paid = means = rewards[0]
+        if paid.ndim > 1:
+            paid, means = [*map(np.take, paid, played)], np.array([*map(team_mean, paid, counts)])
+        self._last = counts, means
+        return self._finish_step(paid, bool(ended[0]))
 
     def step_batch(
         self, states: Ints, counts: Sequence[Ints], rng: np.random.Generator

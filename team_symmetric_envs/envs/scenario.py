@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from functools import cached_property
-from typing import Any, ClassVar
+from functools import cached_property, partial
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +18,7 @@ from team_symmetric_envs.envs.dynamics import Dynamics, draw
 from team_symmetric_envs.errors import GameError
 from team_symmetric_envs.games import checks
 from team_symmetric_envs.games.counts import Floats, Ints, cell_counts
+from team_symmetric_envs.games.payoffs import is_shared
 from team_symmetric_envs.games.roster import Roster
 from team_symmetric_envs.games.rules import Outcomes, RuledGame, Rules
 from team_symmetric_envs.games.tables import StochasticTeamGame, check_discount
@@ -71,6 +73,7 @@ class Scenario(Dynamics, RuledGame):
     levels: ClassVar[Mapping[str, int]]
     team_sizes: Sequence[int]
     discount: float = 0.9
+    _pooling = ""
 
     @abstractmethod
     def play(self, state: State, counts: Counts) -> Outcome:
@@ -80,6 +83,9 @@ class Scenario(Dynamics, RuledGame):
         A next level is a (B,) array, or a list of `(probability, level)` pairs. It is clipped to
         the variable's range, and a fraction rounds at random: 2.3 is 3 three times in ten, else 2.
         Given state and counts, the variables move independently. Draw no random numbers here.
+
+        With own payoffs, a team's reward is an array (B, A_i): what one agent earns from each
+        action. Entries for actions that nobody plays are not read.
         """
 
     def shares(self, counts: Counts) -> list[Floats]:
@@ -95,7 +101,21 @@ class Scenario(Dynamics, RuledGame):
                 f"levels needs at least one variable, and at most {MAX_STATES:,} states."
             )
         self.initial = np.full(states, 1 / states)
-        self.tabulated = self.roster.table_entries(states) <= MAX_TABULATED
+
+    @cached_property
+    def own_payoffs(self) -> bool:  # type: ignore[override]
+        states, counts = self._probes()
+        return self._outcomes(states, counts).own is not None
+
+    @cached_property
+    def tabulated(self) -> bool:  # type: ignore[override]
+        entries = partial(self.roster.table_entries, len(self.initial))
+        return entries() <= MAX_TABULATED and entries(self.own_payoffs) <= MAX_TABULATED
+
+    def pooled(self, how: str) -> Self:
+        pooled = copy.copy(self)
+        vars(pooled).update(_pooling=how, own_payoffs=False)
+        return pooled
 
     @cached_property
     def observations(self) -> NDArray[np.float32]:  # type: ignore[override]
@@ -112,25 +132,30 @@ class Scenario(Dynamics, RuledGame):
         outcomes = self._outcomes(states, counts)
         levels = [draw(move, rng) for move in outcomes.by_variable(self._shape)]
         following = np.ravel_multi_index(levels, self._shape)
-        return outcomes.rewards.T.copy(), np.asarray(following), np.zeros(len(states), dtype=bool)
+        return (
+            self._paid(outcomes).swapaxes(0, 1).copy(),
+            np.asarray(following),
+            np.zeros(len(states), dtype=bool),
+        )
 
     def exact_game(self) -> StochasticTeamGame | None:
         roster, states = self.roster, len(self.initial)
         if not self.tabulated:
             return None
         counts = cell_counts(np.arange(roster.num_cells), roster.team_sizes, roster.num_actions)
-        rewards = np.empty((states, roster.num_teams, roster.num_cells))
+        own = (max(roster.num_actions),) * self.own_payoffs
+        rewards = np.empty((states, roster.num_teams, roster.num_cells, *own))
         transitions = np.empty((states, roster.num_cells, states))
         for state in range(states):
             outcomes = self._outcomes(np.full(roster.num_cells, state), counts)
             joint = np.ones((roster.num_cells, 1))
             for move in outcomes.by_variable(self._shape):
                 joint = (joint[:, :, None] * move[:, None, :]).reshape(roster.num_cells, -1)
-            rewards[state], transitions[state] = outcomes.rewards, joint
+            rewards[state], transitions[state] = self._paid(outcomes), joint
         return StochasticTeamGame(
             roster.team_sizes,
             roster.num_actions,
-            rewards.reshape(states, roster.num_teams, *roster.table_shape),
+            rewards.reshape(states, roster.num_teams, *roster.table_shape, *own),
             transitions.reshape(states, *roster.table_shape, states),
             self.discount,
             roster.team_names,
@@ -149,21 +174,38 @@ class Scenario(Dynamics, RuledGame):
     def _outcomes(self, states: Ints, counts: Counts) -> Outcomes:
         if not vars(self).get("_repeats"):
             self._check_repeats()
-        return self._ask(states, counts)[1]
+        outcomes = self._ask(states, counts)[1]
+        return outcomes.pooled(self.roster.team_sizes, self._pooling) if self._pooling else outcomes
+
+    def _paid(self, outcomes: Outcomes) -> Floats:
+        """Shape (m, B), or (m, B, A) with `own_payoffs`."""
+        if not self.own_payoffs:
+            if outcomes.own is not None and not is_shared(outcomes.own):
+                raise GameError(
+                    f"{type(self).__name__}.play gave own rewards for some counts and shared ones "
+                    "for others. Always give a team's reward in the same shape."
+                )
+            return outcomes.rewards
+        shared = outcomes.rewards[..., None].repeat(max(self.roster.num_actions), axis=2)
+        return shared if outcomes.own is None else outcomes.own
 
     def _ask(self, states: Ints, counts: Counts) -> tuple[Question, Outcomes]:
         state = dict(zip(self.levels, np.unravel_index(states, self._shape)))
         question = Question(type(self).__name__, self.roster.team_names, self.levels, state, counts)
         return question, question.read(self.play(state, counts))
 
-    def _check_repeats(self) -> None:
-        """Ask twice about every state, since exact and sampled figures both need one answer."""
+    def _probes(self) -> tuple[Ints, list[Ints]]:
         rng, roster = np.random.default_rng(0), self.roster
         states = np.arange(max(len(self.initial), _PROBES)) % len(self.initial)
         counts = [
             rng.multinomial(size, rng.dirichlet(np.full(actions, 0.5), len(states)))
             for size, actions in zip(roster.team_sizes, roster.num_actions)
         ]
+        return states, counts
+
+    def _check_repeats(self) -> None:
+        """Ask twice about every state, since exact and sampled figures both need one answer."""
+        states, counts = self._probes()
         question, first = self._ask(states, [team.copy() for team in counts])
         question.compare(first, self._ask(states, counts)[1])
         self._repeats = True

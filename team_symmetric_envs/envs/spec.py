@@ -210,6 +210,20 @@ class EnvSpec:
     resolution: Resolution = USUAL_RESOLUTION
     worlds: int = 0  # Of an env that is a batch of games itself, and steps them all at once.
     state_omits: bool = False  # Whether observations hold things that its state does not.
+    own_rewards: bool = False  # Whether the user asked that each agent seek its own reward.
+
+    def seeking_own(self) -> EnvSpec:
+        """The probe can miss a rare state in which rewards differ. Our own rules hide none."""
+        if self.built_in:
+            return replace(self, own_rewards=bool(self.traits.unequal_rewards))
+        teams = tuple(replace(team, common_reward=False) for team in self.teams)
+        return replace(self, teams=teams, own_rewards=True)
+
+    def paying_own(self) -> EnvSpec:
+        """For one of ours that has own payoffs."""
+        traits = replace(self.traits, unequal_rewards="this game pays each agent by its own action")
+        teams = tuple(replace(team, common_reward=False) for team in self.teams)
+        return replace(self, teams=teams, traits=traits)
 
     def of_teams(self, teams: Sequence[int], traits: Traits) -> EnvSpec:
         """The env as these teams meet it. The others are part of it, and of its state."""

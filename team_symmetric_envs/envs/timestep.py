@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+
+from team_symmetric_envs.games.payoffs import team_mean
 
 
 @dataclass(slots=True)
@@ -31,6 +33,8 @@ class TimeStep:
     flows: list[np.ndarray] = field(default_factory=list)
     # Where `obs` holds shrunk frames: each game's observations as the env gave them, by agent.
     originals: Any = None
+    # (B, R, A_i): each action's pay over `rewards`, where a row's agents are paid differently.
+    relative_rewards: list[np.ndarray] = field(default_factory=list)
 
     @property
     def done(self) -> Any:
@@ -52,6 +56,14 @@ class TimeStep:
             [team_rewards[:, team, None].repeat(count, axis=1) for team, count in enumerate(rows)],
             [terminated[:, None].repeat(count, axis=1) for count in rows],
         )
+
+    def with_own_rewards(
+        self, paid: Sequence[np.ndarray], counts: Sequence[np.ndarray]
+    ) -> TimeStep:
+        """The same result, where each row and action (B, R, A_i) was `paid` its own reward."""
+        means = list(map(team_mean, paid, counts))
+        relative = [(x - mean[..., None]) * (c > 0) for x, mean, c in zip(paid, means, counts)]
+        return replace(self, rewards=means, relative_rewards=relative)
 
 
 def stack_observations(games: Sequence[TimeStep]) -> TimeStep:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
@@ -49,7 +50,10 @@ def run(
     discount: float = 0.0,
     effort: tuple[int, int] | None = None,
 ) -> tuple[Floats, Floats, Floats]:
-    """`solve_games` on rewards of shape (B, S, m, cells). `effort` is (restarts, path steps)."""
+    """`solve_games` on rewards (B, S, m, C_1, ..., C_m), which may end in an axis of own actions.
+
+    `effort` is (restarts, path steps).
+    """
     unknowns = rewards.shape[1] * sum(num_actions)
     if unknowns > MAX_UNKNOWNS:
         raise GameError(
@@ -57,9 +61,12 @@ def run(
             f"The solver's size limit is {MAX_UNKNOWNS:,}. Use fewer states or actions."
         )
     starts = _NO_PROFILES if near is None else np.concatenate(near, axis=-1).reshape(-1, unknowns)
+    teams = len(team_sizes)
+    if rewards.ndim > 3 + teams:
+        rewards = np.moveaxis(rewards, -1, 3)
     return solve_games(
         *layout(team_sizes, num_actions),
-        _read_only(rewards),
+        _read_only(rewards.reshape(*rewards.shape[:2], *_rows_and_cells(rewards.shape[2:], teams))),
         _read_only(moves),
         discount,
         np.ascontiguousarray(starts, dtype=np.float64),
@@ -74,8 +81,7 @@ def attempt_batch(
     near: Sequence[Floats] | None,
 ) -> tuple[Equilibrium, np.ndarray]:
     """The best profile for each one-shot game in `tables` (B, m, ...), and which are certified."""
-    rewards = tables.reshape(len(tables), 1, len(team_sizes), -1 if len(tables) else 0)
-    profiles, payoffs, report = run(team_sizes, num_actions, rewards, near)
+    profiles, payoffs, report = run(team_sizes, num_actions, tables[:, None], near)
     methods = np.array(METHODS)[report[:, 2].astype(int)]
     found = Equilibrium(split(profiles, num_actions), payoffs, report[:, 1], methods)
     return found, report[:, 0] <= TOLERANCE
@@ -83,7 +89,7 @@ def attempt_batch(
 
 def newton_from(game: TeamGame, starts: Floats) -> tuple[Floats, Floats]:
     """Newton's method alone from each flat profile: the ends, and their regrets over the spread."""
-    rewards = game.payoffs.reshape(1, 1, game.num_teams, -1)
+    rewards = game.payoffs[None, None]
     ends, _, report = run(game.team_sizes, game.num_actions, rewards, [starts], effort=(-1, 0))
     return ends, report[:, 0]
 
@@ -91,6 +97,10 @@ def newton_from(game: TeamGame, starts: Floats) -> tuple[Floats, Floats]:
 def split(profiles: np.ndarray, num_actions: Sequence[int]) -> tuple[np.ndarray, ...]:
     """Flat profiles (..., sum of A_i) as one array per team."""
     return tuple(profiles[..., a:b] for a, b in pairwise(accumulate(num_actions, initial=0)))
+
+
+def _rows_and_cells(shape: tuple[int, ...], teams: int) -> tuple[int, int]:
+    return math.prod(shape[:-teams]), math.prod(shape[-teams:])
 
 
 def _read_only(array: Floats) -> Floats:

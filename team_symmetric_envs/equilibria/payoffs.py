@@ -36,3 +36,11 @@ def deviation_means(
     by_count = own_count_means(table, team_sizes, strategies, team)
     joined = by_count[:, one_more(mates, strategy.shape[-1])]
     return np.einsum("bc,bcak->bak", count_probabilities(mates, strategy), joined)
+
+
+def lone_payoffs(
+    table: Floats, team_sizes: Sequence[int], strategies: Sequence[Floats], team: int
+) -> Floats:
+    """What one player gets from each action (B, A_team), by its team's shared or own payoffs."""
+    means = deviation_means(table, team_sizes, strategies, team)
+    return means[..., 0] if means.shape[2] == 1 else means.diagonal(axis1=1, axis2=2).copy()

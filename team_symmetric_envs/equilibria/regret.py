@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from team_symmetric_envs.equilibria.lone_player import LonePlayer
-from team_symmetric_envs.equilibria.payoffs import deviation_means, own_count_means
+from team_symmetric_envs.equilibria.payoffs import deviation_means, lone_payoffs, own_count_means
 from team_symmetric_envs.equilibria.sampled.estimates import estimate
 from team_symmetric_envs.equilibria.sampled.together import joint_gains
 from team_symmetric_envs.equilibria.stage_game import table_regret
@@ -20,6 +20,7 @@ from team_symmetric_envs.games.tables import (
     StochasticTeamGame,
     TeamGame,
     check_game,
+    pooled,
     state_axis,
 )
 
@@ -32,7 +33,7 @@ def deviation_payoffs(game: TeamGame, strategies: Sequence[ArrayLike]) -> Strate
 
 def _deviation_payoffs(game: TeamGame, profile: Strategies) -> Strategies:
     return tuple(
-        deviation_means(game.payoffs[None, team], game.team_sizes, profile, team)[0, :, 0]
+        lone_payoffs(game.payoffs[None, team], game.team_sizes, profile, team)[0]
         for team in range(game.num_teams)
     )
 
@@ -71,12 +72,14 @@ def joint_regret(game: Game | RuledGame, strategies: Sequence[ArrayLike], seed: 
     """The most that each whole team gains by deviating together. Shape (m,), payoff units.
 
     It is at least `regret`, and an equilibrium need not bring it to zero. With no table it comes
-    from a search over the team's count vectors, which can miss the best.
+    from a search over the team's count vectors, which can miss the best. With own payoffs it is
+    the gain in the team's mean, which may be below `regret`.
     """
     form, rng = table_or_rules(game, "joint_regret"), seeded(seed)
     profile, gains = _batched(form, strategies), []
     if isinstance(form, Rules):
         return joint_gains(form, profile, rng)
+    form = pooled(form)
     for team, players in enumerate(form.team_sizes):
         paid = form.payoffs[None, team] if isinstance(form, TeamGame) else form.rewards[:, team]
         by_count = own_count_means(paid - paid.min(), form.team_sizes, profile, team)[..., 0]
@@ -122,6 +125,6 @@ def _lone_players(
 ) -> Iterator[LonePlayer]:
     for team, policy in enumerate(profile):
         own = game.rewards[:, team] - offsets[team]
-        rewards = deviation_means(own, game.team_sizes, profile, team)[..., 0]
+        rewards = lone_payoffs(own, game.team_sizes, profile, team)
         moves = deviation_means(game.transitions, game.team_sizes, profile, team)
         yield LonePlayer(policy, rewards, moves.reshape(policy.size, -1), game.discount)

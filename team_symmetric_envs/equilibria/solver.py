@@ -47,7 +47,7 @@ def solve(
     if isinstance(game, StochasticTeamGame):
         return _solve_stochastic(game, near)
     start = None if near is None else checks.profile(near, game.num_actions, name="near")
-    rewards = game.payoffs.reshape(1, 1, game.num_teams, -1)
+    rewards = game.payoffs[None, None]
     profiles, payoffs, report = run(game.team_sizes, game.num_actions, rewards, start)
     relative, absolute, method = report[0].tolist()
     strategies = split(profiles[0], game.num_actions)

@@ -11,7 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
-from team_symmetric_envs.equilibria.payoffs import deviation_means
+from team_symmetric_envs.equilibria.payoffs import lone_payoffs
 from team_symmetric_envs.games.counts import Floats
 
 
@@ -35,7 +35,7 @@ class StageGames(Protocol):
 
 @dataclass(frozen=True)
 class TableGames:
-    """Stage games with one row a team, as payoff tables (B, m, C_1, ..., C_m)."""
+    """Stage games with one row a team, as tables (B, m, C_1, ..., C_m) of either kind of payoff."""
 
     tables: Floats
     team_sizes: Sequence[int]
@@ -50,7 +50,7 @@ class TableGames:
         for team, own in enumerate(self.tables.swapaxes(0, 1)):
             # Centring first keeps a large constant in the payoffs from rounding their differences.
             centred = own - (own.min() / 2 + own.max() / 2)
-            payoffs.append(deviation_means(centred, self.team_sizes, profile, team).swapaxes(1, 2))
+            payoffs.append(lone_payoffs(centred, self.team_sizes, profile, team)[:, None])
         return payoffs
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from team_symmetric_envs.equilibria.engine import MAX_STEPS, RESTARTS, attempt_batch, run, split
 from team_symmetric_envs.equilibria.kernels.search import METHODS
 from team_symmetric_envs.equilibria.regret import values
-from team_symmetric_envs.games.counts import Strategies
+from team_symmetric_envs.games.counts import Floats, Strategies
 from team_symmetric_envs.games.tables import StochasticTeamGame
 
 ROUNDS = 12
@@ -38,6 +38,12 @@ def candidates(
     yield _all_states(game, None, RESTARTS // 4, MAX_STEPS)
 
 
+def stage_tables(game: StochasticTeamGame, value: Floats) -> Floats:
+    """Each state's one-shot game, if the next states are worth `value` (S, m)."""
+    ahead = game.discount * np.moveaxis(game.transitions @ value, -1, 1)
+    return game.rewards + (ahead[..., None] if game.own_payoffs else ahead)
+
+
 def _all_states(
     game: StochasticTeamGame, near: Strategies | None, restarts: int, steps: int
 ) -> tuple[Strategies, str]:
@@ -45,7 +51,7 @@ def _all_states(
     profiles, _, report = run(
         game.team_sizes,
         game.num_actions,
-        game.rewards.reshape(1, states, game.num_teams, -1),
+        game.rewards[None],
         near,
         game.transitions.reshape(states, -1, states),
         game.discount,
@@ -58,7 +64,7 @@ def _value_iteration(game: StochasticTeamGame, profile: Strategies) -> Strategie
     """Damped backups, with each stage game solved near its last answer."""
     value = values(game, profile)
     for _ in range(SWEEPS):
-        stages = game.rewards + game.discount * np.moveaxis(game.transitions @ value, -1, 1)
+        stages = stage_tables(game, value)
         found, _ = attempt_batch(game.team_sizes, game.num_actions, stages, profile)
         change, profile = found.values - value, found.strategies
         value = value + change / 2

@@ -1,4 +1,7 @@
-"""One row per cell: a `team.action` column holds a count, and a `team` column a payoff."""
+"""One row per cell: a `team.action` column holds a count, and a `team` column a payoff.
+
+A team with own payoffs has a `team.action payoff` column for each action instead.
+"""
 
 from __future__ import annotations
 
@@ -12,9 +15,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from team_symmetric_envs.errors import GameError
+from team_symmetric_envs.formats.profiles import by_action, check_complete, game_of
 from team_symmetric_envs.formats.spreadsheet import decimal_mark, escape, parse_number, unescape
 from team_symmetric_envs.formats.versions import check_version
-from team_symmetric_envs.games.counts import Floats, Ints, cell_counts, cell_index
+from team_symmetric_envs.games.counts import Floats, Ints, cell_index
 from team_symmetric_envs.games.roster import Roster
 from team_symmetric_envs.games.tables import TeamGame
 
@@ -23,9 +27,10 @@ VERSION = 1
 _VERSION_TITLE = re.compile(r"team-game\W+version\W+(\d{1,9})", re.IGNORECASE)
 _DELIMITERS = ",;\t|"
 _TITLE_LINES = 50
+_OWN = " payoff"
 _STRAY = (
     "fits no team. Each team needs one 'team' column of payoffs, and one 'team.action' column of "
-    "counts per action"
+    "counts per action. Own payoffs need a 'team.action payoff' column per action"
 )
 
 Row = tuple[int, list[str]]
@@ -34,14 +39,15 @@ Row = tuple[int, list[str]]
 @dataclass
 class _Team:
     name: str
-    payoff_column: int
+    payoff_columns: list[int]  # One, or one for each action.
+    own_payoffs: bool = False
     action_columns: dict[str, int] = field(default_factory=dict)
 
 
 def dumps(game: TeamGame) -> str:
     names = list(zip(game.team_names, game.action_names))
     header = [escape(f"{team}.{action}") for team, actions in names for action in actions]
-    header += [escape(team) for team in game.team_names]
+    header += [name + _OWN for name in header] if game.own_payoffs else map(escape, game.team_names)
     try:
         read_back = [(team.name, tuple(team.action_columns)) for team in _teams(header)]
     except GameError:
@@ -51,20 +57,24 @@ def dumps(game: TeamGame) -> str:
             "A CSV header cannot keep these team and action names: it ignores letter case and "
             "stray spaces, and splits at dots. Rename them, or save as .json."
         )
-    counts = np.hstack(cell_counts(np.arange(game.num_cells), game.team_sizes, game.num_actions))
-    payoffs = game.payoffs.reshape(game.num_teams, -1).T
+    counts, payoffs = map(np.hstack, zip(*by_action(game)))
+    if not game.own_payoffs:
+        payoffs = game.payoffs.reshape(game.num_teams, -1).T
     out = io.StringIO()
     writer = csv.writer(out, lineterminator="\n")
     writer.writerow(header)
     for cell, row in zip(counts, payoffs):
-        writer.writerow(cell.tolist() + [repr(u).removesuffix(".0") for u in row.tolist()])
+        paid = [repr(u).removesuffix(".0") for u in row.tolist()]
+        if game.own_payoffs:
+            paid = [text if count else "" for text, count in zip(paid, cell)]
+        writer.writerow(cell.tolist() + paid)
     return out.getvalue()
 
 
 def loads(text: str) -> TeamGame:
     delimiter, header, rows = _split(text)
     teams = _teams(header)
-    numbers = _numbers(header, rows, _used_columns(teams), delimiter)
+    numbers = _numbers(header, rows, teams, delimiter)
     lines = [line for line, _ in rows]
     counts = [_counts(team, numbers, lines) for team in teams]
     roster = Roster(
@@ -73,16 +83,10 @@ def loads(text: str) -> TeamGame:
         [team.name for team in teams],
         [list(team.action_columns) for team in teams],
     )
-    roster.check_size()
-    payoffs = numbers[:, [team.payoff_column for team in teams]]
-    table = payoffs[_row_of_each_cell(roster, counts, payoffs, lines)].T
-    return TeamGame(
-        roster.team_sizes,
-        roster.num_actions,
-        table.reshape(-1, *roster.table_shape),
-        roster.team_names,
-        roster.action_names,
-    )
+    roster.check_size(own_payoffs=any(team.own_payoffs for team in teams))
+    payoffs = [_payoffs(team, own, numbers, lines) for team, own in zip(teams, counts)]
+    order = _row_of_each_cell(roster, counts, np.column_stack(payoffs), lines)
+    return game_of(roster, [own[order] for own in payoffs])
 
 
 def _split(text: str) -> tuple[str, list[str], list[Row]]:
@@ -122,14 +126,23 @@ def _teams(header: list[str]) -> list[_Team]:
     """The teams in the order of their first count columns. Empty if this is no header."""
     names = {column: _clean(cell) for column, cell in enumerate(header) if cell.strip()}
     columns = {name.casefold(): column for column, name in names.items()}
-    teams: dict[int, _Team] = {}
+    teams: dict[str, _Team] = {}
     for column, name in names.items():
         for dot in re.finditer(r" ?\. ?(?=.)", name):
             payoff = columns.get(name[: dot.start()].casefold())
             if payoff is not None:
-                team = teams.setdefault(payoff, _Team(names[payoff], payoff))
+                team = teams.setdefault(names[payoff].casefold(), _Team(names[payoff], [payoff]))
                 team.action_columns[name[dot.end() :]] = column
                 break
+        else:
+            parts, payoff = (
+                re.split(r" ?\. ?(?=.)", name, maxsplit=1),
+                columns.get(name.casefold() + _OWN),
+            )
+            if parts[1:] and payoff is not None:
+                team = teams.setdefault(parts[0].casefold(), _Team(parts[0], [], own_payoffs=True))
+                team.action_columns[parts[1]] = column
+                team.payoff_columns.append(payoff)
     if not teams:
         return []
     used = _used_columns(teams.values())
@@ -142,12 +155,15 @@ def _teams(header: list[str]) -> list[_Team]:
 
 
 def _used_columns(teams: Iterable[_Team]) -> set[int]:
-    return {c for team in teams for c in (team.payoff_column, *team.action_columns.values())}
+    return {c for team in teams for c in (*team.payoff_columns, *team.action_columns.values())}
 
 
-def _numbers(header: list[str], rows: list[Row], used: set[int], delimiter: str) -> Floats:
+def _numbers(header: list[str], rows: list[Row], teams: list[_Team], delimiter: str) -> Floats:
+    """A blank own payoff is NaN."""
     if not rows:
         raise GameError("There are no rows below the header. Add one for each count profile.")
+    used = _used_columns(teams)
+    optional = {column for team in teams if team.own_payoffs for column in team.payoff_columns}
     cells = [cell for _, row in rows for column, cell in enumerate(row) if column in used]
     mark = decimal_mark(cells)
     if mark is None and delimiter != ";" and not any("," in cell for cell in cells):
@@ -161,7 +177,9 @@ def _numbers(header: list[str], rows: list[Row], used: set[int], delimiter: str)
             )
         for column, (name, cell) in enumerate(zip(header, row + [""] * len(header))):
             try:
-                if column in used:
+                if column in optional and cell.strip().lower() in ("", "-", "nan", "na", "n/a"):
+                    numbers[at, column] = np.nan
+                elif column in used:
                     numbers[at, column] = parse_number(cell, mark)
                 elif re.fullmatch(r"[-+.,\s]*\d[-+.,\d\s]*", cell) and (column or name.strip()):
                     # Notes are passed over, and so are row numbers in an unnamed first column.
@@ -190,6 +208,17 @@ def _counts(team: _Team, numbers: Floats, lines: list[int]) -> Ints:
     return counts.astype(np.int64)
 
 
+def _payoffs(team: _Team, counts: Ints, numbers: Floats, lines: list[int]) -> Floats:
+    """Shape (rows,), or (rows, A) with own payoffs."""
+    if not team.own_payoffs:
+        return numbers[:, team.payoff_columns[0]]
+    payoffs = np.where(counts > 0, numbers[:, team.payoff_columns], 0)
+    for row, action in np.argwhere(np.isnan(payoffs))[:1]:
+        name = f"{team.name}.{list(team.action_columns)[action]}"
+        raise GameError(f"In row {lines[row]}, someone plays {name!r}, so it needs a payoff.")
+    return payoffs
+
+
 def _row_of_each_cell(
     roster: Roster, counts: list[Ints], payoffs: Floats, lines: list[int]
 ) -> Ints:
@@ -200,16 +229,5 @@ def _row_of_each_cell(
             f"The payoffs in row {lines[row]} conflict with row {lines[first[group[row]]]}, "
             "which has the same counts. Keep one of them."
         )
-    if len(present) < roster.num_cells:
-        gap = np.append(np.flatnonzero(present != np.arange(len(present))), len(present))[:1]
-        missing = cell_counts(gap, roster.team_sizes, roster.num_actions)
-        profile = ", ".join(
-            f"{team}.{action}={count}"
-            for team, actions, vector in zip(roster.team_names, roster.action_names, missing)
-            for action, count in zip(actions, vector[0])
-        )
-        raise GameError(
-            f"The row for {profile} is missing ({roster.num_cells - len(present)} of "
-            f"{roster.num_cells} count profiles are). Add one row for each."
-        )
+    check_complete(roster, present, "row")
     return first

@@ -6,6 +6,7 @@ import json
 from typing import Any
 
 from team_symmetric_envs.errors import GameError, unknown_name
+from team_symmetric_envs.formats import egta_format
 from team_symmetric_envs.formats.versions import check_version
 from team_symmetric_envs.games.checks import as_whole
 from team_symmetric_envs.games.tables import Game, StochasticTeamGame, TeamGame
@@ -47,8 +48,15 @@ def loads(text: str) -> Game:
         raise
     except (RecursionError, ValueError):
         raise GameError("Not a game: the JSON is nested too deeply or has a huge number.") from None
-    if not isinstance(fields, dict) or str(fields.pop("format", "")).strip().lower() != FORMAT:
-        raise GameError(f'Not a game file: it needs the field "format": "{FORMAT}".')
+    named = fields.items() if isinstance(fields, dict) else ()
+    fields = _fields([(key.strip().lower(), value) for key, value in named])
+    if egta_format.is_egta(fields):
+        return egta_format.read(fields)
+    if str(fields.pop("format", "")).strip().lower() != FORMAT:
+        raise GameError(
+            f'Not a game file: it needs the field "format": "{FORMAT}", or EGTA\'s "players", '
+            '"strategies" and "profiles".'
+        )
     for name in fields.keys() & {"version", "players", *_SHAPE}:
         fields[name] = _whole(fields[name], depth=2)
     check_version(fields.pop("version", None), VERSION, "game file")
@@ -74,6 +82,6 @@ def _whole(value: Any, depth: int) -> Any:
 def _fields(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     fields: dict[str, Any] = {}
     for key, value in pairs:
-        if fields.setdefault(key.strip().lower(), value) is not value:
+        if fields.setdefault(key, value) is not value:
             raise GameError(f"The field {key!r} appears twice. Keep one.")
     return fields

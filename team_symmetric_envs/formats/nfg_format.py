@@ -17,7 +17,7 @@ from team_symmetric_envs.errors import GameError
 from team_symmetric_envs.formats.spreadsheet import parse_number
 from team_symmetric_envs.formats.versions import check_version
 from team_symmetric_envs.games import normal_form
-from team_symmetric_envs.games.counts import Floats
+from team_symmetric_envs.games.counts import Floats, Ints
 from team_symmetric_envs.games.tables import TeamGame
 
 # Under this title, player names say which team each is in, so identical teams stay apart.
@@ -30,15 +30,13 @@ _TOKEN = re.compile(r'"(?:[^"\\]|\\.)*"|[{}"]|[^\s{}",]+', re.DOTALL)
 
 
 def dumps(game: TeamGame, outcomes: bool = False) -> str:
-    cells = normal_form.cells_of_profiles(game).ravel(order="F")
+    cells, rows = _outcomes(game)
     places = sorted((p, t, i) for t, team in enumerate(game.players) for i, p in enumerate(team))
     names = [[f"{game.team_names[t]}_{i}" for _, t, i in places]]
     names += [list(game.action_names[t]) for _, t, _ in places]
     escaped = any(_UNREADABLE.search(name) for listed in names for name in listed)
     players, *lists = (_braced(_quoted(name, escaped) for name in listed) for listed in names)
     title, actions = ESCAPED_TITLE if escaped else TITLE, _braced(lists)
-    by_cell = [[_exact(u) for u in row] for row in game.payoffs.reshape(game.num_teams, -1).T]
-    rows = [[row[t] for _, t, _ in places] for row in by_cell]
     if outcomes:
         listed = "\n".join(f'{{ "c{cell}" {", ".join(row)} }}' for cell, row in enumerate(rows))
         body = f"{{\n{listed}\n}}\n" + " ".join(map(str, cells + 1))
@@ -46,6 +44,18 @@ def dumps(game: TeamGame, outcomes: bool = False) -> str:
         lines = [" ".join(row) for row in rows]
         body = "\n".join(lines[cell] for cell in cells)
     return f'NFG 1 R "{title}" {players}\n{actions}\n""\n\n{body}\n'
+
+
+def _outcomes(game: TeamGame) -> tuple[Ints, list[list[str]]]:
+    """Each joint action's outcome, and each outcome's payoffs by player."""
+    if game.own_payoffs:
+        paid = normal_form.profile_payoffs(game).T.reshape(-1, sum(game.team_sizes))
+        rows, which = np.unique(paid, axis=0, return_inverse=True)
+        return which.ravel(), [list(map(_exact, row)) for row in rows]
+    cells = normal_form.cells_of_profiles(game).ravel(order="F")
+    owners = sorted((p, team) for team, players in enumerate(game.players) for p in players)
+    by_cell = (list(map(_exact, row)) for row in game.payoffs.reshape(game.num_teams, -1).T)
+    return cells, [[row[team] for _, team in owners] for row in by_cell]
 
 
 def _braced(items: Iterable[str]) -> str:
@@ -119,7 +129,7 @@ class _Reader:
         return value
 
 
-def loads(text: str) -> TeamGame:
+def loads(text: str, roles: bool = False) -> TeamGame:
     reader = _Reader(text)
     reader.expect("NFG")
     check_version(reader.whole("the format version", 1), 1, ".nfg file")
@@ -142,7 +152,8 @@ def loads(text: str) -> TeamGame:
     stems = [re.sub(r"[\s_]*\d+$", "", name) for name in players]
     if title == TITLE:
         stems = [name.rpartition("_")[0] for name in players]
-    teams = normal_form.find_teams(payoffs, stems if title == TITLE else [None] * len(players))
+    labels = stems if title == TITLE else [None] * len(players)
+    teams = normal_form.find_teams(payoffs, labels, roles or title == TITLE)
     names = [stems[t[0]] if len({stems[p] for p in t}) == 1 else "" for t in teams]
     if title != TITLE:
         joined = ["+".join(players[p] for p in team) for team in teams]

@@ -37,28 +37,44 @@ def cells_of_profiles(game: TeamGame) -> Ints:
     return cells.transpose(np.argsort(np.concatenate(game.players)))
 
 
-def find_teams(payoffs: Floats, labels: Sequence[object]) -> list[list[int]]:
-    """Group the players who share payoffs and whose actions can be swapped unnoticed.
+def profile_payoffs(game: TeamGame) -> Floats:
+    """The normal form: each player's payoff from every joint action. Shape (n, A_1, ..., A_n)."""
+    cells, tables = (
+        cells_of_profiles(game),
+        game.payoffs.reshape(game.num_teams, game.num_cells, -1),
+    )
+    payoffs, own = np.empty((cells.ndim, *cells.shape)), np.indices(cells.shape, sparse=True)
+    for table, players in zip(tables, game.players):
+        for player in players:
+            payoffs[player] = table[cells, own[player] * game.own_payoffs]
+    return payoffs
 
-    `payoffs` has shape (n, A_1, ..., A_n). Players with different `labels` are kept apart.
+
+def find_teams(payoffs: Floats, labels: Sequence[object], roles: bool = False) -> list[list[int]]:
+    """Group the players who can swap their actions, and with them their payoffs, unnoticed.
+
+    `payoffs` has shape (n, A_1, ..., A_n). Players with different `labels` are kept apart and,
+    without `roles`, so are those who do not share their payoffs.
     """
+
+    def alike(a: int, b: int) -> bool:
+        if labels[a] != labels[b] or not (roles or np.array_equal(payoffs[a], payoffs[b])):
+            return False
+        swapped = payoffs.swapaxes(1 + a, 1 + b)
+        others = ({a: b, b: a}.get(player, player) for player in range(len(payoffs)))
+        return all(np.array_equal(own, swapped[other]) for own, other in zip(payoffs, others))
+
     teams: list[list[int]] = []
     for player in range(len(payoffs)):
-        for team in teams:
-            if (
-                labels[player] == labels[team[0]]
-                and np.array_equal(payoffs[player], payoffs[team[0]])
-                and np.array_equal(payoffs, payoffs.swapaxes(1 + player, 1 + team[0]))
-            ):
-                team.append(player)
-                break
+        if team := next((team for team in teams if alike(player, team[0])), None):
+            team.append(player)
         else:
             teams.append([player])
     return teams
 
 
-def count_table(payoffs: Floats, teams: Sequence[Sequence[int]]) -> Floats:
-    """The (m, C_1, ..., C_m) table of a normal form that is symmetric within these teams."""
+def count_table(payoffs: Floats, teams: Sequence[Sequence[int]]) -> list[Floats]:
+    """Each team's table of payoffs, from a normal form that is symmetric within these teams."""
     index: dict[int, Ints] = {}
     for axis, team in enumerate(teams):
         running = count_vectors(len(team), payoffs.shape[1 + team[0]]).cumsum(axis=1)
@@ -66,4 +82,13 @@ def count_table(payoffs: Floats, teams: Sequence[Sequence[int]]) -> Floats:
         for place, player in enumerate(team):
             index[player] = (running <= place).sum(axis=1).reshape(shape)
     profile = tuple(index[player] for player in range(len(payoffs)))
-    return np.stack([payoffs[team[0]][profile] for team in teams])
+    tables = []
+    for team in teams:
+        table = payoffs[team[0]][profile]
+        if any(not np.array_equal(payoffs[team[0]], payoffs[player]) for player in team):
+            table = table[..., None].repeat(payoffs.shape[1 + team[0]], axis=-1)
+            for player in team:
+                played = np.broadcast_to(index[player], table.shape[:-1])[..., None]
+                np.put_along_axis(table, played, payoffs[player][profile][..., None], axis=-1)
+        tables.append(table)
+    return tables

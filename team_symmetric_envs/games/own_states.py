@@ -26,6 +26,7 @@ class Moves(NamedTuple):
     probs: Floats  # (B, X * A, K)
     targets: Ints
     states: int
+    paid: Floats | None = None  # (B, X * A): its own reward, if teammates do not share one.
 
     def of(self, cells: Ints) -> Floats:
         """Where one agent of each game goes from these cells (B,). Shape (B, X)."""
@@ -66,7 +67,10 @@ class OwnStateRules(ABC):
 
     @abstractmethod
     def outcomes(self, time: Ints, counts: Sequence[Ints]) -> tuple[Floats, list[Moves]]:
-        """From the time (B,) and counts (B, X_i, A_i): rewards (B, m), and each team's moves."""
+        """From the time (B,) and counts (B, X_i, A_i): rewards (B, m), and each team's moves.
+
+        Where a team's agents have their own rewards, it gets their mean.
+        """
 
     @cached_property
     def _reward_jumps(self) -> Floats:

@@ -84,14 +84,15 @@ class Roster:
     def num_cells(self) -> int:
         return math.prod(self.table_shape)
 
-    def table_entries(self, states: int = 0) -> int:
+    def table_entries(self, states: int = 0, own_payoffs: bool = False) -> int:
         """The numbers that a game's tables hold. `states` is 0 for a one-shot game."""
         count_lists = sum(c * a for c, a in zip(self.table_shape, self.num_actions))
-        return max(self.num_cells * max(states, 1) * (self.num_teams + states), count_lists)
+        payoffs = self.num_teams * (max(self.num_actions) if own_payoffs else 1)
+        return max(self.num_cells * max(states, 1) * (payoffs + states), count_lists)
 
-    def check_size(self, states: int = 0) -> None:
+    def check_size(self, states: int = 0, own_payoffs: bool = False) -> None:
         """Refuse a game past the size limit. Call it before allocating any table."""
-        entries = self.table_entries(states)
+        entries = self.table_entries(states, own_payoffs)
         if entries > MAX_ENTRIES:
             raise GameError(
                 f"The game is too large: its tables need about 10^{math.log10(entries):.1f} "

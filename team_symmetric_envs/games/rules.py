@@ -34,10 +34,24 @@ class Outcomes(NamedTuple):
     a level within the variable's range, and a fraction rounds at random.
     """
 
-    rewards: Floats  # (m, B)
+    rewards: Floats  # (m, B): with own payoffs, each team's mean.
     probs: Floats  # (K, B)
     levels: Floats  # (K, B)
     starts: Ints
+    own: Floats | None = None  # (m, B, A): what each action pays, where teammates' rewards differ.
+
+    def for_deviator(self, teams: Ints | int, actions: Ints) -> Floats:
+        """`rewards`, with a deviating player's own in place of its team's. `actions` is (B,)."""
+        if self.own is None:
+            return self.rewards
+        rewards, games = self.rewards.copy(), np.arange(len(actions))
+        rewards[teams, games] = self.own[teams, games, actions]
+        return rewards
+
+    def pooled(self, team_sizes: Sequence[int], how: str) -> Outcomes:
+        """With each team's "mean" or "sum" paid to all its players."""
+        scale = np.array(team_sizes)[:, None] if how == "sum" else 1
+        return self._replace(rewards=scale * self.rewards, own=None)
 
     def by_variable(self, sizes: Sequence[int]) -> list[Floats]:
         """Each variable's probabilities over its next levels. Shapes (B, size)."""

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from team_symmetric_envs.errors import GameError
 from team_symmetric_envs.games import checks
 from team_symmetric_envs.games.counts import Floats
+from team_symmetric_envs.games.payoffs import payoff_table, pooled_table
 from team_symmetric_envs.games.roster import Roster
 
 
@@ -52,6 +53,9 @@ class _Game(Roster):
 class TeamGame(_Game):
     """A one-shot game. `payoffs[i, c_1, ..., c_m]` is what each player of team `i` gets.
 
+    With own payoffs, a team's table has one more axis: `payoffs[i][c_1, ..., c_m, a]` is what those
+    who play `a` get. Entries for actions that nobody plays are not read.
+
     `players` lists each team's zero-based player numbers. They run in team order unless the game
     came from a file that numbers its players otherwise.
     """
@@ -71,9 +75,12 @@ class TeamGame(_Game):
         Roster.__init__(self, team_sizes, num_actions, team_names, action_names)
         self.check_size()
         self._set(_players=None if players is None else self._check_players(players))
-        shape = (self.num_teams, *self.table_shape)
-        axes = "teams, then each team's count vectors"
-        self._set(payoffs=checks.table("payoffs", payoffs, shape, axes))
+        self._set(payoffs=payoff_table("payoffs", payoffs, self))
+
+    @property
+    def own_payoffs(self) -> bool:
+        """Whether teammates are ever paid differently. Only then has `payoffs` the last axis."""
+        return self.payoffs.ndim > self.num_teams + 1
 
     @property
     def players(self) -> tuple[tuple[int, ...], ...]:
@@ -102,10 +109,10 @@ class TeamGame(_Game):
 class StochasticTeamGame(_Game):
     """A discounted game over `S` states.
 
-    `rewards` has shape (S, m, C_1, ..., C_m) and `transitions` (S, C_1, ..., C_m, S). Play ends in
-    a *terminal* state: one that is absorbing and pays nothing. `initial`, of shape (S,), is the
-    probability of starting in each state. By default it is uniform over the states that are not
-    terminal.
+    `rewards` has shape (S, m, C_1, ..., C_m) and `transitions` (S, C_1, ..., C_m, S). Own
+    payoffs add a last axis to `rewards`, as in `TeamGame`. Play ends in a *terminal* state: one
+    that is absorbing and pays nothing. `initial`, of shape (S,), is the probability of starting in
+    each state. By default it is uniform over the states that are not terminal.
     """
 
     rewards: Floats
@@ -135,9 +142,7 @@ class StochasticTeamGame(_Game):
         cells, axes = self.table_shape, "each team's count vectors"
         self._set(
             discount=check_discount(discount),
-            rewards=checks.table(
-                "rewards", rewards, (states, self.num_teams, *cells), f"states, teams, {axes}"
-            ),
+            rewards=payoff_table("rewards", rewards, self, states),
             transitions=checks.distributions(
                 "transitions", transitions, (states, *cells, states), f"states, {axes}, next states"
             ),
@@ -149,6 +154,10 @@ class StochasticTeamGame(_Game):
     @property
     def num_states(self) -> int:
         return len(self.rewards)
+
+    @property
+    def own_payoffs(self) -> bool:
+        return self.rewards.ndim > self.num_teams + 2
 
     @property
     def terminal(self) -> NDArray[np.bool_]:
@@ -165,6 +174,19 @@ class StochasticTeamGame(_Game):
 
 
 Game = TeamGame | StochasticTeamGame
+
+
+def pooled(game: Game, how: str = "mean") -> Game:
+    """With own payoffs, the game in which teammates all get their mean or their sum."""
+    if not game.own_payoffs:
+        return game
+    shape, names = (game.team_sizes, game.num_actions), (game.team_names, game.action_names)
+    if isinstance(game, TeamGame):
+        return TeamGame(*shape, pooled_table(game.payoffs, game, how), *names, game.players)
+    rewards = pooled_table(game.rewards, game, how)
+    return StochasticTeamGame(
+        *shape, rewards, game.transitions, game.discount, *names, game.initial
+    )
 
 
 def check_discount(discount: Any) -> float:

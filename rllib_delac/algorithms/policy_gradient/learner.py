@@ -133,11 +133,17 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
         v_t = (
             self.values(team, self.next_critic_input(team, batch)) if discount_t.any() else 0 * r_t
         )
-        if not batch.flows or r_t.shape[1] == 1:
+        pooled = self.config.POOLS_REWARDS or not batch.relative_rewards
+        if not batch.flows or (r_t.shape[1] == 1 and pooled):
             returns = lambda_returns(r_t, discount_t, v_t, last, lambda_)
-            return returns, returns
+            if pooled:
+                return returns, returns
+            # Teammates see the same, so after this step each expects their mean.
+            relative = batch.relative_rewards[team][:, 0]
+            return returns + np.take_along_axis(relative, batch.actions(team), axis=1), returns
         flows = batch.flows[team]
-        returns = flow_returns(r_t[:, 0], discount_t[:, 0], v_t, flows, batch.last, lambda_)
+        r_t = r_t[:, 0] if pooled else r_t[..., None] + batch.relative_rewards[team]
+        returns = flow_returns(r_t, discount_t[:, 0], v_t, flows, batch.last, lambda_)
         # The value loss has no weights, so all of a state's actions get their agents' mean.
         means = row_means(returns, flows.sum(axis=3)).repeat(flows.shape[2], axis=1)
         return returns.reshape(len(batch), -1), means

@@ -122,6 +122,8 @@ class IQLLearner(TeamLearner, DQNTorchLearner):
             (rows, actions), row_sizes = np.divmod(played, counts.shape[2]), counts.take(played)
             own = rows // (counts.shape[1] // minibatch.rewards[team].shape[1])
             r_t, ended = minibatch.rewards[team].take(own), minibatch.ended[team].take(own)
+            if minibatch.relative_rewards:
+                r_t = r_t + minibatch.relative_rewards[team].take(own * counts.shape[2] + actions)
             reached = rows
             if minibatch.flows:  # One of the agents stands for where they all went.
                 width, flows = counts.shape[1], minibatch.flows[team]

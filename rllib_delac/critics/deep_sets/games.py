@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,24 +12,56 @@ from rllib_delac.critics.base import Critic
 from rllib_delac.critics.deep_sets.groups import ObservationGroups
 from rllib_delac.critics.deep_sets.module import FEATURES
 from rllib_delac.data.transitions import draw_counts
+from team_symmetric_envs.envs.spec import EnvSpec
 
 # A team with more rows times actions than this has its payoffs from the critic's gradient.
 MAX_DEVIATIONS = 32
 
 
-class DeepSetsGames:
-    """`StageGames`, sampled: in each game, all of one agent's actions meet one draw of the rest."""
+class SampledGames(ABC):
+    """`StageGames` whose payoffs come from draws, with a strategy for each observation."""
+
+    def __init__(self, spec: EnvSpec, groups: Sequence[ObservationGroups]) -> None:
+        self.groups = groups
+        self.shares = [group.sizes / size for group, size in zip(groups, spec.roster.team_sizes)]
+        self.choices = [team.allowed(group.seen) for team, group in zip(spec.teams, groups)]
+        self.allowed = [choices[group.index] for choices, group in zip(self.choices, groups)]
+
+    @abstractmethod
+    def payoffs(self, strategies: Sequence[np.ndarray]) -> list[np.ndarray]: ...
+
+    def gains(self, play: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """What each allowed action earns over `play`, for an agent who knows only its observation.
+
+        Both have a row for each of a team's distinct observations. Shape (K, A).
+        """
+        payoffs = self.payoffs([x[group.index] for x, group in zip(play, self.groups)])
+        gains = []
+        for x, paid, group, allowed in zip(play, payoffs, self.groups, self.choices):
+            mean = group.total(paid) / np.maximum(group.agents, 1, dtype=np.float32)
+            gains.append((mean - (mean * x).sum(axis=1, keepdims=True)) * allowed)
+        return gains
+
+    def regret(self, play: Sequence[np.ndarray]) -> np.ndarray:
+        """The mean over a team's agents of the best of `gains`. Shape (m,)."""
+        return np.array(
+            [
+                (shares * gains.max(axis=1).clip(min=0)[group.index]).sum(axis=1).mean()
+                for gains, shares, group in zip(self.gains(play), self.shares, self.groups)
+            ]
+        )
+
+
+class DeepSetsGames(SampledGames):
+    """In each game, all of one agent's actions meet one draw of the rest."""
 
     def __init__(
         self, critic: Critic, state: np.ndarray, groups: Sequence[ObservationGroups]
     ) -> None:
-        self.groups, self._learner, self._rng = groups, critic.learner, critic.rng
+        super().__init__(critic.spec, groups)
+        self._learner, self._rng = critic.learner, critic.rng
         self._net, self._deviation = critic.module.net, critic.module.scale.numbers()[1]
-        spec, call = critic.spec, critic.learner.call
-        sizes = spec.roster.team_sizes
-        self.shares = [group.sizes / size for group, size in zip(groups, sizes)]
-        self.choices = [team.allowed(group.seen) for team, group in zip(spec.teams, groups)]
-        self.allowed = [choices[group.index] for choices, group in zip(self.choices, groups)]
+        sizes, call = critic.spec.roster.team_sizes, critic.learner.call
         self._context, self._sizes = call(self._net.context, state), sizes
         # What one agent of a team with few deviations adds to its mean. Shape (B, R, A, F).
         self._effects = {
@@ -61,27 +94,6 @@ class DeepSetsGames:
                 paid = slopes.numpy(force=True) / self._sizes[team]
             payoffs.append(paid * float(self._deviation[team]))
         return payoffs
-
-    def gains(self, play: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """What each allowed action earns over `play`, for an agent who knows only its observation.
-
-        Both have a row for each of a team's distinct observations. Shape (K, A).
-        """
-        payoffs = self.payoffs([x[group.index] for x, group in zip(play, self.groups)])
-        gains = []
-        for x, paid, group, allowed in zip(play, payoffs, self.groups, self.choices):
-            mean = group.total(paid) / np.maximum(group.agents, 1, dtype=np.float32)
-            gains.append((mean - (mean * x).sum(axis=1, keepdims=True)) * allowed)
-        return gains
-
-    def regret(self, play: Sequence[np.ndarray]) -> np.ndarray:
-        """The mean over a team's agents of the best of `gains`. Shape (m,)."""
-        return np.array(
-            [
-                (shares * gains.max(axis=1).clip(min=0)[group.index]).sum(axis=1).mean()
-                for gains, shares, group in zip(self.gains(play), self.shares, self.groups)
-            ]
-        )
 
     def _deviations(self, team: int, pooled: np.ndarray, drawn: np.ndarray) -> np.ndarray:
         """The team's value, had one agent of each row swapped its `drawn` action for each other."""

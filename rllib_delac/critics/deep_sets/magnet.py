@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import nn
 
-from rllib_delac.critics.deep_sets.games import DeepSetsGames
+from rllib_delac.critics.deep_sets.games import SampledGames
 from rllib_delac.data.returns import probs_of
 from rllib_delac.data.state import Stateful, restored, to_plain
 from rllib_delac.networks.modules import polyak_update
@@ -62,7 +62,7 @@ class MagneticSteps(Stateful):
         short = not (self._traits.open_ended or self._traits.long_episodes)
         self.pace = SETTLING if short and len(self.magnets) > 1 else LEARNING
 
-    def step(self, games: DeepSetsGames) -> list[np.ndarray]:
+    def step(self, games: SampledGames) -> list[np.ndarray]:
         """A strategy (K, A) for each team's distinct observations, one step nearer equilibrium.
 
         Gains are averaged over all that an observation hides, and only then is the step projected.
@@ -88,7 +88,7 @@ class MagneticSteps(Stateful):
         for magnet, actor in zip(self.magnets, self._actors):
             polyak_update(magnet, actor, self._scheduled(self.pace.magnet_rate))
 
-    def play(self, games: DeepSetsGames, nets: Sequence[nn.Sequential] = ()) -> list[np.ndarray]:
+    def play(self, games: SampledGames, nets: Sequence[nn.Sequential] = ()) -> list[np.ndarray]:
         """The actors' strategies at the games' observations, or those of these copies of them."""
         return [
             probs_of(self._learner.scores(module, group.seen, net))

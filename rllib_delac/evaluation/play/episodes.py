@@ -163,7 +163,7 @@ class PairedEpisodes:
     def _own_rewards(self, team: int, before: TimeStep, after: TimeStep) -> Floats:
         """While teammates are paid alike, an absent one shares in it too. Shape (B, R)."""
         present, shared = before.agents[team] > 0, after.team_rewards[:, team, None]
-        if self.spec.built_in:
+        if self.spec.built_in and self.spec.teams[team].common_reward:
             return shared.repeat(present.shape[1], axis=1)
         own = after.rewards[team]
         alike = ((abs(own - shared) <= _ROUNDING * abs(shared)) | ~present).all(axis=1)[:, None]

@@ -21,9 +21,10 @@ from team_symmetric_envs.envs.outside.adapters.base import (
 from team_symmetric_envs.envs.outside.adapters.tuples import FromTuples
 from team_symmetric_envs.envs.outside.conversion import as_parallel
 from team_symmetric_envs.errors import GameError, unknown_name
+from team_symmetric_envs.games.payoffs import POOLINGS
 from team_symmetric_envs.games.tables import Game
 
-POOLINGS = ("mean", "sum")
+OWN = "own"
 Teams = dict[str, list[Any]]
 
 
@@ -52,10 +53,16 @@ class _WithTeams(BaseParallelWrapper):
         return checked_rewards(rewards, self.possible_agents)
 
 
+class _OwnRewards(_WithTeams):
+    """It only records the user's choice."""
+
+
 class _PooledRewards(_WithTeams):
     def __init__(self, env: ParallelEnv, teams: Teams, game: Game | None, pooling: str) -> None:
         super().__init__(env, teams, game)
         self._pooling = pooling
+        if getattr(scenario := getattr(env, "scenario", None), "own_payoffs", False) is True:
+            self.scenario = scenario and scenario.pooled(pooling)
 
     def _paid(self, rewards: Any, terminations: Mapping) -> dict:
         if not isinstance(rewards, Mapping):
@@ -97,11 +104,11 @@ def with_teams(
     grouped by that prefix, and where agents take turns each is its own team. `game` is an exact
     model, used only to score policies. With `rewards`, teammates are all paid the "sum" of their
     own rewards, or the "mean", which divides by the team's full size however many are present.
+    "own" changes no reward, and tells DelAC and NashQ that each agent seeks its own.
 
     A VMAS env stays a batch: what comes back serves only as a source's result.
     """
-    if rewards is not None and rewards not in POOLINGS:
-        raise GameError(unknown_name("rewards value", rewards, POOLINGS))
+    check_rewards(rewards)
     if isinstance(env, VmasTeams):
         env, teams, rewards = env.env, teams or env.teams, rewards or env.pooling
     if is_vmas(env):
@@ -113,7 +120,21 @@ def with_teams(
     checked = check_teams(_usual_teams(env) if teams is None else teams, env.possible_agents)
     if rewards is None:
         return _WithTeams(env, checked, game)
+    if rewards == OWN:
+        return _OwnRewards(env, checked, game)
     return _PooledRewards(env, checked, game, rewards)
+
+
+def check_rewards(rewards: str | None) -> None:
+    if rewards is not None and rewards not in (choices := (*POOLINGS, OWN)):
+        raise GameError(unknown_name("rewards value", rewards, choices))
+
+
+def seeks_own_rewards(env: Any) -> bool:
+    """Whether `with_teams` was last told rewards="own"."""
+    while isinstance(env, _WithTeams) and not isinstance(env, _OwnRewards | _PooledRewards):
+        env = env.env
+    return isinstance(env, _OwnRewards) or (isinstance(env, VmasTeams) and env.pooling == OWN)
 
 
 def without_teams(env: Any) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 from team_symmetric_envs.errors import GameError
 from team_symmetric_envs.games.counts import Floats, Ints
 from team_symmetric_envs.games.own_states import Moves, OwnStateRules
+from team_symmetric_envs.games.payoffs import team_mean
 
 _TOLERANCE = 1e-6
 
@@ -25,16 +26,28 @@ def read_answer(
         whole = False
     if not whole:
         raise GameError(f"{name} must return rewards and moves, each with one entry a team.")
-    rewards = np.stack(
-        [_shaped(r, time.shape, f"{name}'s reward for {team!r}") for r, team in zip(paid, teams)],
-        axis=1,
-    )
+    labels = [f"{name}'s reward for {team!r}" for team in teams]
+    own = list(map(_own_rewards, paid, counts, labels))
+    means = [
+        _shaped(r, time.shape, what) if x is None else team_mean(x, c.reshape(len(c), -1))
+        for r, x, c, what in zip(paid, own, counts, labels)
+    ]
+    rewards = np.stack(means, axis=1)
     for game, team in np.argwhere(~np.isfinite(rewards))[:1]:
         raise GameError(
             f"{name} paid team {teams[team]!r} {rewards[game, team]} at time {time[game]}, with "
             f"counts {[c[game].tolist() for c in counts]}. Every reward must be a finite number."
         )
-    return rewards, [_moves(scenario, i, time, own) for i, own in enumerate(going)]
+    return rewards, [
+        _moves(scenario, i, time, to)._replace(paid=own[i]) for i, to in enumerate(going)
+    ]
+
+
+def _own_rewards(paid: Any, counts: Ints, what: str) -> Floats | None:
+    """Shape (B, X * A), with 0 in the cells that nobody is in. None if the team shares one."""
+    if getattr(paid, "ndim", 0) != 3:
+        return None
+    return np.where(counts > 0, _shaped(paid, counts.shape, what), 0).reshape(len(counts), -1)
 
 
 def _moves(scenario: OwnStateRules, team: int, time: Ints, going: Any) -> Moves:

@@ -58,7 +58,11 @@ class OwnStateEnv(RosterEnv):
             for move, team in zip(moves, cells)
         ]
         self._paid = self._noisy(rewards, self._rng)[0]
-        return self._finish_step(self._paid, terminated=self._cycle + 1 == rules.horizon)
+        paid = [
+            mean if move.paid is None else move.paid[0, team] + (mean - exact)
+            for move, team, mean, exact in zip(moves, cells, self._paid, rewards[0])
+        ]
+        return self._finish_step(paid, terminated=self._cycle + 1 == rules.horizon)
 
     def state(self) -> NDArray[np.float32]:
         spread = [team[None] for team in self._spread()]

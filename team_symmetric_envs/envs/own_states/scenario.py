@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from itertools import chain
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -37,6 +39,8 @@ class OwnStateScenario(OwnStateRules):
     horizon: int | None = 10
     discount: float = 1.0
     sees_teams: bool = True
+    own_payoffs = False  # Whether some team's reward depends on the agent's own state and action.
+    _pooling = ""
 
     @abstractmethod
     def start(self) -> Sequence[ArrayLike]:
@@ -50,6 +54,9 @@ class OwnStateScenario(OwnStateRules):
         each state who play each action. Where they go is an array of states that broadcasts to that
         shape, or a list of `(probability, states)` pairs that do. Each agent moves by itself. Draw
         no random numbers here.
+
+        With own payoffs, a team's reward is an array (B, X_i, A_i): what one agent earns from each
+        state and action. Entries that nobody plays are not read.
         """
 
     def shares(self, counts: Sequence[Ints]) -> list[Floats]:
@@ -82,7 +89,17 @@ class OwnStateScenario(OwnStateRules):
         self._check_rules()
 
     def outcomes(self, time: Ints, counts: Sequence[Ints]) -> tuple[Floats, list[Moves]]:
-        return read_answer(self, time, counts, self.play(time.copy(), [c.copy() for c in counts]))
+        answer = self.play(time.copy(), [c.copy() for c in counts])
+        rewards, moves = read_answer(self, time, counts, answer)
+        if self._pooling == "sum":
+            rewards = rewards * self.roster.team_sizes
+        return rewards, [team._replace(paid=None) for team in moves] if self._pooling else moves
+
+    def pooled(self, how: str) -> Self:
+        """The same rules, with teammates all paid the "mean" or "sum" of their own payoffs."""
+        pooled = copy.copy(self)
+        vars(pooled).update(_pooling=how, own_payoffs=False)
+        return pooled
 
     def global_state(self, time: Ints, states: Sequence[Ints]) -> NDArray[np.float32]:
         """The time as a one-hot, then the share of each team in each state. Shape (B, d)."""
@@ -116,10 +133,9 @@ class OwnStateScenario(OwnStateRules):
             rng.multinomial(n, rng.dirichlet(np.full(x * a, 0.3), len(time))).reshape(-1, x, a)
             for n, x, a in zip(self.roster.team_sizes, self.num_states, self.roster.num_actions)
         ]
-        first, second = (
-            [rewards, *(array for team in moves for array in team[:2])]
-            for rewards, moves in (self.outcomes(time, counts) for _ in range(2))
-        )
+        answers = [self.outcomes(time, counts) for _ in range(2)]
+        self.own_payoffs = any(team.paid is not None for team in answers[0][1])
+        first, second = (list[Any](chain([rewards], *moves)) for rewards, moves in answers)
         if not all(map(np.array_equal, first, second)):
             raise GameError(
                 f"{type(self).__name__}.play gave two answers for the same time and counts. "

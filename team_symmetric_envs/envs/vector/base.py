@@ -18,6 +18,8 @@ from team_symmetric_envs.envs.spec import EnvSpec, TeamSpec
 from team_symmetric_envs.envs.timestep import TimeStep
 from team_symmetric_envs.envs.vector.one_game import OneGame
 from team_symmetric_envs.games.counts import Ints
+from team_symmetric_envs.games.payoffs import POOLINGS
+from team_symmetric_envs.games.tables import pooled
 
 MakeEnv = Callable[[], Any]
 # Play holds at most this many games at once, and about this many bytes of their steps.
@@ -77,7 +79,10 @@ class TeamVectorEnv(ABC):
         env = as_parallel(env)
         if (teams := own_teams(env)) is not None and rewards is None:
             return env
-        return with_teams(env, teams, None if rewards == "sum" else own_game(env), rewards)
+        game = own_game(env)
+        if game and rewards in POOLINGS:
+            game = pooled(game, rewards) if game.own_payoffs or rewards == "mean" else None
+        return with_teams(env, teams, game, rewards)
 
     @classmethod
     def at_resolution(cls, env: Any, spec: EnvSpec) -> EnvSpec:

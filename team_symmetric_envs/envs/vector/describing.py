@@ -11,6 +11,7 @@ import numpy as np
 
 from team_symmetric_envs.envs.outside.conversion import KINDS_OF_ENV
 from team_symmetric_envs.envs.outside.probe import probe, random_play
+from team_symmetric_envs.envs.outside.teams import seeks_own_rewards
 from team_symmetric_envs.envs.outside.view import GameView, StateShapeError
 from team_symmetric_envs.envs.spec import LAYOUT, USUAL_RESOLUTION, EnvSpec, Resolution
 from team_symmetric_envs.envs.timestep import TimeStep
@@ -51,6 +52,7 @@ def describe(
         spec = probe(view, spec, everyone)
     with closing(view):
         spec = replace(spec, start=_start(view, spec))
+    spec = spec.seeking_own() if seeks_own_rewards(env) else spec
     return kind.with_copies_checked(make_env, spec) if layout > 4 else spec
 
 

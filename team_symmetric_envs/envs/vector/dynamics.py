@@ -14,6 +14,7 @@ from team_symmetric_envs.envs.spec import EnvSpec, TeamSpec
 from team_symmetric_envs.envs.timestep import TimeStep
 from team_symmetric_envs.envs.vector.base import MakeEnv, TeamVectorEnv, playable_games
 from team_symmetric_envs.games.counts import Floats, Ints
+from team_symmetric_envs.games.payoffs import team_mean
 
 # In play, a larger team is two rows: the agent who may deviate, and all the others.
 MAX_SINGLE_ROWS = 8
@@ -43,7 +44,7 @@ class DynamicsVectorEnv(TeamVectorEnv):
     @classmethod
     def declare(cls, env: Any) -> EnvSpec:
         dynamics = env.dynamics
-        return replace(
+        spec = replace(
             super().declare(env),
             discount=dynamics.discount,
             by_counts=True,
@@ -51,6 +52,7 @@ class DynamicsVectorEnv(TeamVectorEnv):
             one_step=env.max_cycles == 1 or dynamics.one_shot,
             levels=env.scenario._rules.sizes if env.scenario else (),
         )
+        return spec.paying_own() if dynamics.own_payoffs else spec
 
     @classmethod
     def training_games(cls, spec: EnvSpec, wanted: int, batch: int) -> int:
@@ -69,7 +71,14 @@ class DynamicsVectorEnv(TeamVectorEnv):
     def step(self, games: Ints, counts: Sequence[np.ndarray], rng: np.random.Generator) -> TimeStep:
         rewards, terminated = self._advance(games, counts, rng)
         self.cycles[games] = cycles = self.cycles[games] + 1
-        return self.observe(games).with_outcome(rewards, terminated, cycles >= self._env.max_cycles)
+        step, ends = self.observe(games), (terminated, cycles >= self._env.max_cycles)
+        if rewards.ndim == 2:
+            return step.with_outcome(rewards, *ends)
+        paid = [rewards[:, None, team, : own.shape[2]] for team, own in enumerate(counts)]
+        means = np.hstack(
+            [team_mean(x, c.sum(axis=1, keepdims=True)) for x, c in zip(paid, counts)]
+        )
+        return step.with_outcome(means, *ends).with_own_rewards(paid, counts)
 
     def observe(self, games: Ints) -> TimeStep:
         states = self.states[games]
@@ -87,7 +96,7 @@ class DynamicsVectorEnv(TeamVectorEnv):
     def _advance(
         self, games: Ints, counts: Sequence[np.ndarray], rng: np.random.Generator
     ) -> tuple[Floats, np.ndarray]:
-        """Move these games on. Gives their rewards (B, m), and whether each has ended."""
+        """Move these games on. Gives their rewards, and whether each has ended."""
         totals = [team[:, 0] for team in counts]
         rewards, self.states[games], ended = self._env.step_batch(self.states[games], totals, rng)
         return rewards, ended

@@ -43,12 +43,13 @@ class OwnStateVectorEnv(TeamVectorEnv):
     @classmethod
     def declare(cls, env: Any) -> EnvSpec:
         rules = env.scenario
-        return replace(
+        spec = replace(
             super().declare(env),
             discount=rules.discount,
             traits=Traits(shared_observations=False, asymmetry="its agents have their own states"),
             horizon=rules.horizon if env.max_cycles >= (rules.horizon or 0) else None,
         )
+        return spec.paying_own() if rules.own_payoffs else spec
 
     @classmethod
     def training_games(cls, spec: EnvSpec, wanted: int, batch: int) -> int:
@@ -72,10 +73,14 @@ class OwnStateVectorEnv(TeamVectorEnv):
 
     def step(self, games: Ints, counts: Sequence[np.ndarray], rng: np.random.Generator) -> TimeStep:
         rewards, moves = self._outcomes(games, counts)
-        rewards = self._env._noisy(rewards, rng)
+        noisy = self._env._noisy(rewards, rng)
         flows = [move.flows(played, rng) for move, played in zip(moves, counts)]
         self.spreads[games] = np.hstack([team.sum(axis=(1, 2)) for team in flows])
-        return replace(self._finish_step(games, rewards), flows=flows)
+        step = replace(self._finish_step(games, noisy), flows=flows)
+        if not self._rules.own_payoffs:
+            return step
+        paid = zip(_by_cell(moves, rewards, noisy), counts)
+        return step.with_own_rewards([x.reshape(played.shape) for x, played in paid], counts)
 
     def observe(self, games: Ints) -> TimeStep:
         spreads = self._by_team(games)
@@ -125,7 +130,10 @@ class _SingleAgents(OwnStateVectorEnv):
         each = np.arange(len(games))[:, None]
         own = [m.targets[each, c, draw(m.probs[each, c], rng)] for m, c in zip(moves, cells)]
         self._place(games, own)
-        return self._finish_step(games, self._env._noisy(rewards, rng))
+        step = self._finish_step(games, noisy := self._env._noisy(rewards, rng))
+        if self._rules.own_payoffs:
+            step.rewards = [x[each, c] for x, c in zip(_by_cell(moves, rewards, noisy), cells)]
+        return step
 
     def observe(self, games: Ints) -> TimeStep:
         return self._shown(games, self._own, [np.ones(own.shape, np.int8) for own in self._own])
@@ -133,6 +141,14 @@ class _SingleAgents(OwnStateVectorEnv):
     def _place(self, games: Ints, own: list[Ints]) -> None:
         self._own = own
         self.spreads[games] = np.hstack(list(map(_histogram, own, self.spec.own_states)))
+
+
+def _by_cell(moves: Sequence[Moves], rewards: Floats, noisy: Floats) -> list[Floats]:
+    """What an agent in each cell is paid (B, X * A), with its team's noise."""
+    return [
+        np.broadcast_to((mean if move.paid is None else move.paid) + noise, move.probs.shape[:2])
+        for move, mean, noise in zip(moves, rewards.T[..., None], (noisy - rewards).T[..., None])
+    ]
 
 
 def _histogram(values: Ints, kinds: int) -> Ints:

@@ -12,7 +12,7 @@ import numpy as np
 from team_symmetric_envs.envs.outside.adapters.base import as_gymnasium
 from team_symmetric_envs.envs.outside.copies import check_distinct
 from team_symmetric_envs.envs.outside.observations import as_arrays, flatten
-from team_symmetric_envs.envs.outside.teams import VmasTeams, is_vmas, with_teams
+from team_symmetric_envs.envs.outside.teams import OWN, VmasTeams, is_vmas, with_teams
 from team_symmetric_envs.envs.outside.view import episode_seed, team_spec
 from team_symmetric_envs.envs.spec import EnvSpec, TeamSpec
 from team_symmetric_envs.envs.timestep import TimeStep
@@ -116,9 +116,11 @@ class VmasVectorEnv(TeamVectorEnv):
         return TimeStep(np.zeros((len(games), 0), np.float32), obs, agents)
 
     def _pooled(self, rewards: np.ndarray) -> np.ndarray:
-        if self._pooling is None:
+        if self._pooling in (None, OWN):
             return rewards
-        return getattr(rewards, self._pooling)(axis=1, keepdims=True).repeat(rewards.shape[1], 1)
+        return getattr(rewards, str(self._pooling))(axis=1, keepdims=True).repeat(
+            rewards.shape[1], 1
+        )
 
     def _read(self, observations: Sequence[Any]) -> None:
         self._obs = []

@@ -21,14 +21,15 @@ MAX_COEFFICIENTS = 4_000_000
 ROUNDING = 1e-13
 
 
-def candidates(payoffs: Floats) -> tuple[Floats, bool]:
+def candidates(payoffs: Floats, own_payoffs: bool = False) -> tuple[Floats, bool]:
     """Points that cover all equilibria, as each team's probability of its second action.
 
-    `payoffs` has shape (m, C_1, ..., C_m) and lies in [0, 1]. The flag says whether every box
-    shrank to a point, which a continuum prevents.
+    `payoffs` has shape (m, C_1, ..., C_m) and a last axis if `own_payoffs`, and lies in [0, 1].
+    The flag says whether every box shrank to a point, which a continuum prevents.
     """
-    gains = [-np.diff(table, axis=team) for team, table in enumerate(payoffs)]
-    choices = [(0.0, 1.0, None) if counts > 1 else (0.0,) for counts in payoffs.shape[1:]]
+    first, second = (payoffs[..., 0], payoffs[..., 1]) if own_payoffs else (payoffs, payoffs)
+    gains = [np.delete(first[i], -1, i) - np.delete(second[i], 0, i) for i in range(len(payoffs))]
+    choices = [(0.0, 1.0, None) if counts > 1 else (0.0,) for counts in first.shape[1:]]
     found = [_on_support(gains, support) for support in product(*choices)]
     return np.vstack([points for points, _ in found]), all(sharp for _, sharp in found)
 

@@ -83,7 +83,7 @@ def _check_size(game: TeamGame) -> None:
 
 def _polynomial(game: TeamGame) -> tuple[Floats, bool, bool]:
     if max(game.num_actions) <= 2:
-        second, exhaustive = candidates(game.payoffs)
+        second, exhaustive = candidates(game.payoffs, game.own_payoffs)
         pairs = np.stack([1 - second, second], axis=-1)
         starts = np.hstack([pairs[:, i, :a] for i, a in enumerate(game.num_actions)])
     else:

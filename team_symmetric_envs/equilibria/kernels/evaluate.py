@@ -49,8 +49,9 @@ def _deviation_weights(shape: Ints, indices: Ints, probs: Floats, out: Floats) -
 @compiled
 def _policy_model(problem: Problem, x: Floats) -> tuple[Floats, Floats, Floats]:
     """Next-state probabilities after each lone action, I - discount * P, and rewards under x."""
-    shape, (states, teams, cells) = problem.shape, problem.rewards.shape
-    width = shape[FIRST_ACTION, -1]
+    shape, (states, tables, cells) = problem.shape, problem.rewards.shape
+    width, teams = shape[FIRST_ACTION, -1], shape.shape[1] - 1
+    rows = tables // teams
     moves = np.empty((states, width, states))
     system, rewards = np.zeros((states, states)), np.zeros((teams, states))
     for s in range(states):
@@ -62,17 +63,22 @@ def _policy_model(problem: Problem, x: Floats) -> tuple[Floats, Floats, Floats]:
         for a in range(shape[FIRST_ACTION, 1]):
             for t in range(states):
                 system[s, t] -= problem.discount * x[s * width + a] * moves[s, a, t]
-            for team in range(teams):
+        for team in range(teams):
+            # A shared reward is the same whichever team's player the mean is taken over.
+            lone = team if rows > 1 else 0
+            for a in range(shape[FIRST_ACTION, lone], shape[FIRST_ACTION, lone + 1]):
+                row = team * rows + min(a - shape[FIRST_ACTION, lone], rows - 1)
                 for c in range(cells):
                     prob = x[s * width + a] * weights[a, c]
-                    rewards[team, s] += prob * problem.rewards[s, team, c]
+                    rewards[team, s] += prob * problem.rewards[s, row, c]
     return moves.reshape(states * width, states), system, rewards
 
 
 @compiled
 def _evaluate_stochastic(problem: Problem, x: Floats, payoffs: Floats, grads: Floats) -> None:
-    shape, (states, teams, cells) = problem.shape, problem.rewards.shape
-    width = shape[FIRST_ACTION, -1]
+    shape, (states, tables, cells) = problem.shape, problem.rewards.shape
+    width, teams = shape[FIRST_ACTION, -1], shape.shape[1] - 1
+    rows = tables // teams
     moves, system, rewards = _policy_model(problem, x)
     visits = np.ascontiguousarray(np.linalg.inv(system))
     # Values relative to state 0's keep the small differences between actions exact.
@@ -81,11 +87,12 @@ def _evaluate_stochastic(problem: Problem, x: Floats, payoffs: Floats, grads: Fl
             visits[s, t] = problem.discount * (visits[s, t] - visits[0, t])
     future, reach = np.dot(rewards, visits.T), np.dot(moves, visits)
     local, value_slopes = np.empty((states, width, width)), np.zeros((teams, states * width))
+    table = np.empty((tables, cells))
     for s in range(states):
-        table, at = np.dot(future, problem.transitions[s].T), s * width
-        for team in range(teams):
+        ahead, at = np.dot(future, problem.transitions[s].T), s * width
+        for row in range(tables):
             for c in range(cells):
-                table[team, c] += problem.rewards[s, team, c]
+                table[row, c] = ahead[row // rows, c] + problem.rewards[s, row, c]
         probs = count_probs(shape, problem.indices, problem.log_ways, x[at:])
         stage_payoffs(shape, problem.indices, probs, table, payoffs[at:], local[s])
         for team in range(teams):
@@ -94,7 +101,10 @@ def _evaluate_stochastic(problem: Problem, x: Floats, payoffs: Floats, grads: Fl
                 for b in range(width):
                     value_slopes[team, at + b] += x[at + a] * local[s, a, b]
             for b in range(first, stop):
-                value_slopes[team, at + b] = shape[PLAYERS, team] * payoffs[at + b]
+                if rows > 1:
+                    value_slopes[team, at + b] += payoffs[at + b]
+                else:  # The same, with less rounding.
+                    value_slopes[team, at + b] = shape[PLAYERS, team] * payoffs[at + b]
     for s in range(states):
         for team in range(teams):
             for a in range(shape[FIRST_ACTION, team], shape[FIRST_ACTION, team + 1]):

@@ -30,7 +30,8 @@ class Problem(NamedTuple):
     shape: Ints
     indices: Ints
     log_ways: Floats  # Log multinomial coefficients for n - 2 players, at FIRST_COUNT.
-    rewards: Floats  # (S, m, cells), scaled to [0, 1] for each team.
+    # (S, m * k, cells), scaled to [0, 1] for each team. A team has one row, or one for each action.
+    rewards: Floats
     transitions: Floats  # (S, cells, S). Not read when the discount is 0.
     discount: float
     blocks: Ints  # Block k of a profile is x[blocks[k]:blocks[k + 1]].

@@ -20,19 +20,21 @@ def scaled_problem(
     shape: Ints, indices: Ints, log_ways: Floats, rewards: Floats, moves: Floats, discount: float
 ) -> tuple[Problem, Floats, Floats]:
     """The problem with each team's rewards scaled to [0, 1], their minima and half-spreads."""
-    states, teams, cells = rewards.shape
-    scaled, low, half = np.empty((states, teams, cells)), np.empty(teams), np.empty(teams)
+    (states, tables, cells), teams = rewards.shape, shape.shape[1] - 1
+    scaled, low, half = np.empty((states, tables, cells)), np.empty(teams), np.empty(teams)
     for team in range(teams):
-        least, most = np.inf, -np.inf
+        least, most, rows = np.inf, -np.inf, tables // teams
         for s in range(states):
-            for c in range(cells):
-                least, most = min(least, rewards[s, team, c]), max(most, rewards[s, team, c])
+            for row in range(team * rows, (team + 1) * rows):
+                for c in range(cells):
+                    least, most = min(least, rewards[s, row, c]), max(most, rewards[s, row, c])
         # Halving keeps the spread finite for payoffs near the largest float.
         low[team], half[team] = least, most / 2 - least / 2
         for s in range(states):
-            for c in range(cells):
-                above = rewards[s, team, c] / 2 - least / 2
-                scaled[s, team, c] = above / half[team] if half[team] > 0 else 0.0
+            for row in range(team * rows, (team + 1) * rows):
+                for c in range(cells):
+                    above = rewards[s, row, c] / 2 - least / 2
+                    scaled[s, row, c] = above / half[team] if half[team] > 0 else 0.0
     blocks = np.zeros(states * teams + 1, np.int64)
     for k in range(states * teams):
         blocks[k + 1] = k // teams * shape[FIRST_ACTION, -1] + shape[FIRST_ACTION, k % teams + 1]
@@ -120,14 +122,14 @@ def solve_games(
     restarts: int,
     max_steps: int,
 ) -> tuple[Floats, Floats, Floats]:
-    """Solve a batch of games, with `rewards` of shape (B, S, m, cells). `near` may have no rows.
+    """Solve a batch of games, with `rewards` of shape (B, S, m * k, cells). `near` may be empty.
 
     Returns profiles (B, n), values (B, m), and per game: the regret over the spread, the regret,
     and the method. Values and the unscaled regret hold for one-shot games only.
     With `restarts` below 0, only Newton's method runs, from each row of `near` on game 0.
     """
     games, n = max(len(rewards), len(near)), rewards.shape[1] * shape[FIRST_ACTION, -1]
-    teams = rewards.shape[2]
+    teams = shape.shape[1] - 1
     profiles, values, report = np.empty((games, n)), np.zeros((games, teams)), np.zeros((games, 3))
     payoffs, gaps, grads = np.empty(n), np.empty(n), np.empty((n, n))
     for g in range(games):

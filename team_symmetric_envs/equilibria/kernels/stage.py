@@ -105,10 +105,10 @@ def stage_payoffs(
 ) -> None:
     """Fill `payoffs[a]`, a lone player's payoff from action `a`, and `grads`, its gradient in x.
 
-    `table` has shape (m, cells).
+    `table` has shape (m * k, cells), as a state's rewards have in a `Problem`.
     """
-    teams, cells = table.shape
-    fewest = cells
+    teams, cells = shape.shape[1] - 1, table.shape[1]
+    fewest, rows = cells, len(table) // teams
     for team in range(teams):
         fewest = min(fewest, shape[FIRST_COUNT, team + 1] - shape[FIRST_COUNT, team])
     sides, fixed = np.empty((2, cells // fewest)), np.empty(cells // fewest)
@@ -116,10 +116,11 @@ def stage_payoffs(
     for team in range(teams):
         first, at = shape[FIRST_ACTION, team], shape[FIRST_COUNT, team]
         actions, counts = shape[FIRST_ACTION, team + 1] - first, shape[FIRST_COUNT, team + 1] - at
-        own, join = table[team], shape[JOIN_MATES, team]
+        join = shape[JOIN_MATES, team]
         before, after = joint_probs(shape, probs, team, team, sides)
-        marginal(own, sides, before, counts, after, by_count)
         for a in range(actions):
+            if a < rows:
+                marginal(table[team * rows + a], sides, before, counts, after, by_count)
             payoffs[first + a] = given_action(shape, indices, probs, team, by_count, a)
             for b in range(actions):
                 total = 0.0
@@ -127,8 +128,9 @@ def stage_payoffs(
                     mates = indices[shape[JOIN_REST, team] + c * actions + b]
                     total += probs[2, at + c] * by_count[indices[join + mates * actions + a]]
                 grads[first + a, first + b] = (shape[PLAYERS, team] - 1) * total
-        for a in range(actions):
+        for a in range(actions if teams > 1 else 0):
             # `fixed` is the table over the other teams' counts, given that the player plays a.
+            own = table[team * rows + min(a, rows - 1)]
             for k in range(before * after):
                 fixed[k] = 0.0
             for left in range(before):

@@ -108,7 +108,9 @@ def _action_values(
             rewards, moves = rules.outcomes(np.full(len(spread), time), counts)
             factors = [moves[team].of(np.full(len(spread), own * actions + action))]
             factors += [o.next_spreads(r, move) for o, r, move in zip(others, rows, moves)]
-            earned = rewards[:, team, None] + rules.discount * _mean(ahead, factors)
+            paid = moves[team].paid
+            paid = rewards[:, team] if paid is None else paid[:, own * actions + action]
+            earned = paid[:, None] + rules.discount * _mean(ahead, factors)
             for kind, column in enumerate(earned.T):
                 q[kind, :, action] += np.bincount(spread, prob * column, ahead.shape[2])
     return q

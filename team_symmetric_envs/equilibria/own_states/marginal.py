@@ -4,6 +4,9 @@ Episodes are drawn at the teams' real sizes. Going back through each, one agent 
 state and action in turn. What that changes now is computed exactly: the rewards, the others' moves
 and the others' strategies. What it changes later is taken to first order, through the *worth* of
 one more agent of each team in each state.
+
+An agent with its own rewards is paid for its own path. What it changes later for the others, who
+are many, is left out.
 """
 
 from __future__ import annotations
@@ -40,15 +43,20 @@ def marginal_regret(
     worth = [np.zeros((episodes, x, len(teams))) for x in rules.num_states]
     # For three responses: one chosen on all episodes, and one on each half of them.
     gains = [np.zeros((3, episodes, x)) for x in rules.num_states]
+    own_values = [np.zeros((episodes, x)) for x in rules.num_states]
     for time, counts in reversed(_episodes(rules, play, rng, episodes)):
         others = [_without_one(counts, team, rng) for team in teams]
-        effects, moves = zip(*(_effects(rules, i, time, others[i], worth) for i in teams))
+        effects, moves, paid = zip(*(_effects(rules, i, time, others[i], worth) for i in teams))
         for team in teams:
             strategy, reaction = _reactions(play, team, time, others[team], effects)
             kept = np.einsum("bxa,bxam->bxm", strategy, effects[team])
             worth[team] = kept + reaction - (kept + reaction).mean(axis=1, keepdims=True)
+            q, v = effects[team][..., team], kept[..., team]
+            if (own := paid[team]) is not None:
+                q = own + rules.discount * np.einsum("bxay,by->bxa", moves[team], own_values[team])
+                v = own_values[team] = (strategy * q).sum(axis=2)
             later = rules.discount * np.einsum("bxay,kby->kbxa", moves[team], gains[team])
-            gains[team] = _respond(effects[team][..., team] - kept[..., team, None] + later)
+            gains[team] = _respond(q - v[..., None] + later)
     regret, error = np.array([_interval(g @ x) for g, x in zip(gains, rules.initial)]).T
     # The rule of three, for a pivotal step that no episode met, or too few for Student's t.
     return regret, error + 3 * rules._reward_jumps / episodes
@@ -74,10 +82,13 @@ def _without_one(counts: Sequence[Ints], team: int, rng: np.random.Generator) ->
 
 def _effects(
     rules: OwnStateRules, team: int, time: int, others: Sequence[Ints], worth: Sequence[Floats]
-) -> tuple[Floats, Floats]:
-    """What one agent in each cell does for each team (B, X, A, m), and its move (B, X, A, X)."""
+) -> tuple[Floats, Floats, Floats | None]:
+    """What one agent in each cell does for each team (B, X, A, m), and its move (B, X, A, X).
+
+    Last come its own rewards (B, X, A), if it has such.
+    """
     episodes, states, actions = others[team].shape
-    cells, parts = states * actions, []
+    cells, parts, paid = states * actions, [], []
     block = max(1, _BLOCK_NUMBERS // sum(c[0].size for c in others))
     for first in range(0, episodes * cells, block):
         game, cell = np.divmod(np.arange(first, min(first + block, episodes * cells)), cells)
@@ -88,8 +99,11 @@ def _effects(
             arriving = move.expected(played.reshape(len(game), -1))
             effect += rules.discount * np.einsum("bx,bxm->bm", arriving, values[game])
         parts.append((effect, moves[team].of(cell)))
+        if (own := moves[team].paid) is not None:
+            paid.append(own[np.arange(len(game)), cell])
     total, lands = (np.concatenate(x).reshape(episodes, states, actions, -1) for x in zip(*parts))
-    return total - total.mean(axis=(1, 2), keepdims=True), lands
+    own = np.concatenate(paid).reshape(others[team].shape) if paid else None
+    return total - total.mean(axis=(1, 2), keepdims=True), lands, own
 
 
 def _reactions(

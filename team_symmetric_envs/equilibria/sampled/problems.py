@@ -26,7 +26,7 @@ class Deviations:
     The actions of all teams lie side by side, and `owner` (N,) has the team of each.
     """
 
-    rewards: Floats  # (U, N, m): what every team is paid.
+    rewards: Floats  # (U, N, m): what every team is paid, and for its own the player.
     moves: sparse.csr_array  # (U * N, S)
     owner: Ints
 
@@ -58,7 +58,11 @@ def deviations(
         quantiles = points.shifted(len(states[some]), rng)
         counts = _with_one_deviating(roster, profile[some], quantiles, blocs)
         outcomes = rules.outcomes(states[some].repeat(len(owner) * points.draws), counts)
-        rewards.append(outcomes.rewards.reshape(roster.num_teams, -1, points.draws).mean(axis=2).T)
+        paid = outcomes.rewards
+        if outcomes.own is not None:
+            lone = np.tile(np.arange(len(owner)).repeat(points.draws), len(states[some]))
+            paid = outcomes.for_deviator(owner[lone], lone - owner.searchsorted(owner)[lone])
+        rewards.append(paid.reshape(roster.num_teams, -1, points.draws).mean(axis=2).T)
         moves.append(mean_moves(outcomes, rules.sizes, points.draws))
         check_moves(entries := entries + moves[-1].nnz)
     paid = np.concatenate(rewards).reshape(len(states), len(owner), -1)

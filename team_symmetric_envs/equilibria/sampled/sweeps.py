@@ -90,7 +90,12 @@ class Sweeps:
         games = weights[0].size
         outcomes = rules.outcomes(states.repeat(actions * games), counts)
         by_game = np.broadcast_to(weights[:, None], shape).reshape(-1, games)
-        paid = np.einsum("mrg,rg->rm", outcomes.rewards.reshape(-1, *by_game.shape), by_game)
+        paid = outcomes.rewards
+        if outcomes.own is not None:
+            paid = outcomes.for_deviator(
+                team, np.tile(np.arange(actions).repeat(games), len(states))
+            )
+        paid = np.einsum("mrg,rg->rm", paid.reshape(-1, *by_game.shape), by_game)
         probs = outcomes.probs.copy()
         probs[: outcomes.starts[1]] *= games * by_game.ravel()
         moves = mean_moves(outcomes._replace(probs=probs), rules.sizes, games)

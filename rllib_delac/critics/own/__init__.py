@@ -1,0 +1,1 @@
+"""Critics for agents who each seek their own reward."""
