@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 from gymnasium import spaces
 from pettingzoo import ParallelEnv
+from scipy.stats import binom
 
 import team_symmetric_envs as tse
 from tests.brute_force import count_list, joint_actions
@@ -85,8 +86,6 @@ class Congestion(ParallelEnv):
 
     def true_regret(self, policy):
         """A link's delay needs only its own two counts, which are binomial."""
-        from scipy.stats import binom
-
         x = [np.asarray(policy(np.ones(1, np.float32), f"{t}_0"), float) for t in ("cars", "vans")]
         counts, regrets = np.arange(self.size + 1), []
         delays = self.delays(counts[:, None, None], counts[None, :, None])
@@ -100,28 +99,44 @@ class Congestion(ParallelEnv):
         return max(regrets)
 
 
-def mean_field_nash_conv(scenario, policy):
-    """OpenSpiel's figure for a policy, which is shown the shares that an endless crowd has."""
+PLACES, HORIZON = 10, 10
+# Where each action leads from each place, in `mfg_crowd_modelling`. Shape (X, A, X).
+JOSTLED = sum(np.roll(np.eye(PLACES), k, axis=1) for k in (-1, 0, 1)) / 3
+CROWD_MOVES = np.stack([np.roll(JOSTLED, step, axis=1) for step in (-1, 0, 1)], axis=1)
+
+
+def mean_field_play(policy):
+    """An endless crowd's strategies (T, X, A), and its shares (T, X), which the policy is shown."""
+    shares, table = [np.full(PLACES, 1 / PLACES)], []
+    for clock in np.eye(HORIZON):
+        seen = np.float32([[*own, *clock, *shares[-1]] for own in np.eye(PLACES)])
+        table.append(np.array([policy(row, "crowd_0") for row in seen], float))
+        shares.append(np.einsum("x,xa,xay->y", shares[-1], table[-1], CROWD_MOVES))
+    return np.array(table), np.array(shares[:-1])
+
+
+def mean_field_regret(policy, effort=1.0):
+    """By backward induction."""
+    (table, shares), (kept, best) = mean_field_play(policy), np.zeros((2, PLACES))
+    for time in reversed(range(HORIZON)):
+        place = 1 - abs(np.arange(PLACES) - 5) / 5 - np.log(shares[time])
+        paid = place[:, None] - effort / PLACES * (time < HORIZON - 1) * np.array([1, 0, 1])
+        kept = ((paid + CROWD_MOVES @ kept) * table[time]).sum(axis=1)
+        best = (paid + CROWD_MOVES @ best).max(axis=1)
+    return (best - kept).mean()
+
+
+def openspiel_nash_conv(policy):
+    """It keeps one value for each place and time, so it loses track of what a move cost."""
     import pyspiel
-    from open_spiel.python import policy as policies
     from open_spiel.python.mfg.algorithms.nash_conv import NashConv
+    from open_spiel.python.policy import Policy
 
-    size, horizon = scenario.size, scenario.horizon
-    shares, table = np.full(size, 1 / size), np.zeros((horizon, size, 3))
-    for time in range(horizon):
-        common, moved = np.append(np.eye(horizon)[time], shares), np.zeros(size)
-        for place, own in enumerate(np.eye(size)):
-            table[time, place] = policy(np.float32(np.append(own, common)), "crowd_0")
-            for action, jostle in product(range(3), (-1, 0, 1)):
-                weight = shares[place] * table[time, place, action] / 3
-                moved[(place + action - 1 + jostle) % size] += weight
-        shares = moved / moved.sum()
+    table, game = mean_field_play(policy)[0], pyspiel.load_game("mfg_crowd_modelling")
 
-    class Table(policies.Policy):
+    class Table(Policy):
         def action_probabilities(self, state, player_id=None):
-            seen = np.array(state.observation_tensor(0))
-            probs = table[seen[size:].argmax(), seen[:size].argmax()]
-            return dict(enumerate(probs / probs.sum()))
+            place, time = np.flatnonzero(state.observation_tensor(0))
+            return dict(enumerate(table[time - PLACES, place] / table[time - PLACES, place].sum()))
 
-    game = pyspiel.load_game("mfg_crowd_modelling", {"size": size, "horizon": horizon})
     return NashConv(game, Table(game, [0])).nash_conv()

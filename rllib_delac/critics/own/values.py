@@ -3,6 +3,10 @@
 Q is a reward plus a continuation, each with its own network, so that noise in what follows does not
 blur the rewards. The continuation is fitted to the next view's value. That value is fitted to what
 the stage games give.
+
+Congestion can make a few rewards huge. So a reward is the sinh of its network's output, and its
+error counts relative to its predicted size. That weight depends only on the inputs, so the fit is
+still the mean.
 """
 
 from __future__ import annotations
@@ -27,7 +31,7 @@ from team_symmetric_envs.envs.spec import EnvSpec
 
 WARM_UP = 4  # After this many updates, the rewards' statistics stand still.
 MEAN_RATE = 0.05  # A fit's weight in the running mean of the networks.
-MAX_ACTIONS, LONGEST_HORIZON = 64, 100
+MAX_ACTIONS, LONGEST_HORIZON, MAX_OUTPUT = 64, 100, 15
 
 
 def no_own_values(spec: EnvSpec, config: Any = None) -> str | None:
@@ -52,7 +56,7 @@ def module_spec(spec: EnvSpec, config: Any) -> RLModuleSpec:
 
 
 class OwnValues(Stateful):
-    """Values are in deviations of the reward, and count each step's reward from `origins`."""
+    """Values are in the reward's usual spread, and count each step's reward from `origins`."""
 
     SAVED = ("replays", "origins", "_wanted")
 
@@ -92,7 +96,7 @@ class OwnValues(Stateful):
     def q_values(self, team: int, inputs: np.ndarray) -> np.ndarray:
         """Shape (N, w) -> (N, A). Only an action that the counts include has a meaning."""
         mean, deviation = (x[team] for x in self._module.scale.numbers())
-        q = self._run(team, "reward", inputs) + (mean - self.origins[team]) / deviation
+        q = self._rewards(team, inputs) + (mean - self.origins[team]) / deviation
         return q + self._unit * self._run(team, "ahead", inputs)
 
     def learn_values(self, team: int, views: np.ndarray, values: np.ndarray) -> None:
@@ -106,8 +110,9 @@ class OwnValues(Stateful):
 
     def _track(self, batch: Transitions, fresh: Sequence[AgentSamples]) -> None:
         paid = [samples.reward if len(samples) else np.zeros(1) for samples in fresh]
-        means, deviations = (np.array(list(map(moment, paid))) for moment in (np.mean, np.std))
-        self._module.scale.track(means, deviations, 1 / self._learner.updates)
+        low, middle, high = np.array([np.quantile(x, (0.25, 0.5, 0.75)) for x in paid]).T
+        usual = np.where(high > low, high - low, [x.std() for x in paid])
+        self._module.scale.track(middle, usual, 1 / self._learner.updates)
         for team, (samples, nets) in enumerate(zip(fresh, self._module.net)):
             # Where play decides how long an agent lasts, a reward's level matters.
             early = batch.ended[team] & ~(self._fixed_length & batch.terminated[:, None])
@@ -127,15 +132,15 @@ class OwnValues(Stateful):
             return 0 * sum((x.sum() for x in nets.parameters()), error.sum())
         samples = self.replays[team].sample(self._critic.config.minibatch_steps, self._critic.rng)
         mean, deviation = (x[team] for x in self._module.scale.numbers())
-        inputs, loss = tensor(samples.state), error.square().mean()
-        for name, wanted in (
-            ("reward", (samples.reward - mean) / deviation),
-            ("ahead", self._ahead(team, samples)),
-        ):
-            outputs = run_layers(nets[name], inputs)
-            column = tensor(np.minimum(samples.action, outputs.shape[1] - 1)[:, None])
-            loss = loss + self._critic.learner_loss(outputs.gather(1, column)[:, 0], tensor(wanted))
-        return loss
+        inputs, action = tensor(samples.state), tensor(samples.action[:, None])
+        reward, ahead = (
+            (outputs := run_layers(nets[name], inputs)).gather(1, action % outputs.shape[1])[:, 0]
+            for name in ("reward", "ahead")
+        )
+        reward, loss = reward.clamp(-MAX_OUTPUT, MAX_OUTPUT), self._critic.learner_loss
+        size, paid = reward.detach().cosh(), tensor((samples.reward - mean) / deviation)
+        errors = loss(reward.sinh() / size, paid / size) + loss(ahead, tensor(self._ahead(team, samples)))
+        return errors + error.square().mean()
 
     def _ahead(self, team: int, samples: AgentSamples) -> np.ndarray:
         """An agent that ends early is charged for the origins that it would still have got."""
@@ -146,9 +151,12 @@ class OwnValues(Stateful):
         return gamma * np.where(samples.ended, final, (v_t * samples.new_probs).sum(axis=1))
 
     def _reward_error(self, team: int, samples: AgentSamples) -> float:
-        outputs = self._run(team, "reward", samples.state)[np.arange(len(samples)), samples.action]
+        outputs = self._rewards(team, samples.state)[np.arange(len(samples)), samples.action]
         mean, deviation = (x[team] for x in self._module.scale.numbers())
         return float(np.sqrt(np.square(mean + deviation * outputs - samples.reward).mean()))
+
+    def _rewards(self, team: int, inputs: np.ndarray) -> np.ndarray:
+        return np.sinh(self._run(team, "reward", inputs).clip(-MAX_OUTPUT, MAX_OUTPUT))
 
     def _run(self, team: int, part: str, inputs: np.ndarray) -> np.ndarray:
         return self._learner.run(self._module.mean_net[team][part], inputs)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from team_symmetric_envs.envs.own_states.scenario import OwnStateScenario
+from team_symmetric_envs.envs.scenario import parameter
 from team_symmetric_envs.games import checks
 from team_symmetric_envs.games.counts import Ints
 
@@ -23,6 +24,7 @@ class CrowdModelling(OwnStateScenario):
     columns = 5
     team_sizes: Sequence[int] = (50,)
     size: int = 10
+    effort: float = parameter(1.0, 0, 100, "cost of walking once round the ring")
 
     def states(self) -> Sequence[Sequence[str]]:
         places = range(checks.whole_number("size", self.size, 2, 300))
@@ -35,6 +37,6 @@ class CrowdModelling(OwnStateScenario):
         places, bar = np.arange(self.size)[:, None], self.size // 2
         share = counts[0].sum(axis=2, keepdims=True).clip(min=1) / self.team_sizes[0]
         # OpenSpiel charges for a move one step later, so the last one is free.
-        charged = (time + 1 != self.horizon)[:, None, None]
-        rewards = 1 - abs(places - bar) / bar - np.log(share) - charged * abs(STEPS) / self.size
+        cost = (time + 1 != self.horizon)[:, None, None] * self.effort / self.size
+        rewards = 1 - abs(places - bar) / bar - np.log(share) - cost * abs(STEPS)
         return [rewards], [[(1 / 3, (places + STEPS + jostle) % self.size) for jostle in STEPS]]
