@@ -1,7 +1,5 @@
 """Games with own payoffs, and reference answers that share no code with the package."""
 
-from itertools import product
-
 import numpy as np
 from gymnasium import spaces
 from pettingzoo import ParallelEnv

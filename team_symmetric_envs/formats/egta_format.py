@@ -158,7 +158,10 @@ def _entries(profile: Mapping[str, Any]) -> Iterator[Entry]:
             paid[one["role"], one["strategy"]].append(one["payoff"])
         yield from (Entry(role, own, len(x), x) for (role, own), x in paid.items())
     else:
-        yield from (Entry(role, *entry) for role, own in profile.items() for entry in own)
+        for role, entry in ((role, entry) for role, own in profile.items() for entry in own):
+            if isinstance(entry, str):
+                raise TypeError
+            yield Entry(role, *entry)
 
 
 def _matrix_profiles(roster: Roster, fields: Mapping[str, Any]) -> list[Any]:

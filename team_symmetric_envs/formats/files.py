@@ -59,7 +59,9 @@ def _dumps(game: Game, suffix: str, outcomes: bool) -> str:
     if suffix == ".json":
         return json_format.dumps(game)
     if not isinstance(game, TeamGame):
-        raise GameError(f"{suffix} files hold one-shot games. Save a stochastic game as our .json.")
+        raise GameError(
+            f"{suffix} files hold one-shot games. Save a stochastic game as .json, in our format."
+        )
     if suffix == "EGTA":
         return egta_format.dumps(game)
     return csv_format.dumps(game) if suffix == ".csv" else nfg_format.dumps(game, outcomes)

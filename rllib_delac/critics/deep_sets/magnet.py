@@ -54,13 +54,15 @@ _STORED_MAGNETS = "anchors"  # Their key in checkpoints.
 class MagneticSteps(Stateful):
     SAVED = ("gain_scales",)
 
-    def __init__(self, learner: Any) -> None:
+    def __init__(self, learner: Any, selfish: bool = False) -> None:
+        """`selfish` teammates are rivals, as several teams are."""
         self._learner, self._traits = learner, learner.spec.traits
         self._actors = [module.net for module in learner.team_modules]
         self.magnets = [copy.deepcopy(net).requires_grad_(False) for net in self._actors]
         self.gain_scales = np.zeros(len(self.magnets))
         short = not (self._traits.open_ended or self._traits.long_episodes)
-        self.pace = SETTLING if short and len(self.magnets) > 1 else LEARNING
+        self._rivals = selfish or len(self.magnets) > 1
+        self.pace = SETTLING if short and self._rivals else LEARNING
 
     def step(self, games: SampledGames) -> list[np.ndarray]:
         """A strategy (K, A) for each team's distinct observations, one step nearer equilibrium.
@@ -70,7 +72,7 @@ class MagneticSteps(Stateful):
         play, magnets, targets = self.play(games), self.play(games, self.magnets), []
         step = self._learner.config.stage_step * self._scheduled(self.pace.step_factor)
         teams = zip(play, magnets, games.choices)
-        ahead = [project(x + OPTIMISM * (x - to), ok) for x, to, ok in teams] if play[1:] else play
+        ahead = [project(x + OPTIMISM * (x - to), ok) for x, to, ok in teams] if self._rivals else play
         evening = max(self._scheduled((UNIFORM_PULL, -UNIFORM_PULL)), 0.0)
         evening *= self._traits.long_episodes
         for team, gains in enumerate(games.gains(ahead)):

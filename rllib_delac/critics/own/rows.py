@@ -78,7 +78,7 @@ class OwnCritic(Critic):
     EXPLORES_BY_ROW = True
     DEFAULTS = {
         **OWN_VIEWS,
-        "lr": 6e-3,
+        "lr": 2e-3,
         "actor_betas": (0.5, 0.95),
         "critic_lr": 5e-3,
         "train_batch_size": batch_of(256),
@@ -93,7 +93,7 @@ class OwnCritic(Critic):
 
     def __init__(self, learner: Any) -> None:
         super().__init__(learner)
-        self.values, self.solver = OwnValues(self), MagneticSteps(learner)
+        self.values, self.solver = OwnValues(self), MagneticSteps(learner, selfish=True)
         capacity = RECENT_BATCHES * self.config.total_train_batch_size
         self.recent = ReplayBuffer(Situations, capacity, self.config.replay_bytes)
         self.rounds = self.config.num_epochs

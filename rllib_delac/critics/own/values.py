@@ -139,7 +139,9 @@ class OwnValues(Stateful):
         )
         reward, loss = reward.clamp(-MAX_OUTPUT, MAX_OUTPUT), self._critic.learner_loss
         size, paid = reward.detach().cosh(), tensor((samples.reward - mean) / deviation)
-        errors = loss(reward.sinh() / size, paid / size) + loss(ahead, tensor(self._ahead(team, samples)))
+        errors = loss(reward.sinh() / size, paid / size) + loss(
+            ahead, tensor(self._ahead(team, samples))
+        )
         return errors + error.square().mean()
 
     def _ahead(self, team: int, samples: AgentSamples) -> np.ndarray:

@@ -53,11 +53,13 @@ def estimate(
         samples = [deviations(rules, profile, own, seed) for own, seed in zip(points, seeds)]
         missed = np.zeros(len(strategies))
     unseen = 3 / (REPLICATES * draws)  # The rule of three, for counts that no draw met.
-    teams = [
-        _regret([lone_player(sample, team, x, rules.discount) for sample in samples], unseen)
+    players = [
+        [lone_player(sample, team, x, rules.discount) for sample in samples]
         for team, x in enumerate(strategies)
     ]
-    regret, error, values = map(np.array, zip(*teams))
+    regret, error, values = map(np.array, zip(*(_regret(own, unseen) for own in players)))
+    if rules.jumps.any():
+        error = np.maximum(error, list(map(_highest_gain, players)) - regret)
     return Estimate(regret, error + missed, values.T)
 
 
@@ -93,3 +95,16 @@ def _regret(replicates: list[LonePlayer], unseen: float) -> tuple[float, float, 
     above = _REACH * np.std([one.gains(response)[worst] for one in replicates], ddof=1)
     lowest = max(np.mean(held_out) - _REACH * np.std(held_out, ddof=1), 0)
     return regret, float(max(above, regret - lowest) + unseen * regret), pooled.values
+
+
+def _highest_gain(replicates: list[LonePlayer]) -> float:
+    """The top of the interval of a response that is optimistic about every action.
+
+    A policy that is nearly pure can look like its own best response, with no spread, while an
+    action that it seldom plays may be better within the draws' noise.
+    """
+    advantages = np.array([one.advantages for one in replicates])
+    hoped = advantages.mean(axis=0) + _REACH * advantages.std(axis=0, ddof=1)
+    response = np.eye(hoped.shape[1])[hoped.argmax(axis=1)]
+    gains = np.array([one.gains(response) for one in replicates])
+    return float((gains.mean(axis=0) + _REACH * gains.std(axis=0, ddof=1)).max())

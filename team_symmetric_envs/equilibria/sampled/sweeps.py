@@ -2,7 +2,7 @@
 
 Plain draws seldom meet that one count. A *sweep* runs through every likely count of one action in
 the player's own team, and draws only the rest. With two actions, the sum over the team is exact.
-With more, each has a sweep, and the balance heuristic (Veach and Guibas, 1995) weighs them.
+With more, each has a sweep, and the power heuristic (Veach and Guibas, 1995) weighs them.
 """
 
 from __future__ import annotations
@@ -120,7 +120,11 @@ class Sweeps:
         own, first = mates[..., : len(swept)], (slice(None), None, None, slice(len(swept)))
         covers = (own >= lowest[first]) & (own < (lowest + lengths)[first])
         mass = strides[first] * _binomial(own, players, strategy[first])
-        weights = np.concatenate(within, axis=2) / (covers / (mass + 1e-200) + 1e-200).sum(axis=3)
+        density = covers / (mass + 1e-100)  # Of each sweep's points, over the multinomial's.
+        made_by = density[:, :, np.arange(mates.shape[2]), np.repeat(swept, points)]
+        weights = (
+            np.concatenate(within, axis=2) * made_by / (np.square(density).sum(axis=3) + 1e-200)
+        )
         return mates, weights / weights.sum(axis=(1, 2), keepdims=True)
 
 

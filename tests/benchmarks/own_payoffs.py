@@ -1,0 +1,148 @@
+"""Games with own payoffs: the solver against brute force and two peers, and learning."""
+
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+
+import team_symmetric_envs as tse
+from tests import selfish_games as selfish
+from tests.benchmarks.measure import row, run_parts, seconds
+
+SEEDS, SEARCH_SEED, RATES = (11, 12, 13), 10, (1 / 3, 1, 3)
+# Each env's steps, and the sizes of its teams.
+TASKS = {"commute": (50_000, (50, 1000)), "crowd_modelling": (200_000, (50, 1000))}
+TASKS |= {"congestion": (50_000, (5, 50))}
+
+
+def brute_force():
+    """games | equilibria | worst regret on the expanded game | lists that are exhaustive"""
+    regrets, exhaustive = [], 0
+    for seed in range(1000):
+        game, tables = selfish.random_game(seed)
+        exhaustive += (listed := tse.solve_all(game)).exhaustive
+        regrets += [
+            selfish.regret(game, tables, x.strategies).max() for x in (tse.solve(game), *listed)
+        ]
+    row(1000, len(regrets), max(regrets), exhaustive)
+
+
+def saved(game, name, read, **options):
+    with tempfile.TemporaryDirectory() as folder:
+        tse.save_game(game, path := Path(folder, name), **options)
+        return read(path)
+
+
+def against_gambit():
+    """payoffs | games | Gambit's symmetric equilibria | listed | on a listed continuum | missed"""
+    import pygambit
+
+    for ties in (False, True):
+        found, games = np.zeros(3, int), 0
+        for seed in (seed for seed in range(1200) if bool(seed % 4) == ties):
+            game, tables = selfish.random_game(seed, most_players=4)
+            if np.dot(game.team_sizes, game.num_actions) > 9 or games == 100:
+                continue
+            theirs = saved(game, "game.nfg", lambda path: pygambit.read_nfg(str(path)))
+            listed, games = tse.solve_all(game), games + 1
+            ours = np.array([np.hstack(one.strategies) for one in listed])
+            for x in gambits_symmetric(theirs, game, ties):
+                if selfish.regret(game, tables, x).max() < 1e-7:
+                    near = np.abs(ours - np.hstack(x)).max(axis=1).min() < 1e-3
+                    found[0 if near else 1 if listed.continuum else 2] += 1
+        row("whole" if ties else "normal", games, found.sum(), *found)
+
+
+def gambits_symmetric(theirs, game, ties):
+    """Its polynomial method may not end on a game with ties."""
+    from pygambit import nash
+
+    methods = [nash.enumpure_solve, nash.logit_solve] if ties else [nash.enumpoly_solve]
+    for method in methods:
+        result = method(theirs)
+        for profile in getattr(result, "equilibria", None) or filter(
+            None, [getattr(result, "equilibrium", None)]
+        ):
+            each = [np.array([float(p) for _, p in own]) for _, own in profile]
+            teams = [[each[player] for player in team] for team in game.players]
+            if all(np.ptp(team, axis=0).max() < 1e-6 for team in teams):
+                yield [team[0] for team in teams]
+
+
+def against_gameanalysis():
+    """sizes | actions | solve, s | its regret | method | solved of 20 | s each | median ratio"""
+    from gameanalysis import gamereader, nash
+
+    methods = {"replicator": nash.replicator_dynamics, "SLSQP": nash.regret_minimize}
+    for sizes, actions in (((5,), (3,)), ((20,), (4,)), ((3, 3), (3, 3)), ((10, 10), (3, 3))):
+        rng = np.random.default_rng(0)
+        games = [
+            tse.TeamGame(sizes, actions, selfish.random_tables(sizes, actions, rng))
+            for _ in range(20)
+        ]
+        peers = [
+            saved(g, "g.json", lambda p: gamereader.loads(p.read_text()), egta=True) for g in games
+        ]
+        ours = np.array([seconds(partial(tse.solve, game), 0.02) for game in games])
+        worst = max(tse.solve(game).regret / game.spread.max() for game in games)
+        for name, method in methods.items():
+            times, solved = [], []
+            for game, peer in zip(games, peers):
+                times.append(seconds(run := partial(method, peer, peer.uniform_mixture()), 0.02))
+                x = [own / own.sum() for own in np.split(run(), np.cumsum(actions)[:-1])]
+                solved.append(tse.regret(game, x).max() <= 1e-6 * game.spread.max())
+            ratio = median((times / ours)[solved]) if any(solved) else np.nan
+            row(sizes, actions, median(ours), worst, name, sum(solved), median(times), ratio)
+
+
+def share(name, size, algo, seed, factor=1, **params):
+    """Of the uniform policy's regret, with the default learning rates times `factor`."""
+    from rllib_delac import train
+
+    hidden, settings = name == "congestion", {"estimate_budget": 0}
+    params |= {"size": size, "game_seed": seed} if hidden else {"team_sizes": (size,)}
+    run = partial(train, selfish.Congestion if hidden else name, algo, seed=seed, env_config=params)
+    usual = run(
+        steps=0, rewards="own", settings=settings | {"schedule_steps": TASKS[name][0]}
+    ).settings
+    settings |= {key: factor * usual[key] for key in ("lr", "critic_lr") if usual.get(key)}
+    result = run(steps=TASKS[name][0], rewards="own", settings=settings)
+    if not hidden:
+        return result.regret / result.uniform_regret, result.policy
+    env = selfish.Congestion(**params)
+    return env.true_regret(result.policy) / env.true_regret(lambda *_: [0.25] * 4), result.policy
+
+
+def learning(names=TASKS):
+    """env | algorithm | factor on its rates | agents a team | shares by seed | CPU seconds each"""
+    for name in names:
+        sizes = TASKS[name][1]
+        for algo in ("delac", "ippo", "iql"):
+            factor = min(RATES, key=lambda x: share(name, sizes[0], algo, SEARCH_SEED, x)[0])
+            for size in sizes:
+                began = time.process_time()
+                shares = [f"{share(name, size, algo, seed, factor)[0]:.2%}" for seed in SEEDS]
+                row(
+                    name,
+                    algo,
+                    factor,
+                    size,
+                    ", ".join(shares),
+                    (time.process_time() - began) / len(SEEDS),
+                )
+
+
+def mean_field():
+    """effort | seed | share by backward induction | share by OpenSpiel's NashConv"""
+    for effort in (1.0, 0.0):
+        measures = partial(selfish.mean_field_regret, effort=effort), selfish.openspiel_nash_conv
+        for seed in SEEDS:
+            policy = share("crowd_modelling", 1000, "delac", seed, effort=effort)[1]
+            row(effort, seed, *(of(policy) / of(lambda *_: [1 / 3] * 3) for of in measures))
+
+
+if __name__ == "__main__":
+    run_parts(brute_force, against_gambit, against_gameanalysis, learning, mean_field)
