@@ -21,6 +21,8 @@ MEANINGS = {
     "zero_sum": "pay the second team the negative of the first",
     "horizon": "steps in an episode",
     "sees_teams": "agents also observe every team's shares by state",
+    "new_road": "whether drivers can go across",
+    "size": "places on the ring",
     "omega": "the payoff when one team splits, from 0 to 1",
 }
 

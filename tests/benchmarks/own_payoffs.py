@@ -1,12 +1,19 @@
-"""Games with own payoffs: the solver against brute force and two peers, and learning."""
+"""Games with own payoffs: the solver against brute force and two peers, and learning.
+
+The peers pin other versions of NumPy and Gambit than ours. Put them on PYTHONPATH by themselves:
+
+    pip install --no-deps --target PEERS gameanalysis==8.1.0 pygambit==17.0.0b2
+"""
 
 import tempfile
 import time
 from functools import partial
 from pathlib import Path
 from statistics import median
+from types import SimpleNamespace
 
 import numpy as np
+from scipy import optimize, special
 
 import team_symmetric_envs as tse
 from tests import selfish_games as selfish
@@ -63,10 +70,8 @@ def gambits_symmetric(theirs, game, ties):
     methods = [nash.enumpure_solve, nash.logit_solve] if ties else [nash.enumpoly_solve]
     for method in methods:
         result = method(theirs)
-        for profile in getattr(result, "equilibria", None) or filter(
-            None, [getattr(result, "equilibrium", None)]
-        ):
-            each = [np.array([float(p) for _, p in own]) for _, own in profile]
+        for profile in result.equilibria if hasattr(result, "equilibria") else [result.equilibrium]:
+            each = [np.array([*own.values()], float) for own in profile]
             teams = [[each[player] for player in team] for team in game.players]
             if all(np.ptp(team, axis=0).max() < 1e-6 for team in teams):
                 yield [team[0] for team in teams]
@@ -74,9 +79,18 @@ def gambits_symmetric(theirs, game, ties):
 
 def against_gameanalysis():
     """sizes | actions | solve, s | its regret | method | solved of 20 | s each | median ratio"""
-    from gameanalysis import gamereader, nash
+    from gameanalysis import gamereader, nash, utils
 
-    methods = {"replicator": nash.replicator_dynamics, "SLSQP": nash.regret_minimize}
+    def comb(n, k, exact=False, **options):
+        return special.comb(n, k, exact=exact, **options)
+
+    # It was written for an older SciPy.
+    utils.sps = SimpleNamespace(comb=comb)
+    optimize.linesearch.LineSearchWarning = RuntimeWarning
+    methods = {
+        "replicator": nash.replicator_dynamics,
+        "L-BFGS-B": partial(nash.regret_minimize, gtol=1e-14),
+    }
     for sizes, actions in (((5,), (3,)), ((20,), (4,)), ((3, 3), (3, 3)), ((10, 10), (3, 3))):
         rng = np.random.default_rng(0)
         games = [

@@ -72,7 +72,9 @@ class MagneticSteps(Stateful):
         play, magnets, targets = self.play(games), self.play(games, self.magnets), []
         step = self._learner.config.stage_step * self._scheduled(self.pace.step_factor)
         teams = zip(play, magnets, games.choices)
-        ahead = [project(x + OPTIMISM * (x - to), ok) for x, to, ok in teams] if self._rivals else play
+        ahead = (
+            [project(x + OPTIMISM * (x - to), ok) for x, to, ok in teams] if self._rivals else play
+        )
         evening = max(self._scheduled((UNIFORM_PULL, -UNIFORM_PULL)), 0.0)
         evening *= self._traits.long_episodes
         for team, gains in enumerate(games.gains(ahead)):
