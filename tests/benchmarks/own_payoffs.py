@@ -70,8 +70,9 @@ def gambits_symmetric(theirs, game, ties):
     methods = [nash.enumpure_solve, nash.logit_solve] if ties else [nash.enumpoly_solve]
     for method in methods:
         result = method(theirs)
-        for profile in result.equilibria if hasattr(result, "equilibria") else [result.equilibrium]:
-            each = [np.array([*own.values()], float) for own in profile]
+        found = result.equilibria if hasattr(result, "equilibria") else [result.equilibrium]
+        for profile in (one for one in found if one is not None):
+            each = [np.array([p for _, p in own], float) for own in profile]
             teams = [[each[player] for player in team] for team in game.players]
             if all(np.ptp(team, axis=0).max() < 1e-6 for team in teams):
                 yield [team[0] for team in teams]
