@@ -15,16 +15,11 @@ from rllib_delac.errors import SetupError
 from rllib_delac.names import IMPORT_PATH
 from rllib_delac.runtime import private_api
 from rllib_delac.sampling.makers import as_maker, imported, make_outside_env, registered_maker
-from team_symmetric_envs import load_game
+from team_symmetric_envs import load_game, parallel_env
 from team_symmetric_envs.envs.outside.adapters.open_spiel import FromOpenSpiel
 from team_symmetric_envs.envs.outside.conversion import KINDS_OF_ENV
 from team_symmetric_envs.envs.outside.teams import OWN, check_rewards
-from team_symmetric_envs.envs.registry import (
-    is_game_file,
-    is_scenario_class,
-    pooled_env,
-    short_name,
-)
+from team_symmetric_envs.envs.registry import is_game_file, is_scenario_class, short_name
 from team_symmetric_envs.envs.vector.registry import KINDS, Kinds, kind_of
 
 _OURS = ("team_symmetric_envs", "rllib_delac", "__main__")
@@ -95,7 +90,8 @@ class EnvSource:
         """The env, with teams. RLlib's envs are told `worker` and `index`."""
         pooling = None if self.rewards == OWN else self.rewards
         if not self.outside:
-            return pooled_env(self.source, params, pooling)
+            env = parallel_env(self.source, **params)
+            return _pooled(env, pooling) if pooling else env
         env = make_outside_env(self.source, params, worker, index)
         if (kind := kind_of(env, self.kinds)) is None:
             name = getattr(self.source, "__name__", "The source")
@@ -108,6 +104,18 @@ class EnvSource:
 
     def __deepcopy__(self, memo: object) -> EnvSource:
         return self
+
+
+def _pooled(env: Any, how: str) -> Any:
+    """A new env of ours, whose rules are to pay teammates the mean or sum of their own payoffs."""
+    name = "dynamics" if hasattr(env, "dynamics") else "scenario"
+    if not (rules := getattr(env, name)).own_payoffs:
+        raise SetupError(
+            "rewards pools teammates' own rewards. This game or scenario pays each team one "
+            "reward already, so leave it out."
+        )
+    setattr(env, name, rules.pooled(how))
+    return env
 
 
 def _same(game: Any) -> Any:

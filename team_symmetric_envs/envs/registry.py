@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -85,11 +85,6 @@ def parallel_env(source: Any, **params: Any) -> Any:
     `source` is a built-in name, a game, a game file's path, or a scenario or its class. All take
     `max_cycles`, `reward_noise` and `render_mode`. Other `params` go to the game or scenario.
     """
-    return pooled_env(source, params)
-
-
-def pooled_env(source: Any, params: Mapping[str, Any], pooling: str | None = None) -> Any:
-    """`parallel_env`. With `pooling`, teammates all get the mean or sum of their own payoffs."""
     name, maker = _maker(source)
     valid = [*inspect.signature(maker).parameters, *ENV_OPTIONS]
     for key in params:
@@ -97,16 +92,9 @@ def pooled_env(source: Any, params: Mapping[str, Any], pooling: str | None = Non
             raise GameError(unknown_name(f"{name} parameter", key, valid))
     made = maker(**{key: value for key, value in params.items() if key not in ENV_OPTIONS})
     options = {key: value for key, value in params.items() if key in ENV_OPTIONS}
-    rules = TableDynamics(made) if isinstance(made, Game) else made
-    if pooling and not rules.own_payoffs:
-        raise GameError(
-            "rewards pools teammates' own rewards. This game or scenario pays each team one "
-            "reward already, so leave it out."
-        )
-    rules = rules.pooled(pooling) if pooling else rules
-    if isinstance(rules, OwnStateScenario):
-        return OwnStateEnv(rules, name, **options)
-    return TeamEnv(rules, name, **options)
+    if isinstance(made, OwnStateScenario):
+        return OwnStateEnv(made, name, **options)
+    return TeamEnv(made if isinstance(made, Dynamics) else TableDynamics(made), name, **options)
 
 
 def env(source: Any, **params: Any) -> AECEnv:

@@ -96,8 +96,12 @@ def _roster(fields: Mapping[str, Any]) -> Roster:
                 raise ValueError
             places = [_place(name, list(strategies), "role") for name in names]
             roles = [(name, players[name], lists[at]) for name, at in zip(names, places)]
-        names, sizes, lists = map(list, zip(*roles))
-        sizes, actions = list(map(_number, sizes)), list(map(len, lists))
+        names, _, lists = map(list, zip(*roles))
+        sizes = [
+            checks.whole_number(f"The count of role {role!r}", _number(n), 1)
+            for role, n, _ in roles
+        ]
+        actions = list(map(len, lists))
     except GameError:
         raise
     except _SHAPE_FAULTS:

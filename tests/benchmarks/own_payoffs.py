@@ -58,7 +58,8 @@ def against_gambit():
             ours = np.array([np.hstack(one.strategies) for one in listed])
             for x in gambits_symmetric(theirs, game, ties):
                 if selfish.regret(game, tables, x).max() < 1e-7:
-                    near = np.abs(ours - np.hstack(x)).max(axis=1).min() < 1e-3
+                    # At a triple root, a regret of 1e-8 leaves its logit path 0.002 short.
+                    near = np.abs(ours - np.hstack(x)).max(axis=1).min() < (3e-3 if ties else 1e-6)
                     found[0 if near else 1 if listed.continuum else 2] += 1
         row("whole" if ties else "normal", games, found.sum(), *found)
 

@@ -88,8 +88,10 @@ def remote_training(cluster, node, folder, algos=("nashq",), learner_counts=(0, 
     with pytest.raises(SetupError, match="live actors"):
         start_ray(cluster.address)
     ray.kill(busy)
+    deadline = time.monotonic() + 100
     with pytest.raises(ray.exceptions.RayActorError):
-        ray.get(busy.__ray_ready__.remote(), timeout=100)
+        while time.monotonic() < deadline:  # `kill` returns before the actor is dead.
+            ray.get(busy.__ray_ready__.remote(), timeout=100)
     start_ray(cluster.address)
     assert len(ray.nodes()) == 2
     for algo in algos:
