@@ -122,7 +122,7 @@ def share(name, size, algo, seed, factor=1, **params):
     params |= {"size": size, "game_seed": seed} if hidden else {"team_sizes": (size,)}
     run = partial(train, selfish.Congestion if hidden else name, algo, seed=seed, env_config=params)
     usual = run(
-        steps=0, rewards="own", settings=settings | {"schedule_steps": TASKS[name][0]}
+        steps=1, rewards="own", settings=settings | {"schedule_steps": TASKS[name][0]}
     ).settings
     settings |= {key: factor * usual[key] for key in ("lr", "critic_lr") if usual.get(key)}
     result = run(steps=TASKS[name][0], rewards="own", settings=settings)
