@@ -23,7 +23,7 @@ RECENT_BATCHES = 8  # Stage games come from these.
 
 
 @dataclass
-class Situations(Columns):
+class Observed(Columns):
     state: np.ndarray  # (B, d)
     obs: list[np.ndarray]  # (B, R, d_i)
     sizes: list[np.ndarray]  # (B, R): the agents in each row.
@@ -32,7 +32,7 @@ class Situations(Columns):
 class OwnRowGames(SampledGames):
     """In each game, all of one agent's actions meet one draw of the others' counts."""
 
-    def __init__(self, critic: OwnCritic, steps: Situations) -> None:
+    def __init__(self, critic: OwnCritic, steps: Observed) -> None:
         keys = map(observation_keys, steps.obs)
         super().__init__(critic.spec, list(map(ObservationGroups.of, steps.obs, keys, steps.sizes)))
         self._values, self._rng, self._steps = critic.values, critic.rng, steps
@@ -95,13 +95,13 @@ class OwnCritic(Critic):
         super().__init__(learner)
         self.values, self.solver = OwnValues(self), MagneticSteps(learner, selfish=True)
         capacity = RECENT_BATCHES * self.config.total_train_batch_size
-        self.recent = ReplayBuffer(Situations, capacity, self.config.replay_bytes)
+        self.recent = ReplayBuffer(Observed, capacity, self.config.replay_bytes)
         self.rounds = self.config.num_epochs
         learner.saved_parts.append(self.solver)
 
     def observe(self, batch: Transitions) -> None:
         self.values.observe(batch)
-        self.recent.add(Situations(batch.state, batch.obs, [c.sum(axis=2) for c in batch.counts]))
+        self.recent.add(Observed(batch.state, batch.obs, [c.sum(axis=2) for c in batch.counts]))
         self._games = max(DEVIATIONS // max(c[0].size for c in batch.counts), 4)
 
     def fit(self) -> None:

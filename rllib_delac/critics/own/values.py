@@ -95,7 +95,7 @@ class OwnValues(Stateful):
 
     def q_values(self, team: int, inputs: np.ndarray) -> np.ndarray:
         """Shape (N, w) -> (N, A). Only an action that the counts include has a meaning."""
-        mean, deviation = (x[team] for x in self._module.scale.numbers())
+        mean, deviation = self._moments(team)
         q = self._rewards(team, inputs) + (mean - self.origins[team]) / deviation
         return q + self._unit * self._run(team, "ahead", inputs)
 
@@ -117,9 +117,7 @@ class OwnValues(Stateful):
             # Where play decides how long an agent lasts, a reward's level matters.
             early = batch.ended[team] & ~(self._fixed_length & batch.terminated[:, None])
             endless = self._critic.config.gamma == 1 and not self._fixed_length
-            self.origins[team] = (
-                self._module.scale.numbers()[0][team] * (not early.any()) * (not endless)
-            )
+            self.origins[team] = 0 if early.any() or endless else self._moments(team)[0]
             for net in nets.values() if len(samples) else ():
                 whole = net is not nets["value"]
                 track_inputs(net, samples.state if whole else samples.new_views[:, 0])
@@ -131,7 +129,7 @@ class OwnValues(Stateful):
         if not len(self.replays[team]):  # Its agents have not yet joined.
             return 0 * sum((x.sum() for x in nets.parameters()), error.sum())
         samples = self.replays[team].sample(self._critic.config.minibatch_steps, self._critic.rng)
-        mean, deviation = (x[team] for x in self._module.scale.numbers())
+        mean, deviation = self._moments(team)
         inputs, action = tensor(samples.state), tensor(samples.action[:, None])
         reward, ahead = (
             (outputs := run_layers(nets[name], inputs)).gather(1, action % outputs.shape[1])[:, 0]
@@ -139,10 +137,8 @@ class OwnValues(Stateful):
         )
         reward, loss = reward.clamp(-MAX_OUTPUT, MAX_OUTPUT), self._critic.learner_loss
         size, paid = reward.detach().cosh(), tensor((samples.reward - mean) / deviation)
-        errors = loss(reward.sinh() / size, paid / size) + loss(
-            ahead, tensor(self._ahead(team, samples))
-        )
-        return errors + error.square().mean()
+        wanted = tensor(self._ahead(team, samples))
+        return loss(reward.sinh() / size, paid / size) + loss(ahead, wanted) + error.square().mean()
 
     def _ahead(self, team: int, samples: AgentSamples) -> np.ndarray:
         """An agent that ends early is charged for the origins that it would still have got."""
@@ -154,11 +150,16 @@ class OwnValues(Stateful):
 
     def _reward_error(self, team: int, samples: AgentSamples) -> float:
         outputs = self._rewards(team, samples.state)[np.arange(len(samples)), samples.action]
-        mean, deviation = (x[team] for x in self._module.scale.numbers())
+        mean, deviation = self._moments(team)
         return float(np.sqrt(np.square(mean + deviation * outputs - samples.reward).mean()))
 
     def _rewards(self, team: int, inputs: np.ndarray) -> np.ndarray:
         return np.sinh(self._run(team, "reward", inputs).clip(-MAX_OUTPUT, MAX_OUTPUT))
+
+    def _moments(self, team: int) -> tuple[np.float64, np.float64]:
+        """The centre of its rewards, and their usual spread."""
+        centres, spreads = self._module.scale.numbers()
+        return centres[team], spreads[team]
 
     def _run(self, team: int, part: str, inputs: np.ndarray) -> np.ndarray:
         return self._learner.run(self._module.mean_net[team][part], inputs)
