@@ -132,11 +132,11 @@ def share(name, size, algo, seed, factor=1, **params):
     return env.true_regret(result.policy) / env.true_regret(lambda *_: [0.25] * 4), result.policy
 
 
-def learning(names=TASKS):
+def learning(names=TASKS, algos=("delac", "ippo", "iql")):
     """env | algorithm | factor on its rates | agents a team | shares by seed | CPU seconds each"""
     for name in names:
         sizes = TASKS[name][1]
-        for algo in ("delac", "ippo", "iql"):
+        for algo in algos:
             factor = min(RATES, key=lambda x: share(name, sizes[0], algo, SEARCH_SEED, x)[0])
             for size in sizes:
                 began = time.process_time()

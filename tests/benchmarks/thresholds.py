@@ -9,6 +9,7 @@ from tests.benchmarks.measure import row, run_parts
 from tests.threshold_games import Quorum, ShiftQuorum, WideQuorum
 
 SIZES, SEEDS, PROFILES = (100, 1000, 10_000, 100_000), 5, 40
+ROUNDING = 1e-12  # A game with a table gets an exact figure, and no interval.
 
 
 def games(kind):
@@ -37,7 +38,7 @@ def coverage():
             rng, covered, widths = np.random.default_rng(0), [], []
             for seed in range(PROFILES):
                 regret, error = figure(game, p := near_equilibrium(game, rng), seed)
-                covered.append(abs(regret[0] - game.true_regret(p)) <= error[0])
+                covered.append(abs(regret[0] - game.true_regret(p)) <= error[0] + ROUNDING)
                 widths.append(error[0] / game.true_regret(p))
             row(kind.__name__, game.team_sizes[0], game.needed, np.mean(covered), np.median(widths))
 

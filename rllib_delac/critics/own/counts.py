@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,8 +25,9 @@ from team_symmetric_envs.games.counts import Floats, Ints, cell_counts
 from team_symmetric_envs.games.payoffs import filled
 from team_symmetric_envs.games.rules import Outcomes, Rules
 
-MAX_CELLS = 2048  # A smaller stage game is solved exactly, and a larger one from draws.
-GAMES, DRAWS, STEPS = 2**14, 32, 2  # An update asks the critic about this many games at once.
+MAX_CELLS = 4096  # A smaller stage game is solved exactly, and a larger one from draws.
+GAMES, STEPS = 2**14, 2  # An update asks the critic about this many games at once.
+DRAWS, MORE_DRAWS = 32, 256  # For each action. Few states can afford more.
 AVERAGING = 0.5, 0.1  # The weight of the newest iterate, at the schedule's start and end.
 
 
@@ -52,7 +54,8 @@ class OwnCountsCritic(Critic):
         self.values, self.known, roster = OwnValues(self), KnownStates(self.spec), self.spec.roster
         self._exact = roster.num_cells <= MAX_CELLS and not any(t.masked for t in self.spec.teams)
         self._rules = Rules(roster, 0.0, (1,), self._outcomes)
-        self._points = Points(roster.num_actions, DRAWS, np.random.default_rng(0))
+        points = partial(Points, roster.num_actions, rng=np.random.default_rng(0))
+        self._points, self._more_points = points(DRAWS), points(MORE_DRAWS)
 
     @classmethod
     def unsupported(cls, spec: EnvSpec, config: Any) -> str | None:
@@ -122,7 +125,8 @@ class OwnCountsCritic(Critic):
     def _payoffs(self, games: Games, profile: Floats, seed: int) -> Floats:
         """What one player gets from each action. Both have the teams side by side, (U, N)."""
         if games.tables is None:
-            sample = deviations(self._rules, profile, self._points, seed, states=games.states)
+            points = self._more_points if profile.size * MORE_DRAWS <= GAMES else self._points
+            sample = deviations(self._rules, profile, points, seed, states=games.states)
             return sample.rewards[:, np.arange(len(sample.owner)), sample.owner]
         teams, sizes = enumerate(games.tables.swapaxes(0, 1)), self.spec.roster.team_sizes
         return np.hstack([lone_payoffs(own, sizes, self._teams(profile), i) for i, own in teams])
