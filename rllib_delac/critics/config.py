@@ -58,12 +58,18 @@ class CriticConfig(OffPolicyConfig):
     @classmethod
     def unsupported(cls, spec: EnvSpec) -> str | None:
         if spec.own_rewards:
-            reasons = [cls.CRITICS[name].unsupported(spec, None) for name in cls.own_critics()]
-            none = "it has no critic for own rewards, so pool them" if all(reasons) else None
-            return cls.unbinnable(spec) or (reasons[0] if reasons and none else none)
+            return cls.unbinnable(spec) or cls.no_own_critic(spec)
         if "factored" in cls.CRITICS and not no_levels(spec):
             return unequal_payoffs(spec)
         return cls.unbinnable(spec) or unequal_payoffs(spec) or no_counts(spec)
+
+    @classmethod
+    def no_own_critic(cls, spec: EnvSpec) -> str | None:
+        """Why none of its critics for own rewards serves the env, or None if one does."""
+        reasons = [cls.CRITICS[name].unsupported(spec, None) for name in cls.own_critics()]
+        if not reasons:
+            return "it has no critic for own rewards, so pool them"
+        return reasons[0] if all(reasons) else None
 
     @classmethod
     def own_critics(cls) -> list[str]:

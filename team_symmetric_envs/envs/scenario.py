@@ -186,8 +186,9 @@ class Scenario(Dynamics, RuledGame):
                     "for others. Always give a team's reward in the same shape."
                 )
             return outcomes.rewards
-        shared = outcomes.rewards[..., None].repeat(max(self.roster.num_actions), axis=2)
-        return shared if outcomes.own is None else outcomes.own
+        if outcomes.own is None:
+            return outcomes.rewards[..., None].repeat(max(self.roster.num_actions), axis=2)
+        return outcomes.own
 
     def _ask(self, states: Ints, counts: Counts) -> tuple[Question, Outcomes]:
         state = dict(zip(self.levels, np.unravel_index(states, self._shape)))
