@@ -59,3 +59,11 @@ def build(local_ray):
     yield make
     for algorithm in built:
         algorithm.stop()
+
+
+@pytest.fixture
+def drive(build):
+    """Takes the arguments of `build`, and gives a `Driver` of that algorithm."""
+    from tests.driver import Driver
+
+    return lambda *arguments, **settings: Driver(build(*arguments, **settings))

@@ -5,11 +5,13 @@ from importlib.metadata import entry_points
 from unittest.mock import patch
 
 from rllib_delac import ALGORITHMS
+from rllib_delac.runtime.cluster import loopback_environment
 from rllib_delac.study.plan import make_plan
 from rllib_delac.study.spec import read_study
 from rllib_delac.study.trial import run_trial
 
-__all__ = ["config_for", "delac", "learner_of", "planned", "run_trial", "sampled", "team_games"]
+__all__ = ["config_for", "delac", "learner_of", "loopback_environment", "planned", "rules_of"]
+__all__ += ["run_trial", "sampled", "team_games"]
 
 
 def _command(name):
@@ -45,3 +47,8 @@ def sampled(algorithm):
 def planned(file):
     """A study file's trials. Nothing runs."""
     return make_plan(read_study(file), file).trials
+
+
+def rules_of(scenario):
+    """A scenario in the form that the factored critic's stage games have."""
+    return scenario._rules

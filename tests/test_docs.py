@@ -14,6 +14,12 @@ from tests.inside import delac, planned, team_games
 from tests.samples import HAS_REGISTRY, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+TESTS = [
+    file
+    for file in (ROOT / "tests").rglob("*.py")
+    if file.name not in ("inside.py", "faults.py")
+    and file.parent.name not in ("kernels", "benchmarks")
+]
 # `console` blocks hold commands that install things, take minutes or need a cluster.
 SNIPPET = re.compile(r"```(python|bash|yaml)\n(.*?)```", re.DOTALL)
 
@@ -81,12 +87,19 @@ def test_imports_follow_the_order_of_the_folders(package):
                 assert node.module.split(".")[1] in allowed, (file, node.module)
 
 
-def test_tests_of_behaviour_import_only_public_names():
-    exempt = ("inside.py", "steps", "units", "benchmarks", "cluster")
-    for file in (ROOT / "tests").rglob("*.py"):
-        if file.relative_to(ROOT / "tests").parts[0] not in exempt:
-            imports = [n for n in ast.walk(ast.parse(file.read_text())) if hasattr(n, "module")]
-            assert not [n for n in imports if re.match(r"(rllib_delac|team_\w+)\.", n.module)], file
+def test_tests_use_only_public_names_and_the_interfaces():
+    interface = {"spec", "config", *dir(rllib_delac.PayoffCritic)}
+    for file in TESTS:
+        text = file.read_text()
+        assert not re.findall(r"(?:from|import|setattr\(\W) ?(?:rllib_delac|team_\w+)\.\w", text), (
+            file
+        )
+        for node in ast.walk(ast.parse(text)):
+            if isinstance(node, ast.Attribute):
+                owner, name = ast.unparse(node.value), node.attr
+                ours = re.match("_[a-z]", name) and name not in ("_replace", "_getframe")
+                assert not ours or owner in ("self", "super()"), (file, name)
+                assert not owner.endswith("critic") or name in interface, (file, name)
 
 
 @pytest.mark.parametrize("name", tse.list_envs())

@@ -1,5 +1,6 @@
 """Training runs of minutes, and playing their policies on fresh episodes."""
 
+import json
 import os
 from pathlib import Path
 
@@ -16,10 +17,21 @@ def trained(label, source, steps, algo="delac", seed=0, **arguments):
 
     With BENCHMARK_RUNS set to a folder, runs are kept there, and a stopped benchmark resumes.
     """
-    if kept := os.environ.get("BENCHMARK_RUNS"):
-        out = Path(kept, f"{label}-{algo}-{steps}-{seed}")
+    if folder := os.environ.get("BENCHMARK_RUNS"):
+        out = Path(folder, f"{label}-{algo}-{steps}-{seed}")
         arguments |= {"out": out, "resume": (out / "run.json").exists()}
     return train(source, algo, steps, seed, checkpoint_every=50_000, **arguments).policy
+
+
+def kept(label, measure):
+    """What `measure()` gives. With BENCHMARK_RUNS set, it is measured once and kept there."""
+    if not (folder := os.environ.get("BENCHMARK_RUNS")):
+        return measure()
+    if not (file := Path(folder, f"{label}.json")).exists():
+        file.parent.mkdir(parents=True, exist_ok=True)
+        (draft := file.with_suffix(".part")).write_text(json.dumps(measure()))
+        draft.rename(file)
+    return json.loads(file.read_text())
 
 
 def episodes(env, policy, learners, count):

@@ -11,6 +11,7 @@ import logging
 import shutil
 import sys
 import tempfile
+from collections import Counter, defaultdict
 from functools import partial
 from pathlib import Path
 
@@ -70,10 +71,10 @@ VARIANTS = {
 
 
 def figures(result):
-    """Each network's sum of squares, then the scores."""
+    """What was learned, as each network's sum of squares, and how it was scored."""
     squares = [sum(np.square(x).sum() for x in n.arrays.values()) for n in result.policy.networks]
     scores = result.regret, result.regret_estimate, *(result.returns or {}).values()
-    return [*map(float, squares), *(x for x in scores if x is not None)]
+    return {"weights": list(map(float, squares)), "scores": [x for x in scores if x is not None]}
 
 
 def trained(algo, env, settings=None, steps=1024, **options):
@@ -93,7 +94,8 @@ def played(env):
     policy = train(source, "ia2c", 256, env_config=params, settings={"estimate_budget": 0}).policy
     found = exploit(source, policy, 6000, env_config=params)
     table = cross_play(source, {"trained": policy}, 20, env_config=params)
-    return [*found.regret, *found.joint_regret, *found.regret_error, *table.returns.ravel()]
+    gains = [*found.regret, *found.joint_regret, *found.regret_error]
+    return {"gains": gains, "cross-play": table.returns.ravel().tolist()}
 
 
 def paths():
@@ -109,7 +111,7 @@ def paths():
     for env in ENVS:
         yield f"play/{env}", partial(played, env)
     game = tse.random_general_sum((10, 10))
-    yield "play/mixed", lambda: [*exploit(game, by_index, 20_000).regret]
+    yield "play/mixed", lambda: {"gains": [*exploit(game, by_index, 20_000).regret]}
 
 
 def main(command, file, *names):
@@ -119,13 +121,17 @@ def main(command, file, *names):
         lines = (f"{json.dumps(name)}: {json.dumps(run())}" for name, run in chosen.items())
         Path(file).write_text("{\n" + ",\n".join(lines) + "\n}\n")
         return
-    stored, equal = json.loads(Path(file).read_text()), 0
+    stored, kinds = json.loads(Path(file).read_text()), defaultdict(Counter)
     for name, run in chosen.items():
-        if (found := run()) == stored[name]:
-            equal += 1
-        else:
-            print(f"{name}:\n  stored {np.array(stored[name])}\n  now    {np.array(found)}")
-    print(f"{equal} of {len(chosen)} paths give exactly the stored figures.")
+        for kind, now in run().items():
+            then = stored[name][kind]
+            near = np.allclose(now, then, rtol=1e-4, atol=0)
+            verdict = "equal" if now == then else "within 1e-4" if near else "other"
+            kinds[kind][verdict] += 1
+            if verdict == "other":
+                print(f"{name}, {kind}: {np.array(then)} became {np.array(now)}")
+    for kind, verdicts in kinds.items():
+        print(f"{kind}: {dict(verdicts)}")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """What `exploit` finds on real envs, against scripted witnesses and OpenSpiel's exact regret."""
 
 import time
-from functools import cache
+from functools import cache, partial
 from statistics import median
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 import team_symmetric_envs as tse
 from rllib_delac import cross_play, exploit, train
 from tests import witnesses
-from tests.benchmarks.long_runs import trained
+from tests.benchmarks.long_runs import kept, trained
 from tests.benchmarks.measure import row, run_parts
 from tests.suites import SUITES, Suite
 
@@ -23,6 +23,7 @@ CASES = {
     "foraging": (SUITES["foraging"], witnesses.own_food, witnesses.teammates_food),
 }
 QUIET = {"estimate_budget": 0}
+FIGURES = "regret", "regret_error", "won_back", "seconds"
 
 
 def scripted(rule):
@@ -48,19 +49,25 @@ def case(name, kind):
     return policy, np.array([(returns(team[0]) - before)[k] for k, team in enumerate(teams)])
 
 
-def report(label, known, runs):
+def report(label, teams, known, runs):
     """Share found: median, least, greatest. Runs above it, the self-test's share, CPU seconds."""
-    for team, gain in enumerate(known):
-        shares = [found.regret[team] / gain for found, _ in runs]
-        above = sum(found.regret[team] - found.regret_error[team] > gain for found, _ in runs)
-        tests = [found.won_back[team] for found, _ in runs]
-        figures = median(shares), min(shares), max(shares), above, np.median(tests)
-        row(*label, runs[0][0].teams[team], gain, *figures, median(s for _, s in runs))
+    regret, error, won_back, seconds = (np.array([run[key] for run in runs]) for key in FIGURES)
+    for team, (name, gain) in enumerate(zip(teams, known)):
+        shares, above = regret[:, team] / gain, (regret - error)[:, team] > gain
+        figures = median(shares), min(shares), max(shares), sum(above), median(won_back[:, team])
+        row(*label, name, gain, *figures, median(seconds))
 
 
 def timed(source, policy, steps, seed, **options):
     began = time.process_time()
-    return exploit(source, policy, steps, seed, **options), time.process_time() - began
+    found = exploit(source, policy, steps, seed, **options)
+    figures = (getattr(found, key).tolist() for key in FIGURES[:-1])
+    return dict(zip(FIGURES, [*figures, time.process_time() - began]))
+
+
+def runs_of(label, source, policy, steps, seeds, **options):
+    run = partial(timed, source, policy, steps, **options)
+    return [kept(f"exploit-{label}-{steps}-{seed}", partial(run, seed)) for seed in seeds]
 
 
 def against_witnesses(steps=100_000, names=CASES, kinds=("scripted", "half-trained"), seeds=SEEDS):
@@ -68,8 +75,8 @@ def against_witnesses(steps=100_000, names=CASES, kinds=("scripted", "half-train
     for name in names:
         for kind in kinds:
             (policy, gains), suite = case(name, kind), CASES[name][0]
-            runs = [timed(suite.source, policy, steps, seed, **suite.options) for seed in seeds]
-            report((name, kind, f"{steps:,}"), gains, runs)
+            runs = runs_of(f"{name}-{kind}", suite.source, policy, steps, seeds, **suite.options)
+            report((name, kind, f"{steps:,}"), tse.with_teams(suite.make()).teams, gains, runs)
 
 
 def exact_gains(game, policy):
@@ -97,8 +104,8 @@ def against_openspiel(names=("kuhn_poker",), steps=100_000, kinds=(0, 20_000), s
             policy = scripted(lambda _, even=even: even)
             if length:
                 policy = train(game, "ippo", length, settings=QUIET).policy
-            runs = [timed(game, policy, steps, seed) for seed in seeds]
-            report((name, f"{length:,}", f"{steps:,}"), exact_gains(game, policy), runs)
+            runs = runs_of(f"{name}-{length}", game, policy, steps, seeds)
+            report((name, f"{length:,}", f"{steps:,}"), (0, 1), exact_gains(game, policy), runs)
 
 
 def long_budgets():

@@ -7,15 +7,11 @@ from moto.server import ThreadedMotoServer
 from pyarrow import fs
 
 from rllib_delac import DelACConfig, SetupError, evaluate, train
-from rllib_delac.runs import storage
+from tests.faults import Killed, kill_after_uploads
 
 pytestmark = pytest.mark.usefixtures("local_ray")
 RUN = {"source": "gmp", "steps": 512, "checkpoint_every": 1}
 RUN["settings"] = {"min_sample_timesteps_per_iteration": 256}
-
-
-class Killed(BaseException):
-    pass
 
 
 @pytest.fixture(scope="module")
@@ -45,30 +41,16 @@ def files(uri):
     return {entry.path.removeprefix(f"{root}/") for entry in entries if entry.is_file}
 
 
-def kill_after(monkeypatch, writes):
-    """Like a dead process, it uploads nothing more. Gives the list of uploads."""
-    upload, done = storage.Mirror._upload, []
-
-    def counted(self, file):
-        if len(done) >= writes:
-            raise Killed
-        upload(self, file)
-        done.append(file.name)
-
-    monkeypatch.setattr(storage.Mirror, "_upload", counted)
-    return done
-
-
 @pytest.mark.parametrize("every", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_run_killed_after_any_upload_resumes(every, uri, monkeypatch):
     with monkeypatch.context() as patch:
-        uploads = kill_after(patch, 10**6)
+        uploads = kill_after_uploads(patch, 10**6)
         unbroken = train(**RUN, out=uri("whole"))
     first, second = (k for k, name in enumerate(uploads) if name == "manifest.json")
     for writes in range(len(uploads)) if every else (first, second - 3):
         out = uri(f"run{writes}")
         with monkeypatch.context() as patch, pytest.raises(Killed):
-            kill_after(patch, writes)
+            kill_after_uploads(patch, writes)
             train(**RUN, out=out)
         if writes > first:
             assert evaluate(out).steps == (512 if writes > second else 256)

@@ -16,8 +16,7 @@ from ray.cluster_utils import Cluster
 
 import team_symmetric_envs as tse
 from rllib_delac import ALGORITHMS, SetupError, start_ray
-from rllib_delac.runtime.cluster import loopback_environment
-from tests.inside import config_for, sampled
+from tests.inside import config_for, loopback_environment, sampled
 from tests.processes import BIN
 from tests.samples import ROOT
 

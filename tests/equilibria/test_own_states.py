@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import team_symmetric_envs as tse
+from tests.faults import forbid_exact_own_state_regret
 from tests.own_state_games import OWN_STATES, RandomPolicy, Workshop, brute_force_regret
 
 
@@ -94,3 +95,12 @@ def test_intervals_from_other_seeds_overlap(name):
 def test_teammates_must_act_alike():
     with pytest.raises(tse.GameError, match="different strategies"):
         tse.policy_regret(tse.parallel_env(Workshop), lambda _, agent: int(agent[-1]))
+
+
+def test_the_marginal_figure_approaches_the_exact_one(monkeypatch):
+    envs = [tse.parallel_env(Workshop, team_sizes=(n, n), horizon=3) for n in (1, 3, 10)]
+    exact = [tse.policy_regret(env, RandomPolicy(env, 1))[0] for env in envs]
+    forbid_exact_own_state_regret(monkeypatch)
+    marginal = [tse.policy_regret(env, RandomPolicy(env, 1))[0] for env in envs]
+    gaps = np.abs(np.divide(marginal, exact) - 1).tolist()
+    assert gaps == sorted(gaps, reverse=True) and 0 < gaps[-1] < 0.03

@@ -7,6 +7,7 @@ import pytest
 
 import team_symmetric_envs as tse
 from tests.own_scenarios import Duel, Markets, Patrol, random_profile, scenario, without_table
+from tests.samples import uniform_regret
 
 
 @dataclass(kw_only=True)
@@ -76,7 +77,7 @@ def test_a_sampled_answer_is_an_equilibrium_of_the_table():
     game = Patrol(team_sizes=(3, 5))
     found, table = tse.solve(without_table(game)), game.exact_game()
     exact = tse.regret(table, found.strategies).max()
-    assert exact <= 0.005 * tse.regret(table, game._rules.uniform_profile()).max()
+    assert exact <= 0.005 * uniform_regret(table)
     assert abs(found.regret - exact) <= found.regret_error
     assert tse.solve(game).regret_error == 0
 

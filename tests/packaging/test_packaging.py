@@ -13,9 +13,8 @@ from tests.samples import ROOT
 PACKAGES = ("team_symmetric_envs", "rllib_delac")
 SOLVE = """
 import team_symmetric_envs as tse
-from team_symmetric_envs.equilibria.kernels.search import solve_games
 assert tse.solve(tse.random_zero_sum()).regret < 1e-8
-print(tse.__file__, len(solve_games.stats.cache_hits))
+print(tse.__file__)
 """
 
 
@@ -48,14 +47,14 @@ def test_the_wheel_works_read_only_and_caches_compiled_code(tmp_path):
         (folder / "__pycache__").touch()
     env = os.environ | {"PYTHONPATH": str(site), "XDG_CACHE_HOME": str(tmp_path / "cache")}
     env.pop("NUMBA_CACHE_DIR", None)
-    outputs = [python(SOLVE, cwd=tmp_path, env=env).stdout.split() for _ in range(2)]
-    assert outputs == [[str(site / PACKAGES[0] / "__init__.py"), hits] for hits in "01"]
+    for done, left in (("saved", "loaded"), ("loaded", "saved")):
+        said = python(SOLVE, cwd=tmp_path, env=env | {"NUMBA_DEBUG_CACHE": "1"}).stdout
+        assert f"data {done}" in said and f"data {left}" not in said
+        assert said.endswith(f"{site / PACKAGES[0] / '__init__.py'}\n")
 
 
 def test_without_the_extra_delac_says_what_to_install():
-    code = (
-        "import sys; sys.modules['ray'] = None; from rllib_delac.cli.main import main; exit(main())"
-    )
+    code = "import sys; sys.modules['ray'] = None; from delac_command import main; exit(main())"
     done = run(sys.executable, "-c", code, "train", "gmp")
     assert done.returncode == 2
     assert "[rllib]" in done.stderr and "Traceback" not in done.stderr

@@ -2,11 +2,13 @@
 
 import math
 
+import numpy as np
 import pytest
 
 import team_symmetric_envs as tse
 from rllib_delac import ALGORITHMS, evaluate, train
-from tests.hidden_games import hidden
+from tests.extending.parts import Bandits, BanditsVectorEnv
+from tests.hidden_games import episode_regret, hidden
 from tests.inside import planned, run_trial
 from tests.training.test_runs import interrupt_at
 
@@ -71,3 +73,32 @@ def test_a_resumed_run_keeps_its_measurement(tmp_path, monkeypatch):
     first = evaluate(tmp_path).regret_estimate
     history = train(hidden(GAME), steps=3072, out=tmp_path, resume=True).history
     assert [row["regret_estimate"] == first for row in history[1:]] == [True, True, False]
+
+
+def test_it_errs_high_on_a_few_long_episodes():
+    shares = []
+    for seed in range(6):
+        game, x = tse.random_stochastic(game_seed=seed), [[0.2, 0.8], [0.7, 0.3]]
+        settings = {"lr": 0, "initial_strategies": x, "estimate_budget": 8}
+        result = train(hidden(game, max_cycles=25), "ia2c", 256, settings=settings)
+        true = episode_regret(game, [np.tile(own, (5, 1)) for own in x], 25)
+        shares.append(result.regret_estimate / true.max())
+    assert np.nanmin(shares) > 0.5 and np.isfinite(shares).sum() >= 3 and np.nanmedian(shares) > 1
+
+
+@pytest.mark.parametrize("share", [0.2, 1.0])
+@pytest.mark.parametrize("end", [512, 30_000, pytest.param(1_000_000, marks=pytest.mark.slow)])
+def test_it_spends_about_its_budget(end, share, monkeypatch):
+    tse.register_vector_env(BanditsVectorEnv)
+    steps, step = [], BanditsVectorEnv.step
+    monkeypatch.setattr(
+        BanditsVectorEnv,
+        "step",
+        lambda env, games, *x: steps.append(len(games)) or step(env, games, *x),
+    )
+    spent, settings = [], {"min_sample_timesteps_per_iteration": 256, "hidden_layers": [4]}
+    for budget in (0, share):
+        train(Bandits, "ia2c", end, settings=settings | {"estimate_budget": budget})
+        spent.append(sum(steps))
+        steps.clear()
+    assert spent[1] - spent[0] == pytest.approx(max(share * end, 2 * 128), rel=0.15)

@@ -1,1 +1,4 @@
-"""Single steps of the learners and the sampled solver. `make mutants` relies on their speed."""
+"""Single updates, seen through RLlib's Learner and RLModule and through `Critic`.
+
+`make mutants` relies on their speed.
+"""

@@ -1,183 +1,246 @@
-"""The samples and minibatches of IPPO, IA2C, MAPPO and CA2C."""
+"""The samples that IPPO, IA2C, MAPPO and CA2C give to RLlib's PPO loss."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
-from rllib_delac import SetupError
-from rllib_delac.data.returns import flow_returns
+import team_symmetric_envs as tse
+from rllib_delac import CA2CConfig, SetupError
 from tests import changing_envs as changing
-from tests.inside import learner_of, sampled
+from tests import driver
+from tests.driver import PLAIN, RAW, Driver, lambda_returns, numbers, paying, scramble, set_outputs
+from tests.inside import config_for
+from tests.own_scenarios import Duel
 from tests.own_state_games import Workshop
-from tests.steps.test_learners import RAW, scramble, started
+from tests.small_envs import Aim
+
+STILL = PLAIN | driver.STILL | driver.STILL_CRITIC | {"train_batch_size": 64, "minibatch_size": 64}
+
+
+def samples(run, team=0, batch=None):
+    """The columns of an update's one minibatch, with the critic's `values`."""
+    (call,) = run.losses(team, batch)
+    columns = {name: numbers(column) for name, column in call.batch.items()}
+    return columns | {"values": numbers(call.fwd_out["embeddings"])}
+
+
+def by_action(found, steps, actions):
+    """The sum of the advantages of each step's samples of each action. Shape (B, A)."""
+    played = np.eye(actions)[found["actions"].astype(int)] * found["advantages"][:, None]
+    return played.reshape(steps, -1, actions).sum(axis=1)
+
+
+def standardised(x):
+    return (x - x.mean()) / x.std()
 
 
 @pytest.mark.parametrize(("size", "parts"), [(None, 1), (128, 2), (100, 3)])
-def test_each_epoch_deals_every_sample_out_once(size, parts, build):
-    learner, batch = started(build, "gmp", "ippo", minibatch_size=size)
-    batch = batch.by_action()
-    samples = learner.prepare(0, batch)._replace(targets=np.arange(2.0 * len(batch)))
-    present = batch.present(0) & (np.arange(2 * len(batch)).reshape(-1, 2) % 5 > 0)
-    dealt = list(learner.minibatches({"red": (samples, present)}, len(batch), 2))
-    assert len(dealt) == 2 * parts and not list(learner.minibatches({}, len(batch), 0))
+def test_each_epoch_deals_out_once_the_sample_of_every_agent_who_acted(size, parts, drive):
+    settings = {"minibatch_size": size, "train_batch_size": 256, "num_epochs": 2, "gamma": 0.0}
+    run = drive(changing.Shifts, "ippo", **PLAIN | RAW | settings)
+    paid = np.arange(2.0 * len(run.batch)).reshape(-1, 2)
+    dealt = run.losses(0, replace(run.batch, rewards=[paid]))
+    assert len(dealt) == 2 * parts
     for epoch in (dealt[:parts], dealt[parts:]):
-        numbers = np.concatenate([teams["red"].targets for teams in epoch])
-        assert sorted(numbers) == list(np.flatnonzero(present))
+        found = torch.cat([call.batch["value_targets"] for call in epoch]).tolist()
+        assert sorted(found) == list(paid[run.batch.counts[0].any(axis=2)])
 
 
-def test_extra_epochs_train_the_critic_alone(build):
-    algorithm = build("gmp", "ca2c", num_epochs=2, extra_critic_epochs=3)
-    algorithm.training_step()
-    groups = learner_of(algorithm)._groups
-    steps = {group.name: adam.state[adam._flat]["step"] for group, adam in groups}
-    assert steps == {"actor": 2, "critic": 5}
+@pytest.fixture(params=[("ippo", 0.0), ("ippo", 0.8), ("mappo", 0.5), ("mappo", 1.0)], ids=str)
+def gae(request, drive):
+    algo, lambda_ = request.param
+    settings = {"lambda_": lambda_, "gamma": 0.9, "num_envs_per_env_runner": 8, **STILL, **RAW}
+    run = drive("random_stochastic", algo, params={"max_cycles": 3}, **settings)
+    scramble(run.teams[0])
+    return run, lambda_
+
+
+@given(st.integers(2, 40), st.integers(0, 999))
+def test_advantages_subtract_the_value_and_bootstrap_past_a_time_limit(gae, steps, seed):
+    (run, lambda_), rng = gae, np.random.default_rng(seed)
+    batch = paying(run.batch[np.arange(steps)], rng.normal(size=steps))
+    batch.terminated[:] = batch.ended[0][:, 0] = rng.random(steps) < 0.1
+    batch.last[:] = batch.done | batch.terminated | (np.arange(steps) == steps - 1)
+    v_tm1, v_t = (run.values(0, state) for state in (batch.state, batch.new_state))
+    r_t, discount_t = batch.team_rewards[:, 0], 0.9 * ~batch.terminated
+    wanted, found = (
+        lambda_returns(r_t, discount_t, v_t, batch.last, lambda_),
+        samples(run, 0, batch),
+    )
+    assert found["value_targets"][::2] == pytest.approx(wanted, abs=1e-4)
+    assert found["advantages"][::2] == pytest.approx(standardised(wanted - v_tm1), abs=1e-3)
 
 
 @pytest.mark.parametrize("algo", ["ippo", "mappo"])
-def test_value_targets_are_standardised_over_those_who_acted(algo, build):
-    algorithm = build(changing.Shifts, algo)
-    learner, batch = learner_of(algorithm), sampled(algorithm)
-    learner.updates, present = 1, batch.present(0)
-    targets = learner.prepare(0, batch).targets.reshape(present.shape)
-    counted = targets[present] if algo == "ippo" else targets[present.any(axis=1), 0]
+def test_value_targets_are_standardised_over_those_who_acted(algo, drive):
+    run = drive(changing.Shifts, algo, **STILL)
+    steps, _ = np.nonzero(run.batch.counts[0].any(axis=2))
+    targets = samples(run)["value_targets"]
+    counted = targets if algo == "ippo" else targets[np.unique(steps, return_index=True)[1]]
     assert (counted.mean(), counted.std()) == pytest.approx((0, 1), abs=1e-4)
 
 
-def test_the_return_of_an_agent_who_steps_out_ends_in_its_value(build):
-    learner, batch = started(build, changing.Shifts, "ippo", lambda_=1.0, gamma=0.5)
-    scramble(learner.team_modules[0])
+def test_the_return_of_an_agent_who_steps_out_ends_in_its_value(drive):
+    run = drive(
+        changing.Shifts, "ippo", lambda_=1.0, gamma=0.5, normalise_observations=False, **STILL | RAW
+    )
+    scramble(run.teams[0])
+    batch, present = run.batch, run.batch.counts[0].any(axis=2)
     batch.ended[0][:] = False  # As if they were truncated.
-    left, returns = batch.new_agents[0] == 0, learner.returns(0, batch)[0]
-    ahead = np.where(left, learner.values(0, batch.new_obs[0]), np.roll(returns, -1, axis=0))
-    going = batch.present(0) & ~batch.last[:, None]
-    assert 0 < left[going].mean() < 1
-    assert returns[going] == pytest.approx((batch.rewards[0] + 0.5 * ahead)[going], abs=1e-5)
+    left, v_t = batch.new_agents[0] == 0, run.values(0, batch.new_obs[0])
+    each = zip(batch.rewards[0].T, v_t.T, left.T)
+    wanted = [lambda_returns(r, [0.5] * len(r), v, batch.last | out, 1) for r, v, out in each]
+    assert 0 < left[present & ~batch.last[:, None]].mean() < 1
+    assert samples(run)["value_targets"] == pytest.approx(np.transpose(wanted)[present], abs=1e-4)
 
 
 @pytest.mark.parametrize("source", [Workshop, "delivery_fleets"])
-def test_with_own_states_an_actions_return_follows_its_agents(source, build):
-    learner, batch = started(build, source, "ippo", params={"team_sizes": (9, 4)}, lambda_=0.5)
-    scramble(learner.team_modules[0])
-    v_t, counts = learner.values(0, batch.new_obs[0]), batch.counts[0]
-    given = batch.team_rewards[:, 0], 1.0 * ~batch.terminated, v_t, batch.flows[0], batch.last
-    wanted = flow_returns(*given, 0.5)
-    returns, targets = (x.reshape(counts.shape) for x in learner.returns(0, batch.by_action()))
-    assert returns == pytest.approx(wanted, abs=1e-5)
-    assert (targets * counts).sum(axis=2) == pytest.approx((wanted * counts).sum(axis=2), abs=1e-4)
-    assert (targets == targets[..., :1]).all()
+def test_with_own_states_an_actions_return_follows_its_agents(source, drive):
+    settings = {"lambda_": 0.5, "gamma": 0.9, "normalise_observations": False, **STILL, **RAW}
+    run = drive(source, "ippo", params={"team_sizes": (9, 4)}, **settings)
+    scramble(run.teams[0])
+    batch, counts, flows = run.batch, run.batch.counts[0], run.batch.flows[0]
+    v_tm1, v_t = (run.values(0, obs[0]) for obs in (batch.obs, batch.new_obs))
+    returns, means = np.zeros(counts.shape), np.zeros((len(batch) + 1, counts.shape[1]))
+    for t in reversed(range(len(batch))):
+        later = v_t[t] if batch.last[t] else (v_t[t] + means[t + 1]) / 2
+        arrived = flows[t] @ later / counts[t].clip(min=1)
+        returns[t] = batch.team_rewards[t, 0] + 0.9 * (not batch.terminated[t]) * arrived
+        means[t] = (returns[t] * counts[t]).sum(axis=1) / counts[t].sum(axis=1).clip(min=1)
+    played, found = np.nonzero(counts), samples(run)
+    assert found["value_targets"] == pytest.approx(means[played[:2]], abs=1e-4)
+    weights = counts[played] / counts[played].mean()
+    wanted = standardised(returns[played] - v_tm1[played[:2]]) * weights
+    assert found["advantages"] == pytest.approx(wanted, abs=1e-3)
 
 
-def test_mappo_fits_the_steps_where_its_whole_team_is_away(build):
-    learner, batch = started(build, changing.Reinforced, "mappo", **RAW)
-    away, samples = ~batch.present(0).any(axis=1), learner.prepare(0, batch)
-    assert away.any()
-    assert samples.vacant.targets == pytest.approx(learner.returns(0, batch)[0][away, 0])
-    assert np.array_equal(samples.vacant.seen.each(np.array), batch.state[away])
-    errors = np.square(learner.values(0, batch.state) - learner.returns(0, batch)[0][:, 0])
-    name = learner.module_ids[0]
-    found = learner.value_error(name, samples), learner.value_error(name, samples, 0.5) * 2
-    assert found == pytest.approx([errors.mean() + errors[away].mean()] * 2, rel=1e-4)
-    own = learner.settings[name].copy(copy_frozen=False)
-    learner.settings[name] = own.training(vf_loss_coeff=0.3)
-    added = learner.loss(name, samples) - learner.loss(name, samples._replace(vacant=None))
-    assert added == pytest.approx(0.3 * errors[away].mean(), rel=1e-4)
+def test_mappo_fits_the_steps_where_its_whole_team_is_away(local_ray):
+    config = config_for(changing.Reinforced, "mappo", gamma=0.0, **STILL | RAW)
+    run = Driver(config.training(vf_loss_coeff=0.3).build_algo())
+    scramble(run.teams[0])
+    away = ~run.batch.counts[0].any(axis=(1, 2))
+    errors = np.square(run.values(0, run.batch.state) - 2)[away]
+    (call,) = run.losses(0, paying(run.batch, 2))
+    added = call.metrics["army", "total_loss"] - call.loss.item()
+    assert away.any() and added == pytest.approx(0.3 * errors.mean(), rel=1e-4)
+    run.algorithm.stop()
 
 
-@pytest.mark.parametrize("source", ["smart_grid", changing.Sorters])
-def test_ca2c_subtracts_the_mean_over_the_agents_own_actions(source, build):
-    learner, batch = started(build, source, "ca2c", 256)
-    batch, module = batch.by_agent(learner.rng), learner.team_modules[1]
-    scramble(module)
-    _, seen, _, logs, *_ = learner.prepare(1, batch)
-    played, q = batch.actions(1), []
-    returns = np.random.default_rng(0).normal(size=played.shape)
-    ours = learner.advantages(1, batch, seen, logs, returns)
-    for agent, action in np.ndindex(batch.counts[1].shape[1:]):
-        other = batch[np.arange(len(batch))]
-        other.counts[1][:, agent] = np.arange(logs.shape[1]) == action
-        q.append(learner.values(1, learner.critic_input(1, other))[:, 0])
-    q = np.transpose(q).reshape(batch.counts[1].shape)
-    policy = module.scores(learner.tensor(batch.obs[1])).softmax(dim=2).numpy(force=True)
-    baseline = (policy * q).sum(axis=2)
-    wanted = ((q * batch.counts[1]).sum(axis=2) - baseline) / (returns - baseline).std()
-    assert ours == pytest.approx(wanted, abs=1e-3 * np.abs(wanted).max())
+@pytest.mark.parametrize("algo", ["ippo", "mappo", "ia2c"])
+def test_an_advantage_counts_once_for_each_agent_who_played_the_action(algo, drive):
+    run = drive(Duel, algo, params={"team_sizes": (7, 2)}, gamma=0.0, **STILL | RAW)
+    for team, batch in enumerate([run.batch] * 2):
+        counts = batch.counts[team][:, 0]
+        each = standardised(batch.team_rewards[:, team] - run.values(team, batch.state))
+        found = samples(run, team)
+        mean = by_action(found, len(batch), 3) / len(found["actions"])
+        assert mean == pytest.approx(each[:, None] * counts / counts.sum(), abs=1e-6)
 
 
-def test_ca2c_bootstraps_from_the_next_state_and_the_policys_shares(build):
+def test_huge_logits_have_finite_log_probabilities(drive):
+    run = drive("gmp", "ippo", **STILL)
+    set_outputs(run.teams[0].pi, [1000, 999])
+    found = samples(run)
+    assert found["action_logp"] == pytest.approx(-np.log1p(np.exp(2 * found["actions"] - 1)))
+
+
+def test_a_gaussians_samples_are_what_the_env_got_with_torchs_densities(drive):
+    class Aimed(Aim):
+        def pay(self, actions):
+            return float(actions[0] @ [1, 10] + actions[1] @ [100, 0.1])
+
+    run = drive(Aimed, "ippo", **STILL | RAW)
+    scramble(run.teams[0])
+    found = samples(run)
+    means, logs = torch.tensor(found["action_dist_inputs"]).chunk(2, dim=1)
+    wanted = torch.distributions.Normal(means, logs.exp()).log_prob(torch.tensor(found["actions"]))
+    assert found["action_logp"] == pytest.approx(numbers(wanted).sum(axis=1), rel=1e-4)
+    points = (found["actions"].clip(-1, 1) * [2, 4] + [0, 4]).reshape(-1, 4)
+    assert points @ [1, 10, 100, 0.1] == pytest.approx(run.batch.team_rewards[:, 0], abs=1e-3)
+
+
+def joint(state, counts, alone=False):
+    """CA2C's critic reads the state, and then each agent's action or each row's shares."""
+    parts = [own / (1 if alone else own.sum(axis=(1, 2), keepdims=True)) for own in counts]
+    return np.hstack([state, *(part.reshape(len(state), -1) for part in parts)])
+
+
+def counterfactual(run, team, alone):
+    """Q, less its mean over one agent's actions, for each step, row and action that was played."""
+    batch, cells = run.batch, np.nonzero(run.batch.counts[team])
+    actions, picked = batch.counts[team].shape[2], np.arange(len(cells[0]))
+    q = np.zeros((len(picked), actions))
+    for action in range(actions):
+        other = batch[cells[0]]
+        other.counts[team][picked, *cells[1:]] -= 1
+        other.counts[team][picked, cells[1], action] += 1
+        q[:, action] = run.values(team, joint(other.state, other.counts, alone))
+    baselines = (run.probs(team, batch.obs[team])[cells[:2]] * q).sum(axis=1)
+    return cells, q[picked, cells[2]] - baselines, baselines
+
+
+@pytest.mark.parametrize(
+    ("source", "params", "alone"),
+    [
+        ("smart_grid", {}, False),
+        ("random_general_sum", {"team_sizes": (2, 600)}, False),  # More than a byte can count.
+        ("random_general_sum", {"team_sizes": (1, 1), "num_actions": 200}, False),
+        (Workshop, {"team_sizes": (70, 5), "horizon": 3}, False),
+        (changing.Sorters, {}, True),
+    ],
+)
+def test_ca2c_subtracts_the_mean_over_the_agents_own_actions(
+    source, params, alone, drive, monkeypatch
+):
+    settings = {"gamma": 0.0, "hidden_layers": [8]}
+    run = drive(
+        source, "ca2c", params=params, normalise_observations=False, **STILL | RAW | settings
+    )
+    scramble(run.teams[1])
+    batch, sizes, linear = run.batch, [], torch.nn.Linear.forward
+    cells, gains, baselines = counterfactual(run, 1, alone)
+    agents = batch.counts[1][cells]
+    scale = np.cov(batch.team_rewards[cells[0], 1] - baselines, fweights=agents, ddof=0) ** 0.5
+    monkeypatch.setattr(
+        torch.nn.Linear, "forward", lambda f, x: sizes.append(x.numel()) or linear(f, x)
+    )
+    found = samples(run, 1)
+    wanted = gains * agents / agents.sum() / scale
+    means = found["advantages"] / len(found["advantages"])
+    if batch.counts[1].shape[1] == 1:
+        means = by_action(found, len(batch), batch.counts[1].shape[2])[cells[::2]] / len(means)
+    assert means == pytest.approx(wanted, abs=3e-3 * np.abs(wanted).max())
+    assert max(sizes) <= 1.15 * 2**22  # With 200 actions, the switched ones come in parts.
+
+
+def test_ca2c_bootstraps_from_the_next_state_and_the_policys_shares(drive):
     starts = [[1.0, 0.0], [0.0, 1.0]]
-    algorithm = build("random_stochastic", "ca2c", initial_strategies=starts)
-    learner, batch = learner_of(algorithm), sampled(algorithm)
-    wanted = np.hstack([batch.new_state, np.tile(np.ravel(starts), (len(batch), 1))])
-    assert torch.equal(*map(learner.tensor, (learner.next_critic_input(0, batch)[:, 0], wanted)))
-
-
-def test_ca2c_sees_each_agents_action_where_teammates_differ(build):
-    algorithm = build(changing.Shifts, "ca2c")
-    batch = sampled(algorithm)
-    joint = learner_of(algorithm).critic_input(0, batch)[:, 0, batch.state.shape[1] :]
-    assert np.array_equal(joint, batch.counts[0].reshape(len(batch), -1))
-
-
-def test_a_rows_advantage_counts_once_for_each_of_its_agents(build, monkeypatch):
-    learner, batch = started(build, "random_general_sum", "ippo", params={"team_sizes": (5, 5)})
-    batch = batch.by_action()
-    monkeypatch.setattr(learner, "advantages", lambda *given: np.ones_like(given[-1]))
-    weights, agents = learner.prepare(0, batch).advantages, batch.agents_per_row(0).ravel()
-    assert len(set(agents)) > 3 and weights == pytest.approx(agents / agents[agents > 0].mean())
-
-
-@pytest.mark.parametrize("algo", ["ippo", "mappo"])
-def test_a_critic_is_normalised_by_what_it_reads(algo, build):
-    algorithm = build(Workshop, algo, params={"team_sizes": (3, 2)}, normalise_observations=True)
-    learner, batch = learner_of(algorithm), sampled(algorithm)
-    learner.track_inputs(batch)
-    read = batch.obs[0][batch.present(0)] if algo == "ippo" else batch.state
-    shift = learner.team_modules[0].critic_layers[0].shift.numpy()
-    assert shift == pytest.approx(read.mean(axis=0), abs=1e-5)
+    settings = {"initial_strategies": starts, "lambda_": 0.0, "gamma": 0.5, **STILL, **RAW}
+    run = drive("random_stochastic", "ca2c", **settings)
+    ahead = np.hstack([run.batch.new_state, np.tile(np.ravel(starts), (len(run.batch), 1))])
+    wanted = run.batch.team_rewards[:, 0] + 0.5 * run.values(0, ahead)
+    assert samples(run)["value_targets"][::2] == pytest.approx(wanted, abs=1e-5)
 
 
 def test_ca2c_takes_a_huge_team_with_own_states_only_as_counts(build):
-    config = build(Workshop, "ca2c", params={"team_sizes": (99, 99)}).config
-    spec = config.env_info.spec
-    huge = replace(spec, teams=tuple(replace(team, agents=range(10**5)) for team in spec.teams))
-    config.check_fit(huge)
+    huge = {"team_sizes": (20_000, 20_000)}
+    assert (
+        CA2CConfig.unsupported(tse.vector_env(lambda: tse.parallel_env(Workshop, **huge), 1).spec)
+        is None
+    )
     with pytest.raises(SetupError, match="size limit"):
-        config.check_fit(replace(huge, by_counts=False))
+        build(Workshop, "ca2c", params=huge, sampler="stock")
 
 
-class Wide(changing.Clocked):
-    num_actions = 300
+def test_ca2c_samples_its_baseline_among_many_actions(drive):
+    class Wide(changing.Clocked):
+        num_actions = 300
 
-
-def test_ca2c_gives_its_critic_the_switched_actions_in_parts_of_bounded_size(build, monkeypatch):
-    monkeypatch.setattr("rllib_delac.algorithms.policy_gradient.ca2c.MANY_ACTIONS", 300)
-    algorithm = build(Wide, "ca2c", hidden_layers=[2], standardise=False, train_batch_size=64)
-    learner, batch, sizes = learner_of(algorithm), sampled(algorithm), []
-    scramble(learner.team_modules[0])
-    _, seen, _, logs, *_ = learner.prepare(0, batch)
-    values, returns = learner.values, np.zeros(batch.actions(0).shape)
-    monkeypatch.setattr(learner, "values", lambda team, x: sizes.append(x.size) or values(team, x))
-    found = learner.advantages(0, batch, seen, logs, returns)
-    assert len(sizes) > 1 and max(sizes) <= 1.15 * 2**22
-    few = batch[:4]  # These fit one part, and only their scale differs.
-    _, seen, _, logs, *_ = learner.prepare(0, few)
-    ratios = learner.advantages(0, few, seen, logs, returns[:4]) / found[:4]
-    assert ratios == pytest.approx(np.median(ratios), rel=0.02)
-
-
-def test_ca2c_samples_its_baseline_among_many_actions(build):
-    algorithm = build(Wide, "ca2c", hidden_layers=[2], standardise=False, train_batch_size=64)
-    learner, batch = learner_of(algorithm), sampled(algorithm)
-    scramble(learner.team_modules[0])
-    _, seen, _, logs, *_ = learner.prepare(0, batch)
-    found = learner.advantages(0, batch, seen, logs, np.zeros(batch.actions(0).shape))
-    assert found.shape == batch.actions(0).shape and abs(found.mean()) < found.std() / 2
-
-
-def test_ca2c_adds_up_more_agents_than_a_byte_could_count(build):
-    algorithm = build("random_general_sum", "ca2c", params={"team_sizes": (600, 2)})
-    learner, batch = learner_of(algorithm), sampled(algorithm)
-    joint = learner.critic_input(0, batch.by_agent(learner.rng))[:, 0, -4:-2]
-    assert joint == pytest.approx(batch.team_counts()[0] / 600)
+    run = drive(Wide, "ca2c", hidden_layers=[2], **STILL | RAW)
+    scramble(run.teams[0])
+    found = samples(run)["advantages"]
+    assert len(found) == 2 * len(run.batch) and abs(found.mean()) < found.std() / 2

@@ -1,5 +1,8 @@
 """Each baseline is the algorithm that it claims to be."""
 
+from copy import deepcopy
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -13,7 +16,8 @@ from scipy.optimize import linprog
 import team_symmetric_envs as tse
 from rllib_delac import ALGORITHMS, SetupError, train
 from tests import outside_envs as outside
-from tests.inside import learner_of, sampled
+from tests.driver import PLAIN, RAW, scramble
+from tests.inside import learner_of
 from tests.samples import dominant_game, edge_game, two_step_game
 
 pytestmark = pytest.mark.usefixtures("local_ray")
@@ -24,21 +28,15 @@ def tag():
     return tse.with_teams(simple_tag_v4.parallel_env(max_cycles=10))
 
 
-def learner_and_batch(algorithm):
-    algorithm.train()
-    learner = learner_of(algorithm)
-    return learner, sampled(algorithm).by_agent(np.random.default_rng(0))
-
-
 def per_agent(array, agents=2):
     return torch.tensor(np.broadcast_to(array, (len(array), agents, *array.shape[2:]))).flatten(
         0, 1
     )
 
 
-def stock_learner(config, ours, module):
+def stock_learner(config, module):
     """RLlib's own Learner and module, with our weights."""
-    observations, actions = ours.spec.teams[0].spaces
+    observations, actions = module.observation_space, module.action_space
     config.environment(observation_space=observations, action_space=actions)
     theirs = config.build_learner(spaces={"default_policy": (observations, actions)})
     missing, _ = theirs.module["default_policy"].load_state_dict(module.state_dict(), strict=False)
@@ -102,52 +100,51 @@ def test_simple_tag(algo, build):
     assert len(env.step(policy.act(*env.reset(seed=0)))[1]) == 4
 
 
-def test_ippo_has_the_loss_of_rllibs_ppo(build):
-    ours, batch = learner_and_batch(build("random_stochastic", "ippo", lr=0.03))
-    samples = ours.prepare(0, batch)
-    columns = {
-        Columns.ACTIONS: samples.actions,
-        Columns.ACTION_DIST_INPUTS: samples.logs,
-        Columns.ACTION_LOGP: samples.logs[np.arange(len(samples.logs)), samples.actions],
-        Columns.ADVANTAGES: samples.advantages,
-        Columns.VALUE_TARGETS: samples.targets,
-    }
-    columns = {name: ours.tensor(column) for name, column in columns.items()}
-    ours.learn(batch)  # Moves the policy, so that the clipping matters.
+def test_ippo_has_the_loss_of_rllibs_ppo(drive):
+    run = drive("random_stochastic", "ippo", lr=0.03, num_epochs=3, **PLAIN)
+    # The policy has moved by the last epoch, so the clipping matters.
+    weights, compute = {}, run.learner.compute_loss_for_module
+    run.learner.compute_loss_for_module = lambda **given: (
+        weights.update(deepcopy(run.teams[0].state_dict())) or compute(**given)
+    )
+    last = run.losses(0)[-1]
+    run.teams[0].load_state_dict(weights)
     config = PPOConfig().training(
         clip_param=0.2, entropy_coeff=0.01, use_kl_loss=False, vf_clip_param=1e30
     )
     config.rl_module(model_config={"fcnet_hiddens": [64, 64], "vf_share_layers": False})
-    theirs = stock_learner(config, ours, ours.team_modules[0])
-    expected = stock_loss(theirs, {**columns, Columns.OBS: per_agent(batch.obs[0])})
-    assert ours.loss("team0", samples) == pytest.approx(expected, rel=1e-5)
+    columns = last.batch | {Columns.OBS: per_agent(run.batch.obs[0])}
+    expected = stock_loss(stock_learner(config, run.teams[0]), columns)
+    assert last.loss.item() == pytest.approx(expected, rel=1e-5)
 
 
-def test_iql_has_the_loss_of_rllibs_dqn(build):
-    algorithm = build(two_step_game(), "iql", standardise=False, target_network_update_freq=768)
-    ours, batch = learner_and_batch(algorithm)
+@pytest.mark.parametrize("ends", [True, False])
+def test_iql_has_the_loss_of_rllibs_dqn(ends, drive):
+    run = drive(two_step_game(), "iql", num_epochs=1, **RAW)
+    scramble(run.teams[0])
+    run.batch.terminated[:] = run.batch.ended[0][:] = ends
+    step = run.batch[[0]].by_agent(np.random.default_rng(0))
     config = DQNConfig().training(gamma=0.9, dueling=False, td_error_loss_fn="mse")
     config.rl_module(model_config={"fcnet_hiddens": [64, 64], "head_fcnet_hiddens": []})
-    batch.terminated[::3] = batch.ended[0][::3] = True
     columns = {
-        Columns.OBS: per_agent(batch.obs[0]),
-        Columns.NEXT_OBS: per_agent(batch.new_obs[0]),
-        Columns.ACTIONS: per_agent(batch.actions(0)),
-        Columns.REWARDS: per_agent(batch.rewards[0]).float(),
-        Columns.TERMINATEDS: per_agent(batch.terminated[:, None]),
-        "n_step": torch.ones(512),
-        "weights": torch.ones(512),
+        Columns.OBS: per_agent(step.obs[0]),
+        Columns.NEXT_OBS: per_agent(step.new_obs[0]),
+        Columns.ACTIONS: per_agent(step.actions(0)),
+        Columns.REWARDS: per_agent(step.rewards[0]).float(),
+        Columns.TERMINATEDS: per_agent(step.terminated[:, None]),
+        "n_step": torch.ones(2),
+        "weights": torch.ones(2),
     }
-    expected = stock_loss(stock_learner(config, ours, ours.team_modules[0]), columns)
-    assert ours.losses(batch)["team0"] == pytest.approx(expected, rel=1e-5)
+    expected = stock_loss(stock_learner(config, run.teams[0]), columns)
+    assert run.update(run.batch[[0]])["team0", "total_loss"] == pytest.approx(expected, rel=1e-5)
 
 
 def learned_values(algorithm, states):
     while algorithm.steps_sampled < 50_000:
         algorithm.train()
-    learner = learner_of(algorithm)
-    tables = learner.critic.module.stage_games(torch.eye(states))
-    return learner.critic.concept(*learner.spec.shape, tables, None).values
+    critic = learner_of(algorithm).critic
+    tables = critic.payoffs(np.eye(states, dtype=np.float32))
+    return critic.concept(*critic.spec.shape, tables, None).values
 
 
 def test_nashq_reaches_the_equilibrium_values(build):
@@ -176,15 +173,14 @@ def test_ffq_reaches_the_maximin_values(game, build):
     ("algo", "sees_state", "sees_actions"),
     [("ippo", False, False), ("ia2c", False, False), ("mappo", True, False), ("ca2c", True, True)],
 )
-def test_central_critics_see_what_actors_cannot(algo, sees_state, sees_actions, build):
-    learner, batch = learner_and_batch(build(tag, algo, steps=256))
+def test_central_critics_see_what_actors_cannot(algo, sees_state, sees_actions, drive):
+    run = drive(tag, algo, steps=256, train_batch_size=64, minibatch_size=64, **PLAIN)
+    start, batch = run.learner.get_state(), run.batch
 
-    def values():
-        return learner.values(0, learner.critic_input(0, batch))
+    def values(**changes):
+        run.learner.set_state(start)
+        return run.losses(0, replace(batch, **changes))[0].fwd_out["embeddings"]
 
-    before = values()
-    batch.counts[1] = np.roll(batch.counts[1], 1, axis=2)
-    assert (values() != before).any() == sees_actions
-    before = values()
-    batch.state = batch.state + 1
-    assert (values() != before).any() == sees_state
+    counts = [batch.counts[0], np.roll(batch.counts[1], 1, axis=2)]
+    assert (values(counts=counts) != values()).any() == sees_actions
+    assert (values(state=batch.state[::-1]) != values()).any() == sees_state

@@ -17,8 +17,7 @@ OFF_CENTRE = np.array(outside.OFF_CENTRE_EQUILIBRIUM)
 
 
 def critic_values(algorithm, states):
-    learner = learner_of(algorithm)
-    return learner.critic.module.stage_games(learner.tensor(np.array(states, dtype=float)))
+    return learner_of(algorithm).critic.payoffs(np.float32(states))
 
 
 def test_the_documented_rllib_interface():

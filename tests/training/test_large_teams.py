@@ -8,7 +8,6 @@ from traceback import walk_stack
 
 import numpy as np
 import pytest
-import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -16,7 +15,7 @@ import team_symmetric_envs as tse
 from rllib_delac import SetupError, evaluate, train
 from tests.benchmarks.smooth_games import smooth_game
 from tests.inside import delac as main
-from tests.inside import learner_of, sampled
+from tests.inside import sampled
 from tests.own_scenarios import Duel
 from tests.training.test_runs import interrupt_at, same_weights
 
@@ -132,25 +131,6 @@ def test_rows_by_action_keep_the_counts(one_team, players, actions, seed):
     assert (np.count_nonzero(rows, axis=2) == 1).all()
 
 
-@pytest.mark.parametrize("algo", ["ippo", "mappo", "ia2c", "ca2c", "iql"])
-def test_learning_from_counts_has_the_gradient_of_learning_by_agent(algo, build):
-    algorithm = build(Duel, algo, params={"team_sizes": (7, 2)}, standardise=False, compiled=False)
-    algorithm.train()
-    learner, batch = learner_of(algorithm), sampled(algorithm)
-    for team, name in enumerate(("blue", "red")):
-        gradients = []
-        for rows in (batch.by_action(), batch.by_agent(np.random.default_rng(0))):
-            learner.rng = np.random.default_rng(0)  # CA2C draws the next joint action.
-            if algo == "iql":
-                loss = learner.losses(rows)[name]
-            else:
-                loss = learner.loss(name, learner.prepare(team, rows))
-            weights = [p for p in learner.module[name].parameters() if p.requires_grad]
-            gradients.append(torch.cat([g.ravel() for g in torch.autograd.grad(loss, weights)]))
-        assert gradients[0].abs().max() > 1e-3
-        assert torch.allclose(*gradients, atol=1e-5)
-
-
 def test_restarts_cut_games_short_but_report_only_whole_returns(build):
     algorithm = build(Duel, restart_chance=0.5, num_envs_per_env_runner=8)
     batch, length = sampled(algorithm), tse.parallel_env(Duel).max_cycles
@@ -178,12 +158,3 @@ def test_a_critic_that_misfits_says_so_and_noise_is_no_misfit(jagged, caplog):
     # Integers from 0 to 10 have a variance of 10.
     assert last["held_out_error"] == pytest.approx(11**0.5 if jagged else 1, rel=0.15)
     assert last["held_out_misfit"] > 1 if jagged else last["held_out_misfit"] < 0.4
-
-
-def test_a_table_past_512_states_is_still_merged(build):
-    algorithm = build(tse.random_stochastic((1, 1), num_states=600), steps=4096)
-    for _ in range(4):
-        algorithm.train()
-    learner = learner_of(algorithm)
-    experience = learner.critic.replay.sample(1, learner.rng)
-    assert len(experience.states) > 512 and experience.visits.sum() == 4096

@@ -129,10 +129,14 @@ def test_what_needs_single_agents_gets_them(algo, options):
 )
 def test_where_the_flow_critic_does_not_fit_the_pooled_one_is_taken(params, settings, cause, build):
     params = {"team_sizes": (50, 50)} | params
-    config = build(Workshop, params=params, **settings).config
-    assert config.resolved_settings()["critic"] == "pooled"
-    spec = config.env_info.spec
-    wide = replace(spec, horizon=3, teams=tuple(replace(t, own_states=100) for t in spec.teams))
-    assert "size limit" in config.CRITICS["flows"].unsupported(wide, config)
+    assert (
+        build(Workshop, params=params, **settings).config.resolved_settings()["critic"] == "pooled"
+    )
     with pytest.raises(SetupError, match=cause):
         build(Workshop, params=params, critic="flows", **settings)
+
+
+def test_the_flow_critic_has_a_size_limit(drive):
+    critic = drive(Workshop, params={"team_sizes": (50, 50)}).critic
+    wide = replace(critic.spec, teams=tuple(replace(t, own_states=100) for t in critic.spec.teams))
+    assert "size limit" in critic.unsupported(wide, critic.config)

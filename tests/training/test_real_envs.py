@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-import torch
 
 import team_symmetric_envs as tse
 from rllib_delac import ALGORITHMS, DelACConfig, SetupError, evaluate, train
 from tests import changing_envs as changing
 from tests import outside_envs as outside
-from tests.inside import learner_of, sampled
+from tests.driver import Driver
+from tests.inside import sampled
 from tests.signal_games import SignalEnv, SignalGame
 
 pytestmark = pytest.mark.usefixtures("local_ray")
@@ -92,10 +92,9 @@ def test_a_central_critic_learns_that_a_team_which_has_left_earns_nothing(build)
     algorithm = build(changing.Miner, "mappo", steps=6144, lr=1e-9, **QUICK)
     while algorithm.steps_sampled < 3072:
         algorithm.train()
-    learner, batch = learner_of(algorithm), sampled(algorithm)
-    away = batch.state[~batch.present(0).any(axis=1)]
-    with torch.no_grad():
-        assert len(away) and np.abs(learner.values(0, away)).max() < 0.3
+    run = Driver(algorithm)
+    away, (mean, deviation) = run.batch.state[~run.batch.present(0).any(axis=1)], run.scale("miner")
+    assert len(away) and np.abs(mean + deviation * run.values(0, away)).max() < 0.3
 
 
 @pytest.mark.parametrize("algo", WITH_ACTORS)

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from ray.rllib.algorithms.ppo import PPOConfig
@@ -7,7 +5,7 @@ from ray.rllib.env.multi_agent_env_runner import MultiAgentEnvRunner
 from scipy.stats import chi2_contingency
 
 import team_symmetric_envs as tse
-from tests.inside import learner_of, sampled
+from tests.inside import sampled
 from tests.samples import two_step_game
 
 SKEWED = [[0.8, 0.2], [0.35, 0.65]]
@@ -60,28 +58,6 @@ def test_only_team_exploration_reaches_extreme_counts(build):
 
     assert extremes("agent") == 0
     assert extremes("team") > 100
-
-
-def test_the_replay_buffer_keeps_the_latest_steps(build):
-    algorithm = build("gmp", "iql", replay_capacity=600)
-    batch, buffer = sampled(algorithm), learner_of(algorithm).replay
-    for number in range(5):
-        buffer.add(replace(batch, returns=np.arange(256) + 256 * number))
-    assert set(buffer.sample(20_000, np.random.default_rng(0)).returns) == set(range(680, 1280))
-
-
-def test_replay_stays_bounded(build):
-    algorithm = build(tse.random_general_sum((60, 60)), replay_capacity=400)
-    critic, rng = learner_of(algorithm).critic, np.random.default_rng(0)
-    for _ in range(8):
-        critic.observe(sampled(algorithm))
-        algorithm.steps_sampled += 256
-        experience = critic.replay.sample(1, rng)
-        assert experience.merged and 100 < len(experience.cell) <= 400
-    batch = sampled(algorithm)
-    for _ in range(5000 // 256 + 1):  # The documented limit on distinct states.
-        critic.observe(replace(batch, state=rng.random((256, 1), dtype=np.float32)))
-    assert not critic.replay.sample(1, rng).merged
 
 
 def test_stock_rllib_finds_the_envs_by_id(local_ray):

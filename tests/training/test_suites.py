@@ -11,7 +11,8 @@ import team_symmetric_envs as tse
 from rllib_delac import ALGORITHMS, DelACConfig, cross_play, exploit, train
 from tests import small_envs as small
 from tests.benchmarks.many_actions import Dial
-from tests.inside import config_for, delac, learner_of, sampled
+from tests.faults import show_every_bar
+from tests.inside import config_for, delac, sampled
 from tests.suites import SUITES, returns
 
 pytestmark = pytest.mark.usefixtures("local_ray")
@@ -142,21 +143,6 @@ def test_frames_stay_bytes_and_are_shrunk_for_the_policy_too(build):
     assert all(policy(seen[a], a)[side] > 0.8 for a, side in zip(env.agents, env.sides))
 
 
-def test_replay_compresses_large_frames_and_gives_them_back_whole(build):
-    algorithm = build(small.Lamps, "iql", **TINY, replay_bytes=2**16, frame_pixels=10**5)
-    batch, replay = sampled(algorithm), learner_of(algorithm).replay
-    for _ in range(8):
-        replay.add(batch)
-    held, state = len(replay), replay.get_state()
-    assert batch[:1].nbytes > 2**16 and 1 < held < 8 * len(batch)
-    assert 2**15 < sum(map(len, state["steps"])) <= 2**16
-    replay.clear()
-    replay.set_state(state)
-    drawn = replay.sample(20, np.random.default_rng(0))
-    latest = {x.tobytes() for x in batch.obs[0][-held:]}
-    assert len(replay) == held and {x.tobytes() for x in drawn.obs[0]} <= latest
-
-
 @pytest.mark.parametrize("algo", ["delac", "qmix"])
 def test_a_run_with_compressed_replay_resumes(algo, tmp_path):
     options = {"out": tmp_path, "settings": TINY | {"train_batch_size": 8, "frame_pixels": 10**5}}
@@ -234,7 +220,7 @@ def test_each_copy_of_an_rllib_env_has_its_own_indices(runners):
 
 
 def test_evaluation_keeps_to_its_budget_and_shows_a_bar(monkeypatch, capsys):
-    monkeypatch.setattr("rllib_delac.progress._SECONDS_TO_A_PARTS_LINE", 0)
+    show_every_bar(monkeypatch)
 
     def steps_taken(budget):
         steps, settings = [], TINY | {"scoring_steps": budget}

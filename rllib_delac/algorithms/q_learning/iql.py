@@ -13,7 +13,7 @@ from ray.rllib.algorithms.dqn.dqn_learner import QF_NEXT_PREDS, QF_PREDS, QF_TAR
 from ray.rllib.algorithms.dqn.torch.default_dqn_torch_rl_module import DefaultDQNTorchRLModule
 from ray.rllib.algorithms.dqn.torch.dqn_torch_learner import DQNTorchLearner
 from ray.rllib.core.columns import Columns
-from torch import nn
+from torch import Tensor, nn
 
 from rllib_delac.algorithms.q_learning.compiled import dqn_loss
 from rllib_delac.data.compressed import CompressedReplay
@@ -27,6 +27,7 @@ from rllib_delac.networks.modules import (
     configured_mlp,
     leaves,
     polyak_update,
+    run_layers,
 )
 from rllib_delac.rllib.algorithm import TeamAlgorithm
 from rllib_delac.rllib.config import OffPolicyConfig
@@ -60,6 +61,14 @@ class TeamQModule(TeamModule, DefaultDQNTorchRLModule):
     @cached_property
     def target_layers(self) -> list[nn.Module]:
         return leaves(*(target for _, target in self.get_target_network_pairs()))
+
+    def compute_q_values(self, batch: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """RLlib's own knows neither input layers nor masks."""
+        return {QF_PREDS: self.scores(batch[Columns.OBS])}
+
+    def forward_target(self, batch: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        obs = batch[Columns.OBS]
+        return {QF_PREDS: self.masked(run_layers(self.target_layers, obs), obs)}
 
 
 class IQLLearner(TeamLearner, DQNTorchLearner):

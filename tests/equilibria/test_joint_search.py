@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import team_symmetric_envs as tse
-from team_symmetric_envs.equilibria.sampled import together
 from tests.equilibria.test_sampled import Crowding
+from tests.own_scenarios import without_table
 
 
-def best_counts(players, pay, plan=None):
-    """What the search picks for a team with three actions, which is paid `pay(counts)`."""
+def best_pay(players, pay):
+    """What the search finds for a team with three actions, which is paid `pay(counts)`."""
 
     @dataclass(kw_only=True)
     class Landscape(tse.Scenario):
@@ -23,17 +23,14 @@ def best_counts(players, pay, plan=None):
             assert own.dtype == np.int64 and (own >= 0).all() and (own.sum(axis=1) == players).all()
             return [pay(own)], state
 
-    rules = Landscape()._rules
-    plans = together._Plans(rules, rules.uniform_profile(), 0, 1, np.random.default_rng(0))
-    return plans.improved(plan, np.zeros(1))[0].tolist()
+    game, last = without_table(Landscape()), [[[0, 0, 1]]]
+    return (tse.joint_regret(game, last) + tse.values(game, last)).item() * (1 - game.discount)
 
 
 def test_a_whole_teams_best_counts_are_found_between_the_lattices_points():
-    game, rng = Crowding(team_sizes=(1003,)), np.random.default_rng(0)
-    plans = together._Plans(game._rules, [np.full((2, 2), 0.5)], 0, 4, rng)
-    assert plans.improved(None, np.zeros(2)).tolist() == [[301, 702]] * 2
-    gain = together.joint_gains(game._rules, [np.tile([0.0, 1], (2, 1))], rng)
-    assert gain == pytest.approx(0.09 / (1 - 0.9), rel=1e-4)
+    gain = tse.joint_regret(without_table(Crowding(team_sizes=(1003,))), [[[0, 1]] * 2])
+    share = 301 / 1003
+    assert gain == pytest.approx((0.6 * share - share**2) / (1 - 0.9), rel=1e-9)
 
 
 @pytest.mark.parametrize("peak", [(97, 130), (5, 311), (-20, 77), (251, 148)])
@@ -42,26 +39,36 @@ def test_the_search_climbs_a_ridge_to_the_best_of_all_counts_and_tries_only_real
         x, y = (counts[:, :2] - peak).T
         return -40.0 * x**2 - y**2
 
-    every = tse.count_vectors(401, 3)
-    assert best_counts(401, pay) == every[pay(every).argmax()].tolist()
+    assert best_pay(401, pay) == pytest.approx(pay(tse.count_vectors(401, 3)).max(), abs=1e-3)
 
 
 def test_the_search_goes_on_with_one_length_for_as_long_as_that_gains():
-    """Only moves of ten players climb this stair, and it takes six."""
+    """Only moves of ten players climb this stair from the lattice's point, and it takes six."""
 
     def pay(counts):
         first, second, _ = counts.T
         return 1.0 * first * ((second == 191) & np.isin(first, range(95, 156, 10)))
 
-    assert best_counts(401, pay, np.array([[95, 191, 115]])) == [155, 191, 55]
+    assert best_pay(401, pay) == pytest.approx(155)
 
 
 def test_a_plan_is_never_given_up_for_a_worse_one():
-    def pay(counts):
-        return 2.0 * (counts == [97, 130, 174]).all(axis=1) + counts[:, 0] / 401
+    """The needle is found while the far place is worth nothing. Later, the lattice leads there."""
+    played = []
 
-    assert best_counts(401, pay) == [401, 0, 0]
-    assert best_counts(401, pay, np.array([[97, 130, 174]])) == [97, 130, 174]
+    @dataclass(kw_only=True)
+    class Needle(tse.Scenario):
+        teams, levels = {"crew": ("up", "down")}, {"place": 2}
+        team_sizes: tuple[int] = (1003,)
+
+        def play(self, state, counts):
+            up, there = counts[0][:, 0], state["place"] == 1
+            played.extend(up[~there][-1:])
+            paid = np.where(there, 106 * up / 1003, 1 + 100 * (up == 301) - abs(up - 301) / 1003)
+            return [paid], {"place": np.maximum(there, (up > 900) * 1.0)}
+
+    assert tse.joint_regret(without_table(Needle()), [[[0, 1]] * 2]) == pytest.approx(1060)
+    assert played[-1] == 301
 
 
 @pytest.mark.parametrize("unit", [1, 1e-4])
@@ -76,8 +83,6 @@ def test_a_whole_team_finds_a_prize_that_is_many_costly_steps_away(unit):
             paid = np.where(rung == 5, 1.0 * climbing, -0.01 * climbing)
             return [unit * paid + 100], {"rung": np.where(rung == 5, 0, rung + climbing)}
 
-    gain = together.joint_gains(
-        Ladder()._rules, [np.tile([0.0, 1], (6, 1))], np.random.default_rng(0)
-    )
+    gain = tse.joint_regret(without_table(Ladder()), [[[0, 1]] * 6])
     lap = 1 - 0.01 * sum(0.9**k for k in range(1, 6))  # From the top rung, and back to it.
     assert gain == pytest.approx(unit * lap / (1 - 0.9**6))

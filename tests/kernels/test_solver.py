@@ -1,4 +1,4 @@
-"""The compiled kernels, against plain NumPy."""
+"""The exact solver's kernels, against plain NumPy."""
 
 import numpy as np
 import pytest
@@ -7,22 +7,21 @@ from hypothesis import strategies as st
 from scipy.special import softmax
 
 import team_symmetric_envs as tse
-from team_symmetric_envs.equilibria.engine import _read_only, split
 from team_symmetric_envs.equilibria.kernels import logit_path, vectors
 from team_symmetric_envs.equilibria.kernels.evaluate import evaluate
 from team_symmetric_envs.equilibria.kernels.layout import layout
 from team_symmetric_envs.equilibria.kernels.search import scaled_problem
-from team_symmetric_envs.equilibria.payoffs import deviation_means
 from tests.samples import SHAPES
 
 
 def numpy_advantages(game, flat):
     """Each action's payoff over its block's first, in units of the reward spread."""
-    x = split(flat.reshape(game.num_states, -1), game.num_actions)
+    x = np.hsplit(flat.reshape(game.num_states, -1), np.cumsum(game.num_actions)[:-1])
     stage = game.rewards + game.discount * np.moveaxis(
         game.transitions @ tse.values(game, x), -1, 1
     )
-    payoffs = [deviation_means(stage[:, i], game.team_sizes, x, i)[..., 0] for i in range(len(x))]
+    games = [tse.TeamGame(game.team_sizes, game.num_actions, table) for table in stage]
+    payoffs = map(np.array, zip(*map(tse.deviation_payoffs, games, zip(*x))))
     spreads = game.spread * (1 - game.discount)
     return np.hstack([(u - u[:, :1]) / spread for u, spread in zip(payoffs, spreads)]).ravel()
 
@@ -31,8 +30,8 @@ def numpy_advantages(game, flat):
 def test_payoffs_and_their_jacobian(shape, kind, seed):
     (states, discount), rng = kind, np.random.default_rng(seed)
     game = tse.random_stochastic(*shape, seed, states, discount)
-    rewards = _read_only(game.rewards.reshape(states, game.num_teams, -1))
-    moves = _read_only(game.transitions.reshape(states, -1, states))
+    rewards = game.rewards.reshape(states, game.num_teams, -1)
+    moves = game.transitions.reshape(states, -1, states)
     problem, _, _ = scaled_problem(*layout(*shape), rewards, moves, discount)
     x, y = (np.hstack([rng.dirichlet([5] * a, states) for a in shape[1]]).ravel() for _ in "xy")
     payoffs, grads = np.empty(len(x)), np.empty((len(x), len(x)))

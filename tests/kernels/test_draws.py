@@ -1,4 +1,6 @@
-"""Draws of counts, and the estimates made from them."""
+"""Draws of counts, against SciPy, and the mean of their moves."""
+
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -7,14 +9,10 @@ from hypothesis import strategies as st
 from scipy.special import ndtri
 from scipy.stats import binom
 
-import team_symmetric_envs as tse
-from team_symmetric_envs.equilibria.own_states.exact import exact_regret
-from team_symmetric_envs.equilibria.own_states.marginal import marginal_regret
 from team_symmetric_envs.equilibria.sampled.draws import Points, Quantiles, binomial_quantile
-from team_symmetric_envs.equilibria.sampled.estimates import estimate
 from team_symmetric_envs.equilibria.sampled.moves import mean_moves
-from tests.own_scenarios import Duel, random_profile, scenario
-from tests.own_state_games import RandomPolicy, Workshop
+from tests.inside import rules_of
+from tests.own_scenarios import scenario
 
 
 @given(st.integers(0, 200_000), st.floats(1e-6, 0.5), st.floats(1e-6, 1 - 1e-6))
@@ -56,29 +54,24 @@ def test_a_bloc_moves_its_share_of_the_players(players):
 def test_the_moves_kernel_matches_numpy():
     game, rng = scenario("network_slicing", 9), np.random.default_rng(0)
     counts = [rng.multinomial(9, [0.3, 0.3, 0.4], 72) for _ in range(2)]
-    outcomes = game._rules.outcomes(np.arange(72) % 36, counts)
+    outcomes = rules_of(game).outcomes(np.arange(72) % 36, counts)
     joint = np.einsum("ba,bc,bd->bacd", *outcomes.by_variable((3, 4, 3)))
     expected = joint.reshape(18, 4, 36).mean(axis=1)
     assert mean_moves(outcomes, (3, 4, 3), 4).toarray() == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("distance", [0, 0.02, 1])
-def test_intervals_hold_the_exact_figure(distance):
-    game, held = Duel(team_sizes=(4, 4)), []
-    table, equilibrium = game.exact_game(), tse.solve(game).strategies
-    for seed in range(30):
-        x = [e + distance * (r - e) for e, r in zip(equilibrium, random_profile(game, seed))]
-        found = estimate(game._rules, x, np.random.default_rng(seed), 64)
-        held += list(np.abs(found.regret - tse.regret(table, x)) <= found.error + 1e-12)
-        assert found.error.max() < 0.05 + 0.05 * found.regret.max()
-    assert np.mean(held) >= 0.9
+def test_one_states_draws_are_stratified_and_each_is_unbiased_across_states():
+    rng, probs = np.random.default_rng(0), np.tile([0.25, 0.75], (4000, 1))
+    (team,) = Points([2], 8, rng).shifted(4000, rng)
+    first = team.counts(1, probs)[..., 0]
+    assert (first.sum(axis=1) == 2).all()
+    assert first.mean(axis=0) == pytest.approx(np.full(8, 0.25), abs=0.03)
 
 
-def test_the_marginal_figure_approaches_the_exact_one():
-    gaps = []
-    for players in (1, 3, 10):
-        env = tse.parallel_env(Workshop, team_sizes=(players, players), horizon=3)
-        play = RandomPolicy(env, 1).play
-        regret, _ = marginal_regret(env.scenario, play, np.random.default_rng(0), 4096)
-        gaps.append(abs(regret[0] / exact_regret(env.scenario, play, 0) - 1))
-    assert gaps == sorted(gaps, reverse=True) and gaps[-1] < 0.03
+def test_the_lowest_and_the_highest_draw_are_counts_too():
+    """The first point is shifted onto each end of the unit interval."""
+    points = Points([2], 1, np.random.default_rng(0))
+    shifts = points._digits ^ np.array([0, 2**30 - 1]).reshape(2, 1, 1)
+    (team,) = points.shifted(2, SimpleNamespace(integers=lambda *_, size: shifts))
+    found = team.counts(1000, np.full((2, 2), 0.5))[:, 0, 0]
+    assert found == pytest.approx(binom.ppf([2**-31, 1 - 2**-31], 1000, 0.5), abs=1)

@@ -1,0 +1,1 @@
+"""The compiled kernels, each against a plain version."""

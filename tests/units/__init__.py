@@ -1,1 +1,0 @@
-"""Pure functions and kernels, each against a plain version or a figure worked out by hand."""
