@@ -72,4 +72,4 @@ def kill_after_uploads(monkeypatch, writes):
 
 def forbid_exact_own_state_regret(monkeypatch):
     """As if the teams were too large for it."""
-    monkeypatch.setattr("team_symmetric_envs.policies.own_states.MAX_WORK", 0)
+    monkeypatch.setattr(f"{EQUILIBRIA}.own_states.measures.MAX_WORK", 0)

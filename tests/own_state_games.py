@@ -53,7 +53,7 @@ class RandomPolicy:
 
     def play(self, time, states, asked):
         """Each team's strategies (B, S, A), given its agents by own state (B, S)."""
-        common = self.scenario.global_state(np.full(len(states[0]), time), states)
+        common = self.scenario._global_state(np.full(len(states[0]), time), states)
         strategies = []
         for team, (name, own) in enumerate(zip(self.weights, states)):
             game, state = np.indices(own.shape).reshape(2, -1)

@@ -113,6 +113,10 @@ def mean_field_play(policy):
     return np.array(table), np.array(shares[:-1])
 
 
+def by_time_and_place(table):
+    return lambda seen, agent: table[seen[PLACES:][:HORIZON].argmax(), seen[:PLACES].argmax()]
+
+
 def mean_field_regret(policy, effort=1.0):
     """By backward induction."""
     (table, shares), (kept, best) = mean_field_play(policy), np.zeros((2, PLACES))
@@ -124,10 +128,32 @@ def mean_field_regret(policy, effort=1.0):
     return (best - kept).mean()
 
 
-def openspiel_nash_conv(policy):
-    """It keeps one value for each place and time, so it loses track of what a move cost."""
+class Remembering:
+    """A state of OpenSpiel's game, whose name also has the last action."""
+
+    def __init__(self, state, last=None):
+        self.state, self.last = state, last
+
+    def __getattr__(self, name):
+        return getattr(self.state, name)
+
+    def child(self, action):
+        moved = self.state.current_player() >= 0
+        return Remembering(self.state.child(action), action if moved else self.last)
+
+    def clone(self):
+        return Remembering(self.state.clone(), self.last)
+
+    def observation_string(self, player):
+        return f"{self.state.observation_string(player)} after {self.last}"
+
+
+def openspiel_nash_conv(policy, remembers=False):
+    """It keeps one value for each state's name, which leaves out what the last move cost."""
     import pyspiel
+    from open_spiel.python.mfg.algorithms.best_response_value import BestResponse
     from open_spiel.python.mfg.algorithms.nash_conv import NashConv
+    from open_spiel.python.mfg.algorithms.policy_value import PolicyValue
     from open_spiel.python.policy import Policy
 
     table, game = mean_field_play(policy)[0], pyspiel.load_game("mfg_crowd_modelling")
@@ -137,4 +163,9 @@ def openspiel_nash_conv(policy):
             place, time = np.flatnonzero(state.observation_tensor(0))
             return dict(enumerate(table[time - PLACES, place] / table[time - PLACES, place].sum()))
 
-    return NashConv(game, Table(game, [0])).nash_conv()
+    stock = NashConv(game, Table(game, [0]))
+    if not remembers:
+        return stock.nash_conv()
+    root, crowd = Remembering(game.new_initial_state()), stock.distribution
+    best = BestResponse(game, crowd, root_state=root)
+    return best(root) - PolicyValue(game, crowd, Table(game, [0]), root_state=root)(root)

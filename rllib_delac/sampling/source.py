@@ -109,12 +109,12 @@ class EnvSource:
 def _pooled(env: Any, how: str) -> Any:
     """A new env of ours, whose rules are to pay teammates the mean or sum of their own payoffs."""
     name = "dynamics" if hasattr(env, "dynamics") else "scenario"
-    if not (rules := getattr(env, name)).own_payoffs:
+    if not (rules := getattr(env, name))._own_payoffs:
         raise SetupError(
             "rewards pools teammates' own rewards. This game or scenario pays each team one "
             "reward already, so leave it out."
         )
-    setattr(env, name, rules.pooled(how))
+    setattr(env, name, rules._pooled(how))
     return env
 
 

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from team_symmetric_envs.cli.tables import console, strategy_table
+from team_symmetric_envs.cli.tables import console, profile_table
 from team_symmetric_envs.envs.dynamics import Dynamics
 from team_symmetric_envs.equilibria.engine import Equilibrium
 from team_symmetric_envs.equilibria.welfare import Optimum, social_optimum, welfare
+from team_symmetric_envs.games.own_states import OwnStateRules
 
 
 @dataclass(frozen=True)
@@ -28,20 +29,23 @@ class Anarchy:
         figures = {"equilibrium_welfare": self.worst, "price_of_anarchy": self.price}
         return {"social_optimum": vars(self.optimum)} | figures
 
-    def show(self, dynamics: Dynamics) -> None:
-        out, profile = console(), {"probability": self.optimum.strategies}
+    def show(self, rules: Dynamics | OwnStateRules) -> None:
+        out = console()
         out.print("Best symmetric play for the pooled payoff, by a search", style="bold")
-        out.print(strategy_table(dynamics.roster, profile, dynamics.state_labels()))
+        out.print(profile_table(rules, self.optimum.strategies))
         which = "the worst equilibrium above" if self.equilibria > 1 else "the equilibrium"
         out.print(f"mean payoff: {self.optimum.welfare:.6g}, against {self.worst:.6g} in {which}")
         no_ratio = "no ratio, since those two are not both gains or both costs"
         out.print("price of anarchy:", no_ratio if self.price is None else f"{self.price:.4g}")
 
 
-def anarchy_of(game: Any, dynamics: Dynamics, found: Sequence[Equilibrium], seed: int) -> Anarchy:
+def anarchy_of(
+    game: Any, rules: Dynamics | OwnStateRules, found: Sequence[Equilibrium], seed: int
+) -> Anarchy:
     """An equilibrium is symmetric play too, so it stands in where the search did worse."""
+    start = rules.initial if isinstance(rules, Dynamics) else None
     played = [
-        Optimum(one.strategies, one.values, welfare(dynamics.roster, one.values, dynamics.initial))
+        Optimum(one.strategies, one.values, welfare(rules.roster, one.values, start))
         for one in found
     ]
     best = max([social_optimum(game, seed), *played], key=lambda one: one.welfare)

@@ -13,7 +13,7 @@ from rich.table import Table
 
 from team_symmetric_envs.cli.anarchy import anarchy_of
 from team_symmetric_envs.cli.arguments import add_pairs, parse_pairs, run_command
-from team_symmetric_envs.cli.tables import console, per_team, strategy_table
+from team_symmetric_envs.cli.tables import console, per_team, profile_table
 from team_symmetric_envs.envs.dynamics import Dynamics, TableDynamics
 from team_symmetric_envs.envs.own_states.scenario import OwnStateScenario
 from team_symmetric_envs.envs.registry import MAKERS, is_game_file, parallel_env
@@ -77,7 +77,7 @@ def _list(args: argparse.Namespace) -> None:
     console().print(table)
 
 
-def _load(args: argparse.Namespace) -> Dynamics:
+def _load(args: argparse.Namespace) -> Dynamics | OwnStateScenario:
     source, params = args.source, parse_pairs(args.param)
     if is_game_file(source):
         source = load_game(source, args.encoding, roles=args.roles)
@@ -85,15 +85,16 @@ def _load(args: argparse.Namespace) -> Dynamics:
         raise GameError(f"--roles is for .nfg files, and {source} names its own teams.")
     if isinstance(source, Game) and not params:
         return TableDynamics(source)
-    if isinstance((env := parallel_env(source, **params)).scenario, OwnStateScenario):
+    env = parallel_env(source, **params)
+    return env.scenario if isinstance(env.scenario, OwnStateScenario) else env.dynamics
+
+
+def _table(args: argparse.Namespace, dynamics: Dynamics | OwnStateScenario) -> Game:
+    if isinstance(dynamics, OwnStateScenario):
         raise GameError(
-            f"The agents of {source} have their own states, so it has no table and no solver. "
-            "Learn it with `delac train`, and score any policy with policy_regret."
+            f"The agents of {args.source} have their own states, so it has no table. "
+            "`team-games solve` takes it, without --all and --plot."
         )
-    return env.dynamics
-
-
-def _table(args: argparse.Namespace, dynamics: Dynamics) -> Game:
     if (game := dynamics.exact_game()) is None:
         raise GameError(
             f"{args.source} is too large to tabulate at this size. Use smaller team_sizes."
@@ -108,7 +109,7 @@ def _convert(args: argparse.Namespace) -> None:
 def _solve(args: argparse.Namespace) -> None:
     dynamics = _load(args)
     game: Any = dynamics
-    if args.all or args.plot or not isinstance(dynamics, Scenario):
+    if args.all or args.plot or not isinstance(dynamics, Scenario | OwnStateScenario):
         game = _table(args, dynamics)
     if args.plot:
         from team_symmetric_envs.cli import plot
@@ -117,7 +118,7 @@ def _solve(args: argparse.Namespace) -> None:
     equilibria: list[Equilibrium] = solve_all(game) if args.all else [solve(game, seed=args.seed)]
     if args.plot and isinstance(game, TeamGame):
         plot.plot_game(game, equilibria, args.plot)
-    anarchy = anarchy_of(game, dynamics, equilibria, args.seed) if dynamics.own_payoffs else None
+    anarchy = anarchy_of(game, dynamics, equilibria, args.seed) if dynamics._own_payoffs else None
     if args.json:
         fields = _as_json(dynamics.roster, equilibria) | (anarchy.as_json() if anarchy else {})
         print(json.dumps(fields, default=lambda array: array.tolist()))
@@ -136,17 +137,22 @@ def _as_json(roster: Roster, equilibria: list[Equilibrium]) -> dict[str, Any]:
     return result | (vars(equilibria) if isinstance(equilibria, Equilibria) else {})
 
 
-def _show(game: Game | Scenario, dynamics: Dynamics, equilibria: list[Equilibrium]) -> None:
-    out, roster, labels = console(), dynamics.roster, dynamics.state_labels()
+def _show(
+    game: object, dynamics: Dynamics | OwnStateScenario, equilibria: list[Equilibrium]
+) -> None:
+    out, roster = console(), dynamics.roster
     for number, found in enumerate(equilibria, 1):
         out.print(f"Equilibrium {number}, by {found.method}", style="bold")
-        out.print(strategy_table(roster, {"probability": found.strategies}, labels))
+        out.print(profile_table(dynamics, found.strategies))
         if isinstance(game, TeamGame):
             together = per_team(game, joint_regret(game, found.strategies), ".3g")
             out.print("values:", per_team(game, found.values))
             out.print("gain if a whole team deviates together:", together)
         else:
-            out.print("values from the start:", per_team(roster, dynamics.initial @ found.values))
+            start = (
+                dynamics.initial @ found.values if isinstance(dynamics, Dynamics) else found.values
+            )
+            out.print("values from the start:", per_team(roster, start))
         error = f" ± {found.regret_error:.2g} (sampled, 95% interval)" if found.regret_error else ""
         out.print(f"regret: {found.regret:.3g}{error}\n")
     if isinstance(equilibria, Equilibria):

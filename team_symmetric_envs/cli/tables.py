@@ -11,7 +11,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from team_symmetric_envs.envs.dynamics import Dynamics
 from team_symmetric_envs.games.counts import Floats
+from team_symmetric_envs.games.own_states import OwnStateRules
 from team_symmetric_envs.games.roster import Roster
 
 
@@ -50,6 +52,29 @@ def strategy_table(
             label = "" if i else state_labels[s] if state_labels else str(s)
             mixes = [plain(_mix(actions, profile[i][s])) for profile in profiles]
             table.add_row(plain(label), plain(team), *mixes)
+    return table
+
+
+def profile_table(rules: Dynamics | OwnStateRules, profile: Sequence[Floats]) -> Table:
+    """One profile. With own states it has a row for each team, time and state."""
+    if isinstance(rules, Dynamics):
+        return strategy_table(rules.roster, {"probability": profile}, rules.state_labels())
+    table, roster = (
+        Table("team", "time", "own state", "probability", box=box.SIMPLE_HEAD),
+        rules.roster,
+    )
+    for team, actions, states, x in zip(
+        roster.team_names, roster.action_names, rules.states(), profile
+    ):
+        for time, state in np.ndindex(x.shape[:2]):
+            when = "" if state else str(time) if rules.horizon else "any"
+            cells = (
+                "" if time or state else team,
+                when,
+                str(states[state]),
+                _mix(actions, x[time, state]),
+            )
+            table.add_row(*map(plain, cells))
     return table
 
 

@@ -28,7 +28,8 @@ class Dynamics(ABC):
     initial: Floats  # (S,)
     one_shot = False
     tabulated = True  # Whether `exact_game` returns a game.
-    own_payoffs = False  # Whether a reward depends on the agent's own action.
+    # Underscores keep clear of the names in a user's Scenario.
+    _own_payoffs = False  # Whether a reward depends on the agent's own action.
 
     @abstractmethod
     def step(
@@ -36,7 +37,7 @@ class Dynamics(ABC):
     ) -> tuple[Floats, Ints, NDArray[np.bool_]]:
         """Rewards (B, m), next states (B,), and whether each game has ended (B,).
 
-        With `own_payoffs`, rewards have a last axis for the action.
+        With own payoffs, rewards have a last axis for the action.
         """
 
     @abstractmethod
@@ -44,7 +45,7 @@ class Dynamics(ABC):
         """The same rules as a table, or None where that would be too large."""
 
     @abstractmethod
-    def pooled(self, how: str) -> Dynamics:
+    def _pooled(self, how: str) -> Dynamics:
         """The same rules, with teammates all paid the "mean" or "sum" of their own payoffs."""
 
     def reset(self, games: int, rng: np.random.Generator) -> Ints:
@@ -74,8 +75,8 @@ class TableDynamics(Dynamics):
             self.discount, self.initial, self._terminal = game.discount, game.initial, game.terminal
             rewards = game.rewards
         self._shape: tuple[int, ...] = (len(self.initial), game.num_teams, game.num_cells)
-        self._rewards, self.own_payoffs = rewards, game.own_payoffs
-        self._shape += rewards.shape[-1:] * self.own_payoffs
+        self._rewards, self._own_payoffs = rewards, game.own_payoffs
+        self._shape += rewards.shape[-1:] * self._own_payoffs
         self.observations = np.eye(len(self.initial), dtype=np.float32)
 
     def step(
@@ -91,5 +92,5 @@ class TableDynamics(Dynamics):
     def exact_game(self) -> Game:
         return self._game
 
-    def pooled(self, how: str) -> Dynamics:
+    def _pooled(self, how: str) -> Dynamics:
         return TableDynamics(pooled(self._game, how))

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property, partial
-from typing import Any, ClassVar, Self
+from numbers import Real
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from team_symmetric_envs.envs.answers import Question
 from team_symmetric_envs.envs.dynamics import Dynamics, draw
+from team_symmetric_envs.envs.pooling import Poolable
 from team_symmetric_envs.errors import GameError
 from team_symmetric_envs.games import checks
 from team_symmetric_envs.games.counts import Floats, Ints, cell_counts
@@ -45,6 +46,8 @@ def checked_roster(scenario: Any) -> Roster:
         if type(spec.default) is int:
             setattr(scenario, spec.name, checks.as_whole(getattr(scenario, spec.name)))
     sizes, teams = scenario.team_sizes, scenario.teams
+    if len(teams) == 1 and isinstance(sizes, Real):  # As in `--param team_sizes=1000`.
+        sizes = (sizes,)
     if not hasattr(sizes, "__len__") or len(sizes) != len(teams):
         raise GameError(f"team_sizes needs one size for each of {', '.join(teams)}, not {sizes!r}.")
     scenario.team_sizes = (
@@ -61,7 +64,7 @@ def level_features(sizes: Sequence[int], most: float = math.inf) -> list[np.ndar
 
 
 @dataclass(kw_only=True)
-class Scenario(Dynamics, RuledGame):
+class Scenario(Poolable, Dynamics, RuledGame):
     """A stochastic team game whose state is a few integer variables.
 
     A subclass is a dataclass. It sets `teams` (each team's action names), `levels` (how many
@@ -73,7 +76,6 @@ class Scenario(Dynamics, RuledGame):
     levels: ClassVar[Mapping[str, int]]
     team_sizes: Sequence[int]
     discount: float = 0.9
-    _pooling = ""
 
     @abstractmethod
     def play(self, state: State, counts: Counts) -> Outcome:
@@ -103,19 +105,14 @@ class Scenario(Dynamics, RuledGame):
         self.initial = np.full(states, 1 / states)
 
     @cached_property
-    def own_payoffs(self) -> bool:  # type: ignore[override]
+    def _own_payoffs(self) -> bool:  # type: ignore[override]
         states, counts = self._probes()
         return self._outcomes(states, counts).own is not None
 
     @cached_property
     def tabulated(self) -> bool:  # type: ignore[override]
         entries = partial(self.roster.table_entries, len(self.initial))
-        return entries() <= MAX_TABULATED and entries(self.own_payoffs) <= MAX_TABULATED
-
-    def pooled(self, how: str) -> Self:
-        pooled = copy.copy(self)
-        vars(pooled).update(_pooling=how, own_payoffs=False)
-        return pooled
+        return entries() <= MAX_TABULATED and entries(self._own_payoffs) <= MAX_TABULATED
 
     @cached_property
     def observations(self) -> NDArray[np.float32]:  # type: ignore[override]
@@ -143,7 +140,7 @@ class Scenario(Dynamics, RuledGame):
         if not self.tabulated:
             return None
         counts = cell_counts(np.arange(roster.num_cells), roster.team_sizes, roster.num_actions)
-        own = (max(roster.num_actions),) * self.own_payoffs
+        own = (max(roster.num_actions),) * self._own_payoffs
         rewards = np.empty((states, roster.num_teams, roster.num_cells, *own))
         transitions = np.empty((states, roster.num_cells, states))
         for state in range(states):
@@ -178,8 +175,8 @@ class Scenario(Dynamics, RuledGame):
         return outcomes.pooled(self.roster.team_sizes, self._pooling) if self._pooling else outcomes
 
     def _paid(self, outcomes: Outcomes) -> Floats:
-        """Shape (m, B), or (m, B, A) with `own_payoffs`."""
-        if not self.own_payoffs:
+        """Shape (m, B), or (m, B, A) with own payoffs."""
+        if not self._own_payoffs:
             if outcomes.own is not None and not is_shared(outcomes.own):
                 raise GameError(
                     f"{type(self).__name__}.play gave own rewards for some counts and shared ones "

@@ -8,12 +8,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from team_symmetric_envs.equilibria.lone_player import LonePlayer
+from team_symmetric_envs.equilibria.own_states.measures import (
+    checked_profile,
+    following,
+    mean_returns,
+    regret_of_play,
+)
 from team_symmetric_envs.equilibria.payoffs import deviation_means, lone_payoffs, own_count_means
 from team_symmetric_envs.equilibria.sampled.estimates import estimate
 from team_symmetric_envs.equilibria.sampled.together import joint_gains
 from team_symmetric_envs.equilibria.stage_game import table_regret
 from team_symmetric_envs.games import checks
 from team_symmetric_envs.games.counts import Floats, Strategies, count_probabilities
+from team_symmetric_envs.games.own_states import OwnStateRules
 from team_symmetric_envs.games.rules import RuledGame, Rules, table_or_rules
 from team_symmetric_envs.games.tables import (
     Game,
@@ -23,6 +30,8 @@ from team_symmetric_envs.games.tables import (
     pooled,
     state_axis,
 )
+
+AnyGame = Game | RuledGame | OwnStateRules
 
 
 def deviation_payoffs(game: TeamGame, strategies: Sequence[ArrayLike]) -> Strategies:
@@ -38,11 +47,14 @@ def _deviation_payoffs(game: TeamGame, profile: Strategies) -> Strategies:
     )
 
 
-def values(game: Game | RuledGame, strategies: Sequence[ArrayLike], seed: int = 0) -> Floats:
+def values(game: AnyGame, strategies: Sequence[ArrayLike], seed: int = 0) -> Floats:
     """Each team's expected payoff, shape (m,), or discounted return from each state, (S, m).
 
-    Here and below, a Scenario that is too large for a table is sampled, with this `seed`.
+    Here and below, a Scenario that is too large for a table is sampled, with this `seed`. So is an
+    OwnStateScenario, whose returns are from the start, (m,).
     """
+    if isinstance(game, OwnStateRules):
+        return mean_returns(game, checked_profile(game, strategies), seeded(seed))
     form, rng = table_or_rules(game, "values"), seeded(seed)
     profile = _batched(form, strategies)
     if isinstance(form, Rules):
@@ -53,19 +65,19 @@ def values(game: Game | RuledGame, strategies: Sequence[ArrayLike], seed: int = 
     return np.stack([player.values for player in players], axis=1)
 
 
-def regret(game: Game | RuledGame, strategies: Sequence[ArrayLike], seed: int = 0) -> Floats:
+def regret(game: AnyGame, strategies: Sequence[ArrayLike], seed: int = 0) -> Floats:
     """The most that one player of each team gains by deviating alone. Shape (m,), payoff units.
 
     In a stochastic game the player may change its whole policy, and the worst state counts.
     """
-    return _regret(table_or_rules(game, "regret"), strategies, seed)[0]
+    return _regret(game, strategies, seed, "regret")[0]
 
 
 def regret_with_error(
-    game: Game | RuledGame, strategies: Sequence[ArrayLike], seed: int = 0
+    game: AnyGame, strategies: Sequence[ArrayLike], seed: int = 0
 ) -> tuple[Floats, Floats]:
     """`regret`, and half of each team's 95% interval, which is 0 where the figure is exact."""
-    return _regret(table_or_rules(game, "regret_with_error"), strategies, seed)
+    return _regret(game, strategies, seed, "regret_with_error")
 
 
 def joint_regret(game: Game | RuledGame, strategies: Sequence[ArrayLike], seed: int = 0) -> Floats:
@@ -101,9 +113,12 @@ def seeded(seed: int) -> np.random.Generator:
 
 
 def _regret(
-    form: Game | Rules, strategies: Sequence[ArrayLike], seed: int
+    game: AnyGame, strategies: Sequence[ArrayLike], seed: int, caller: str
 ) -> tuple[Floats, Floats]:
-    profile, seed = _batched(form, strategies), checks.whole_number("seed", seed)
+    seed = checks.whole_number("seed", seed)
+    if isinstance(game, OwnStateRules):
+        return regret_of_play(game, following(checked_profile(game, strategies)), seed)
+    profile = _batched(form := table_or_rules(game, caller), strategies)
     if isinstance(form, Rules):
         return estimate(form, profile, seeded(seed))[:2]
     exact = np.zeros(form.num_teams)

@@ -18,29 +18,34 @@ from team_symmetric_envs.equilibria.engine import (
     split,
 )
 from team_symmetric_envs.equilibria.kernels.search import METHODS
-from team_symmetric_envs.equilibria.regret import regret, seeded, values
+from team_symmetric_envs.equilibria.own_states.measures import checked_profile
+from team_symmetric_envs.equilibria.own_states.solver import solve_own_states
+from team_symmetric_envs.equilibria.regret import AnyGame, regret, seeded, values
 from team_symmetric_envs.equilibria.sampled.solver import solve_sampled
 from team_symmetric_envs.equilibria.stochastic import candidates
 from team_symmetric_envs.errors import GameError, SolveError
 from team_symmetric_envs.games import checks
 from team_symmetric_envs.games.counts import MAX_ENTRIES, Strategies
+from team_symmetric_envs.games.own_states import OwnStateRules
 from team_symmetric_envs.games.roster import Roster
 from team_symmetric_envs.games.rules import RuledGame, table_or_rules
-from team_symmetric_envs.games.tables import Game, StochasticTeamGame, uniform_profile
+from team_symmetric_envs.games.tables import StochasticTeamGame, uniform_profile
 
 
-def solve(
-    game: Game | RuledGame, near: Sequence[ArrayLike] | None = None, seed: int = 0
-) -> Equilibrium:
+def solve(game: AnyGame, near: Sequence[ArrayLike] | None = None, seed: int = 0) -> Equilibrium:
     """An equilibrium whose regret is at most 1e-9 of each team's payoff spread.
 
     It is the end of the logit path from uniform play or, given `near`, one close to that profile.
     For a stochastic game it is Markov perfect. Raises `SolveError` if every method fails.
 
     A Scenario that is too large for that is solved from draws with this `seed`, to 0.5% of the
-    uniform policy's regret, or somewhat more past 1,000 players a team.
+    uniform policy's regret, or somewhat more past 1,000 players a team. So is an
+    OwnStateScenario, whose strategies have the shape (times, own states, actions).
     """
     seed = checks.whole_number("seed", seed)
+    if isinstance(game, OwnStateRules):
+        start = None if near is None else checked_profile(game, near, "near")
+        return solve_own_states(game, start, seed)
     if isinstance(game, RuledGame):
         return _solve_scenario(game, near, seed)
     table_or_rules(game, "solve")  # Refuses anything else.

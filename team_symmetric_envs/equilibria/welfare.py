@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from team_symmetric_envs.equilibria.engine import MAX_UNKNOWNS, attempt_batch
+from team_symmetric_envs.equilibria.own_states.solver import search
 from team_symmetric_envs.equilibria.payoffs import lone_payoffs
-from team_symmetric_envs.equilibria.regret import seeded, values
+from team_symmetric_envs.equilibria.regret import AnyGame, seeded, values
 from team_symmetric_envs.equilibria.sampled.solver import solve_sampled
 from team_symmetric_envs.equilibria.stochastic import stage_tables
 from team_symmetric_envs.errors import SolveError
 from team_symmetric_envs.games.counts import Floats, Ints, Strategies, cell_counts
+from team_symmetric_envs.games.own_states import Moves, OwnStateRules
 from team_symmetric_envs.games.roster import Roster
-from team_symmetric_envs.games.rules import Outcomes, RuledGame, Rules, table_or_rules
+from team_symmetric_envs.games.rules import Outcomes, Rules, table_or_rules
 from team_symmetric_envs.games.tables import Game, TeamGame, pooled, uniform_profile
 
 SAMPLES, CLIMBS, ROUNDS = 512, 4, 30
@@ -34,12 +36,16 @@ class Optimum:
     welfare: float
 
 
-def social_optimum(game: Game | RuledGame, seed: int = 0) -> Optimum:
+def social_optimum(game: AnyGame, seed: int = 0) -> Optimum:
     """The team-symmetric profile that pays the players most in all.
 
-    It comes from a search with many starts, which can miss the best. A Scenario with no table gets
+    It comes from a search with many starts, which can miss the best. A scenario with no table gets
     one climb from uniform play. Players who split their roles can do better than any such profile.
     """
+    if isinstance(game, OwnStateRules):
+        strategies = _climbed(lambda: search(_Common(game), None, seeded(seed))[0])
+        found = values(game, strategies, seed)
+        return Optimum(strategies, found, welfare(game.roster, found))
     form, rng = table_or_rules(game, "social_optimum"), seeded(seed)
     if isinstance(form, Rules):
         strategies, roster = _sampled(form, rng), form.roster
@@ -107,7 +113,27 @@ def _sampled(rules: Rules, rng: np.random.Generator) -> Strategies:
         common = np.average(found.rewards, axis=0, weights=rules.roster.team_sizes)
         return found._replace(rewards=np.tile(common, (len(counts), 1)), own=None)
 
+    return _climbed(lambda: solve_sampled(replace(rules, outcomes=outcomes), None, rng).strategies)
+
+
+class _Common(OwnStateRules):
+    """The same rules, but every agent is paid the mean over all."""
+
+    def __init__(self, rules: OwnStateRules) -> None:
+        self.roster, self.num_states, self.initial = rules.roster, rules.num_states, rules.initial
+        self.horizon, self.discount, self._rules = rules.horizon, rules.discount, rules
+
+    def states(self) -> Sequence[Sequence[str]]:
+        return self._rules.states()
+
+    def outcomes(self, time: Ints, counts: Sequence[Ints]) -> tuple[Floats, list[Moves]]:
+        rewards, moves = self._rules.outcomes(time, counts)
+        common = np.average(rewards, axis=1, weights=self.roster.team_sizes, keepdims=True)
+        return common.repeat(len(moves), axis=1), [team._replace(paid=None) for team in moves]
+
+
+def _climbed(solve: Callable[[], Strategies]) -> Strategies:
     try:
-        return solve_sampled(replace(rules, outcomes=outcomes), None, rng).strategies
+        return solve()
     except SolveError as error:  # No claim rests on its regret.
         return error.strategies

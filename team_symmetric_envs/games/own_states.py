@@ -60,6 +60,7 @@ class OwnStateRules(ABC):
     initial: list[Floats]  # (X_i,): each agent starts by itself.
     horizon: int | None
     discount: float
+    _own_payoffs = False  # Whether some team's reward depends on the agent's own state and action.
 
     @abstractmethod
     def states(self) -> Sequence[Sequence[str]]:

@@ -7,8 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from team_symmetric_envs.envs.own_states.scenario import OwnStateScenario
-from team_symmetric_envs.equilibria.own_states.exact import MAX_WORK, exact_regret, work
-from team_symmetric_envs.equilibria.own_states.marginal import marginal_regret, usual_episodes
+from team_symmetric_envs.equilibria.own_states.measures import regret_of_play
 from team_symmetric_envs.games.counts import Floats, Ints
 from team_symmetric_envs.games.own_states import Play
 
@@ -19,17 +18,12 @@ def own_state_regret(
     scenario: OwnStateScenario, answers: Sequence[Answers], seed: int, effort: float = 1.0
 ) -> tuple[Floats, Floats]:
     """Each team's regret and half its 95% interval: exact where that is affordable."""
-    play = as_play(scenario, answers)
-    if work(scenario) > MAX_WORK:
-        episodes = round(effort * usual_episodes(scenario))
-        return marginal_regret(scenario, play, np.random.default_rng(seed), episodes)
-    regrets = np.array([exact_regret(scenario, play, team) for team in range(len(answers))])
-    return regrets, 0 * regrets
+    return regret_of_play(scenario, as_play(scenario, answers), seed, effort)
 
 
 def as_play(scenario: OwnStateScenario, answers: Sequence[Answers]) -> Play:
     def play(time: int, states: Sequence[Ints], asked: Sequence[np.ndarray]) -> list[Floats]:
-        common, strategies = scenario.global_state(np.full(len(states[0]), time), states), []
+        common, strategies = scenario._global_state(np.full(len(states[0]), time), states), []
         for team, (where, actions) in enumerate(zip(asked, scenario.roster.num_actions)):
             game, own = np.nonzero(where)
             strategies.append(np.full((*where.shape, actions), 1 / actions))

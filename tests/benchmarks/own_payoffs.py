@@ -44,7 +44,7 @@ def saved(game, name, read, **options):
 
 
 def against_gambit():
-    """payoffs | games | Gambit's symmetric equilibria | listed | on a listed continuum | missed"""
+    """payoffs | games | Gambit's symmetric equilibria | listed | joined to a listed one | missed"""
     import pygambit
 
     for ties in (False, True):
@@ -60,8 +60,36 @@ def against_gambit():
                 if selfish.regret(game, tables, x).max() < 1e-7:
                     # At a triple root, a regret of 1e-8 leaves its logit path 0.002 short.
                     near = np.abs(ours - np.hstack(x)).max(axis=1).min() < (3e-3 if ties else 1e-6)
-                    found[0 if near else 1 if listed.continuum else 2] += 1
+                    found[
+                        0 if near else 1 if any(joined(game, tables, x, y) for y in ours) else 2
+                    ] += 1
         row("whole" if ties else "normal", games, found.sum(), *found)
+
+
+def joined(game, tables, strategies, goal, step=0.02):
+    """Whether short steps through equilibria, judged by brute force, lead from one to the other."""
+    edges, x = np.cumsum(game.num_actions)[:-1], np.hstack(strategies)
+
+    def slacks(flat):
+        profile = np.split(flat, edges)
+        paid = (selfish.lone_payoffs(game, t, profile, team) for team, t in enumerate(tables))
+        return np.hstack([1e-7 + own @ u - u for own, u in zip(profile, paid)])
+
+    sums = {"type": "eq", "fun": lambda flat: [own.sum() - 1 for own in np.split(flat, edges)]}
+    for _ in range(200):
+        if np.abs(x - goal).max() <= step:
+            return True
+        nearer = optimize.minimize(
+            lambda flat: np.square(flat - goal).sum(),
+            x,
+            bounds=np.clip(np.add.outer(x, [-step, step]), 0, 1),
+            constraints=[sums, {"type": "ineq", "fun": slacks}],
+            tol=1e-10,
+        ).x
+        if slacks(nearer).min() < -1e-7 or np.abs(nearer - x).max() < 1e-4:
+            return False
+        x = nearer
+    return False
 
 
 def gambits_symmetric(theirs, game, ties):
@@ -152,13 +180,34 @@ def learning(names=TASKS, algos=("delac", "ippo", "iql")):
 
 
 def mean_field():
-    """effort | seed | share by backward induction | share by OpenSpiel's NashConv"""
+    """effort | policy | share by backward induction | by NashConv with the last action | by it"""
     for effort in (1.0, 0.0):
-        measures = partial(selfish.mean_field_regret, effort=effort), selfish.openspiel_nash_conv
+        keyed = partial(selfish.openspiel_nash_conv, remembers=True)
+        measures = (
+            partial(selfish.mean_field_regret, effort=effort),
+            keyed,
+            selfish.openspiel_nash_conv,
+        )
+        game = tse.parallel_env("crowd_modelling", team_sizes=(1000,), effort=effort).scenario
+        policies = {"solve": selfish.by_time_and_place(tse.solve(game).strategies[0])}
         for seed in SEEDS:
-            policy = share("crowd_modelling", 1000, "delac", seed, effort=effort)[1]
-            row(effort, seed, *(of(policy) / of(lambda *_: [1 / 3] * 3) for of in measures))
+            policies[f"DelAC {seed}"] = share(
+                "crowd_modelling", 1000, "delac", seed, effort=effort
+            )[1]
+        for label, policy in policies.items():
+            row(effort, label, *(of(policy) / of(lambda *_: [1 / 3] * 3) for of in measures))
+
+
+def own_states():
+    """scenario | agents a team | solve's share | its interval | CPU seconds"""
+    for name in ("crowd_modelling", "constrained_rps", "battlefield", "delivery_fleets"):
+        for size in (50, 1000, 100_000) if name == "crowd_modelling" else (1000,):
+            sizes = (size,) * len(tse.parallel_env(name).teams)
+            game, began = tse.parallel_env(name, team_sizes=sizes).scenario, time.process_time()
+            found, spent = tse.solve(game), time.process_time() - began
+            uniform = tse.regret(game, [0 * x + 1 / x.shape[2] for x in found.strategies]).max()
+            row(name, size, found.regret / uniform, found.regret_error / uniform, spent)
 
 
 if __name__ == "__main__":
-    run_parts(brute_force, against_gambit, against_gameanalysis, learning, mean_field)
+    run_parts(brute_force, against_gambit, against_gameanalysis, learning, mean_field, own_states)

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import team_symmetric_envs as tse
-from tests.inside import team_games as main
 from tests.own_state_games import OWN_STATES, RandomPolicy, Workshop
 
 
@@ -111,9 +110,3 @@ def faulty(rewards=(0, 0), moves=0, **members):
 def test_bad_rules_and_sizes_are_refused_by_name(source, params, cause):
     with pytest.raises(tse.GameError, match=cause):
         tse.parallel_env(source, **params)
-
-
-def test_the_solver_says_that_it_does_not_take_them(capsys):
-    assert main(["solve", "battlefield"]) == 2 and "own states" in capsys.readouterr().err
-    with pytest.raises(tse.GameError):
-        tse.solve(Workshop())

@@ -240,7 +240,15 @@ def test_ca2c_samples_its_baseline_among_many_actions(drive):
     class Wide(changing.Clocked):
         num_actions = 300
 
-    run = drive(Wide, "ca2c", hidden_layers=[2], **STILL | RAW)
-    scramble(run.teams[0])
-    found = samples(run)["advantages"]
-    assert len(found) == 2 * len(run.batch) and abs(found.mean()) < found.std() / 2
+    first = np.eye(1, 300).tolist()  # So every draw is that action.
+    run = drive(Wide, "ca2c", gamma=0.0, hidden_layers=[8], initial_strategies=first, **STILL | RAW)
+    counts = np.eye(300, dtype=int)[np.random.default_rng(0).integers(300, size=(64, 2))]
+    state, baselines = run.batch.state, np.zeros((64, 2))
+    for agent in range(2):
+        other = np.where(np.arange(2)[:, None] == agent, first, counts)
+        baselines[:, agent] = run.values(0, joint(state, [other.sum(1, keepdims=True)]))
+    wanted = (run.values(0, joint(state, [counts.sum(1, keepdims=True)]))[:, None] - baselines) / (
+        1 - baselines
+    ).std()
+    found = samples(run, 0, replace(run.batch, counts=[counts]))["advantages"]
+    assert found == pytest.approx(wanted.ravel(), abs=1e-3)

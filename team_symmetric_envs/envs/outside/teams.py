@@ -61,8 +61,8 @@ class _PooledRewards(_WithTeams):
     def __init__(self, env: ParallelEnv, teams: Teams, game: Game | None, pooling: str) -> None:
         super().__init__(env, teams, game)
         self._pooling = pooling
-        if getattr(scenario := getattr(env, "scenario", None), "own_payoffs", False) is True:
-            self.scenario = scenario and scenario.pooled(pooling)
+        if getattr(scenario := getattr(env, "scenario", None), "_own_payoffs", False):
+            self.scenario = scenario and scenario._pooled(pooling)
 
     def _paid(self, rewards: Any, terminations: Mapping) -> dict:
         if not isinstance(rewards, Mapping):

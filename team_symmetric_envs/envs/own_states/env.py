@@ -66,7 +66,7 @@ class OwnStateEnv(RosterEnv):
 
     def state(self) -> NDArray[np.float32]:
         spread = [team[None] for team in self._spread()]
-        return self.scenario.global_state(np.array([self._cycle]), spread)[0]
+        return self.scenario._global_state(np.array([self._cycle]), spread)[0]
 
     def _begin(self) -> None:
         rules, self._cycle = self.scenario, 0

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import copy
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from team_symmetric_envs.envs.own_states.answers import read_answer
+from team_symmetric_envs.envs.pooling import Poolable
 from team_symmetric_envs.envs.scenario import checked_roster
 from team_symmetric_envs.errors import GameError
 from team_symmetric_envs.games import checks
@@ -25,7 +25,7 @@ _PROBES = 16  # Games at each time.
 
 
 @dataclass(kw_only=True)
-class OwnStateScenario(OwnStateRules):
+class OwnStateScenario(Poolable, OwnStateRules):
     """A team game in which each agent has a small discrete state of its own.
 
     A subclass is a dataclass. It sets `teams` (each team's action names) and `team_sizes`, and
@@ -39,8 +39,6 @@ class OwnStateScenario(OwnStateRules):
     horizon: int | None = 10
     discount: float = 1.0
     sees_teams: bool = True
-    own_payoffs = False  # Whether some team's reward depends on the agent's own state and action.
-    _pooling = ""
 
     @abstractmethod
     def start(self) -> Sequence[ArrayLike]:
@@ -95,19 +93,13 @@ class OwnStateScenario(OwnStateRules):
             rewards = rewards * self.roster.team_sizes
         return rewards, [team._replace(paid=None) for team in moves] if self._pooling else moves
 
-    def pooled(self, how: str) -> Self:
-        """The same rules, with teammates all paid the "mean" or "sum" of their own payoffs."""
-        pooled = copy.copy(self)
-        vars(pooled).update(_pooling=how, own_payoffs=False)
-        return pooled
-
-    def global_state(self, time: Ints, states: Sequence[Ints]) -> NDArray[np.float32]:
+    def _global_state(self, time: Ints, states: Sequence[Ints]) -> NDArray[np.float32]:
         """The time as a one-hot, then the share of each team in each state. Shape (B, d)."""
         clock = time[:, None] == np.arange(self.horizon or 0)
         return np.hstack([clock, *self.shares(states)], dtype=np.float32)
 
     def observations(self, team: int, own: Ints, common: np.ndarray) -> NDArray[np.float32]:
-        """What agents in the states `own` (N,) see, given their games' `global_state` (N, d)."""
+        """What agents in the states `own` (N,) see, given their games' global state (N, d)."""
         shown = common if self.sees_teams else common[:, : self.horizon or 0]
         return np.hstack(
             [own[:, None] == np.arange(self.num_states[team]), shown], dtype=np.float32
@@ -134,7 +126,7 @@ class OwnStateScenario(OwnStateRules):
             for n, x, a in zip(self.roster.team_sizes, self.num_states, self.roster.num_actions)
         ]
         answers = [self.outcomes(time, counts) for _ in range(2)]
-        self.own_payoffs = any(team.paid is not None for team in answers[0][1])
+        self._own_payoffs = any(team.paid is not None for team in answers[0][1])
         first, second = (list[Any](chain([rewards], *moves)) for rewards, moves in answers)
         if not all(map(np.array_equal, first, second)):
             raise GameError(

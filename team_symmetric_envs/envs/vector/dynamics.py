@@ -52,7 +52,7 @@ class DynamicsVectorEnv(TeamVectorEnv):
             one_step=env.max_cycles == 1 or dynamics.one_shot,
             levels=env.scenario._rules.sizes if env.scenario else (),
         )
-        return spec.paying_own() if dynamics.own_payoffs else spec
+        return spec.paying_own() if dynamics._own_payoffs else spec
 
     @classmethod
     def training_games(cls, spec: EnvSpec, wanted: int, batch: int) -> int:

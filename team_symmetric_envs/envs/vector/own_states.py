@@ -49,7 +49,7 @@ class OwnStateVectorEnv(TeamVectorEnv):
             traits=Traits(shared_observations=False, asymmetry="its agents have their own states"),
             horizon=rules.horizon if env.max_cycles >= (rules.horizon or 0) else None,
         )
-        return spec.paying_own() if rules.own_payoffs else spec
+        return spec.paying_own() if rules._own_payoffs else spec
 
     @classmethod
     def training_games(cls, spec: EnvSpec, wanted: int, batch: int) -> int:
@@ -77,7 +77,7 @@ class OwnStateVectorEnv(TeamVectorEnv):
         flows = [move.flows(played, rng) for move, played in zip(moves, counts)]
         self.spreads[games] = np.hstack([team.sum(axis=(1, 2)) for team in flows])
         step = replace(self._finish_step(games, noisy), flows=flows)
-        if not self._rules.own_payoffs:
+        if not self._rules._own_payoffs:
             return step
         paid = zip(_by_cell(moves, rewards, noisy), counts)
         return step.with_own_rewards([x.reshape(played.shape) for x, played in paid], counts)
@@ -106,7 +106,7 @@ class OwnStateVectorEnv(TeamVectorEnv):
 
     def _shown(self, games: Ints, own: Sequence[Ints], agents: list[np.ndarray]) -> TimeStep:
         """For rows that are in the states `own` (B, R)."""
-        state, obs = self._rules.global_state(self.cycles[games], self._by_team(games)), []
+        state, obs = self._rules._global_state(self.cycles[games], self._by_team(games)), []
         for team, rows in enumerate(own):
             flat = self._rules.observations(team, rows.ravel(), state.repeat(rows.shape[1], axis=0))
             obs.append(flat.reshape(*rows.shape, -1))
@@ -131,7 +131,7 @@ class _SingleAgents(OwnStateVectorEnv):
         own = [m.targets[each, c, draw(m.probs[each, c], rng)] for m, c in zip(moves, cells)]
         self._place(games, own)
         step = self._finish_step(games, noisy := self._env._noisy(rewards, rng))
-        if self._rules.own_payoffs:
+        if self._rules._own_payoffs:
             step.rewards = [x[each, c] for x, c in zip(_by_cell(moves, rewards, noisy), cells)]
         return step
 

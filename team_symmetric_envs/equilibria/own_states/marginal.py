@@ -11,7 +11,8 @@ are many, is left out.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import t as student
@@ -39,13 +40,50 @@ def marginal_regret(
     rules: OwnStateRules, play: Play, rng: np.random.Generator, episodes: int
 ) -> tuple[Floats, Floats]:
     """Each team's regret, and half its 95% interval. The deviator sees its state and the time."""
-    teams = range(rules.roster.num_teams)
-    worth = [np.zeros((episodes, x, len(teams))) for x in rules.num_states]
     # For three responses: one chosen on all episodes, and one on each half of them.
     gains = [np.zeros((3, episodes, x)) for x in rules.num_states]
+    for step in _steps_back(rules, play, rng, episodes):
+        for team, (advantages, moves) in enumerate(zip(step.advantages, step.moves)):
+            later = rules.discount * np.einsum("bxay,kby->kbxa", moves, gains[team])
+            gains[team] = _respond(advantages + later)
+    regret, error = np.array([_interval(g @ x) for g, x in zip(gains, rules.initial)]).T
+    # The rule of three, for a pivotal step that no episode met, or too few for Student's t.
+    return regret, error + 3 * rules._reward_jumps / episodes
+
+
+def mean_advantages(
+    rules: OwnStateRules, play: Play, rng: np.random.Generator, episodes: int
+) -> list[Floats]:
+    """What one agent gains from each action, at each time and own state. Shapes (T, X_i, A_i).
+
+    An endless game has one time, in which each step counts by its discounted visits.
+    """
+    steps = list(_steps_back(rules, play, rng, episodes))[::-1]
+    means = [np.mean(team, axis=1) for team in zip(*(step.advantages for step in steps))]
+    if rules.horizon:
+        return means
+    discounts = rules.discount ** np.arange(len(steps))[:, None]
+    visits = (np.sum(team, axis=(1, 3)) + 1e-9 for team in zip(*(step.counts for step in steps)))
+    weights = ((discounts * own)[..., None] for own in visits)
+    return [(w * x).sum(axis=0, keepdims=True) / w.sum(axis=0) for w, x in zip(weights, means)]
+
+
+class _Step(NamedTuple):
+    """One time of B episodes, with an array for each team."""
+
+    counts: Sequence[Ints]  # (B, X, A)
+    advantages: Sequence[Floats]  # (B, X, A): one agent's, who follows the policy afterwards.
+    moves: Sequence[Floats]  # (B, X, A, X): that agent's.
+
+
+def _steps_back(
+    rules: OwnStateRules, play: Play, rng: np.random.Generator, episodes: int
+) -> Iterator[_Step]:
+    teams = range(rules.roster.num_teams)
+    worth = [np.zeros((episodes, x, len(teams))) for x in rules.num_states]
     own_values = [np.zeros((episodes, x)) for x in rules.num_states]
     for time, counts in reversed(_episodes(rules, play, rng, episodes)):
-        others = [_without_one(counts, team, rng) for team in teams]
+        others, advantages = [_without_one(counts, team, rng) for team in teams], []
         effects, moves, paid = zip(*(_effects(rules, i, time, others[i], worth) for i in teams))
         for team in teams:
             strategy, reaction = _reactions(play, team, time, others[team], effects)
@@ -55,11 +93,8 @@ def marginal_regret(
             if (own := paid[team]) is not None:
                 q = own + rules.discount * np.einsum("bxay,by->bxa", moves[team], own_values[team])
                 v = own_values[team] = (strategy * q).sum(axis=2)
-            later = rules.discount * np.einsum("bxay,kby->kbxa", moves[team], gains[team])
-            gains[team] = _respond(q - v[..., None] + later)
-    regret, error = np.array([_interval(g @ x) for g, x in zip(gains, rules.initial)]).T
-    # The rule of three, for a pivotal step that no episode met, or too few for Student's t.
-    return regret, error + 3 * rules._reward_jumps / episodes
+            advantages.append(q - v[..., None])
+        yield _Step(counts, advantages, moves)
 
 
 def _episodes(
@@ -95,7 +130,8 @@ def _effects(
         counts = [c[game] for c in others]
         counts[team][np.arange(len(game)), *np.divmod(cell, actions)] += 1
         effect, moves = rules.outcomes(np.full(len(game), time), counts)
-        for move, played, values in zip(moves, counts, worth):
+        shared = any(move.paid is None for move in moves)  # Only such a team reads the worth.
+        for move, played, values in zip(moves, counts, worth) if shared else ():
             arriving = move.expected(played.reshape(len(game), -1))
             effect += rules.discount * np.einsum("bx,bxm->bm", arriving, values[game])
         parts.append((effect, moves[team].of(cell)))

@@ -28,9 +28,12 @@ class Estimate(NamedTuple):
     values: Floats  # (S, m)
 
     def worst(self) -> tuple[float, float]:
-        """The largest team's regret, and an error that covers every team's interval."""
-        regret = self.regret.max()
-        return float(regret), float((self.regret + self.error).max() - regret)
+        return worst_of(self.regret, self.error)
+
+
+def worst_of(regrets: Floats, errors: Floats) -> tuple[float, float]:
+    """The largest team's regret, and an error that covers every team's interval."""
+    return float(regrets.max()), float((regrets + errors).max() - regrets.max())
 
 
 def affordable_draws(rules: Rules, wanted: int, games: int = _MOST_GAMES) -> int:

@@ -28,22 +28,32 @@ class StepControl(NamedTuple):
     least_divisor: float = 2 / 3
     greatest_divisor: float = 3.0
     axis: int | None = 1  # With None, all states share one step.
+    same_team: Floats | None = None  # With this (N, N), each team has its own step in each state.
+
+    def length(self, moves: Floats) -> Floats:
+        if self.same_team is None:
+            return np.linalg.norm(moves, axis=self.axis, keepdims=True)
+        return np.sqrt(np.square(moves) @ self.same_team)
 
 
 BY_STATE = StepControl()
 
 
 def extragradient(
-    field: Field, profile: Floats, iterations: int, draws: int, blurred: bool
+    field: Field, profile: Floats, iterations: int, draws: int, blurred: bool, apart: bool = False
 ) -> Floats:
     """The mean of the last iterates from `profile` (S, N).
 
     A large team's equilibrium often sits on a kink of the rules, where only tiny steps are stable.
     If `blurred`, players at first move in a few blocs, which rounds the kinks, and then in ever
     more. Each stage leaves the next only a short way to go.
+
+    If `apart`, each team has its own step. One that sits on a threshold needs a tiny one, and would
+    hold back another that has a long, flat way to go.
     """
     values = field.values(field.sample(profile, EARLY_DRAWS, field.seed()), profile)
     steps, total, averaged = np.full((len(profile), 1), FIRST_STEP), 0 * profile, 0
+    control = StepControl(same_team=field.same_team if apart else None)
     for progress in np.arange(iterations) / iterations:
         blocs = blocs_at(progress / SHARP, field.sizes.max()) if blurred else math.inf
         same_draws = draws if progress >= LATE else EARLY_DRAWS, field.seed(), blocs
@@ -52,7 +62,7 @@ def extragradient(
             values = field.backed_up(sample, profile, values)
         gains_at = partial(_gains_at, field, values, same_draws)
         gains = field.gains(sample, values)
-        profile, steps = extragradient_step(field.project, profile, steps, gains, gains_at)
+        profile, steps = extragradient_step(field.project, profile, steps, gains, gains_at, control)
         if progress >= AVERAGED:
             total, averaged = total + profile, averaged + 1
     return total / averaged
@@ -71,11 +81,10 @@ def extragradient_step(
     gains_at: Callable[[Floats], Floats],
     control: StepControl = BY_STATE,
 ) -> tuple[Floats, Floats]:
-    """The next profile, and each state's next step (U, 1). `gains_at` uses the draws of `gains`."""
+    """The next profile, and each state's next step. `gains_at` uses the draws of `gains`."""
     trial = project(profile + steps * gains)
     corrected = project(profile + steps * gains_at(trial))
-    length = partial(np.linalg.norm, axis=control.axis, keepdims=True)
-    ratio = length(corrected - trial) / (length(trial - profile) + 1e-12)
+    ratio = control.length(corrected - trial) / (control.length(trial - profile) + 1e-12)
     divisor = np.clip(ratio / CORRECTION, control.least_divisor, control.greatest_divisor)
     return np.where(ratio < 1, corrected, profile), np.minimum(steps / divisor, control.longest)
 

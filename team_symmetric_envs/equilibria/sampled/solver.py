@@ -14,6 +14,7 @@ from team_symmetric_envs.equilibria.sampled.field import Field
 from team_symmetric_envs.equilibria.sampled.newton import newton
 from team_symmetric_envs.errors import SolveError
 from team_symmetric_envs.games.counts import Floats, Strategies
+from team_symmetric_envs.games.roster import Roster
 from team_symmetric_envs.games.rules import Rules
 
 SHARE, SHARE_PLAYERS = 0.005, 1000
@@ -22,9 +23,21 @@ _GAMES_AN_ITERATION = 2**17
 Method = Callable[[Floats], Floats]
 
 
-def allowed_share(rules: Rules) -> float:
+def allowed_share(roster: Roster) -> float:
     """Of the uniform policy's regret. A larger team has sharper kinks, and so noisier draws."""
-    return SHARE * max(max(rules.roster.team_sizes) / SHARE_PLAYERS, 1) ** 0.25
+    return SHARE * max(max(roster.team_sizes) / SHARE_PLAYERS, 1) ** 0.25
+
+
+def gave_up(roster: Roster, uniform: float, best: Strategies, regret: float) -> SolveError:
+    """`uniform` is the uniform policy's regret."""
+    share = allowed_share(roster)
+    return SolveError(
+        f"No method brought the regret down to {share * uniform:.3g}, which is {share:.2%} of the "
+        f"uniform policy's. The best profile has {regret:.3g}, and is in this error's "
+        ".strategies. Try another seed.",
+        best,
+        regret,
+    )
 
 
 def solve_sampled(rules: Rules, near: Strategies | None, rng: np.random.Generator) -> Equilibrium:
@@ -34,7 +47,7 @@ def solve_sampled(rules: Rules, near: Strategies | None, rng: np.random.Generato
         return Equilibrium(strategies, found.values, regret, method, error)
 
     best = checked(rules.uniform_profile(), "uniform play")
-    allowed = allowed_share(rules) * best.regret
+    uniform, allowed = best.regret, allowed_share(rules.roster) * best.regret
     goal = SHARE * best.regret if rules.jumps.any() else allowed  # Sweeps have little noise.
     if near is not None:
         best = checked(near, "near")
@@ -45,13 +58,7 @@ def solve_sampled(rules: Rules, near: Strategies | None, rng: np.random.Generato
         if method is None:
             if best.regret <= allowed:
                 break
-            raise SolveError(
-                f"No method brought the regret down to {allowed:.3g}, which is "
-                f"{allowed_share(rules):.2%} of the uniform policy's. The best profile has "
-                f"{best.regret:.3g}, and is in this error's .strategies. Try another seed.",
-                best.strategies,
-                best.regret,
-            )
+            raise gave_up(rules.roster, uniform, best.strategies, best.regret)
         profile = method(np.hstack(best.strategies))
         found = checked(split(profile, rules.roster.num_actions), name)
         best = found if found.regret < best.regret else best
@@ -66,7 +73,10 @@ def _methods(rules: Rules, blurred: bool, rng: np.random.Generator) -> Iterator[
     finish = partial(newton, field, draws=affordable_draws(rules, 1024))
     yield "extragradient", partial(descend, iterations=500, draws=draws, blurred=blurred)
     yield "Newton on fixed draws", partial(finish, iterations=12)
-    yield "extragradient", partial(descend, iterations=600, draws=4 * draws, blurred=False)
+    sharp = partial(descend, iterations=600, draws=4 * draws, blurred=False)
+    if rules.jumps.any() and rules.roster.num_teams > 1:
+        yield "extragradient", partial(sharp, apart=True)
+    yield "extragradient", sharp
     yield "Newton on fixed draws", partial(finish, iterations=30)
 
     def restart(_: Floats) -> Floats:
