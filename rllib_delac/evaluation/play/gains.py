@@ -94,7 +94,7 @@ def measure_gains(
         chosen = search(play, actors, ridges, methods, coverage, steps, rng)
         tests, each_test = dict.fromkeys(teams, math.nan), SELF_TEST * steps / len(teams)
         for team, own in zip(teams if self_test else (), chosen):
-            tests[team] = won_back(play, actors, team, own.responder, each_test, rng)
+            tests[team] = won_back(play, actors, own, each_test, rng)
         measured = _measure(play, actors, chosen, steps, rng)
     horizon, found = np.sum(play.discount ** np.arange(round(play.mean_length))), {}
     for team, ridge, (lone, for_team, returns) in zip(teams, ridges, measured):

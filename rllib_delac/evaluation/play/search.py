@@ -73,11 +73,12 @@ def search(
     best = {net.deviation().team: net for net, _ in ranked}
     for k, ridge in enumerate(chosen):
         net, whole = best[ridge.deviation.team], ridge.deviation.whole
-        pair = [ridge, Candidate(net, net.deviation()._replace(whole=whole))]
-        pair = pair[::-1] if shares.neural > shares.ridge and not whole else pair
-        deviations, held_out = [one.deviation for one in pair], shares.choosing / len(chosen)
-        favourite, other = deviators_returns(play, actors, deviations, held_out * steps, rng)
-        chosen[k] = pair[beats(other, favourite)]
+        neural = [Candidate(net, one._replace(whole=whole)) for one in net.deviations()]
+        ranks = [*neural, ridge] if shares.neural > shares.ridge and not whole else [ridge, *neural]
+        deviations, held_out = [one.deviation for one in ranks], shares.choosing / len(chosen)
+        returns = deviators_returns(play, actors, deviations, held_out * steps, rng)
+        better = [n for n, own in enumerate(returns) if beats(own, returns[0])]
+        chosen[k] = ranks[max(better, key=lambda n: returns[n].mean(), default=0)]
     return chosen
 
 

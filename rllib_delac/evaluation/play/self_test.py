@@ -11,7 +11,7 @@ import numpy as np
 from rllib_delac.data.keys import observation_keys
 from rllib_delac.evaluation.play.episodes import Deviation, PairedEpisodes, mean_and_error
 from rllib_delac.evaluation.play.learning import deviators_returns, learn
-from rllib_delac.evaluation.responders.base import Responder
+from rllib_delac.evaluation.play.search import Candidate
 from rllib_delac.sampling.actors import Actor
 from team_symmetric_envs.envs.spec import TeamSpec
 from team_symmetric_envs.envs.timestep import TimeStep, one_hot
@@ -47,8 +47,7 @@ class SpoiledActor:
 def won_back(
     play: PairedEpisodes,
     actors: Sequence[Actor],
-    team: int,
-    responder: Responder,
+    chosen: Candidate,
     steps: float,
     rng: np.random.Generator,
 ) -> float:
@@ -59,6 +58,7 @@ def won_back(
     """
     if steps < FEWEST_EPISODES * play.mean_length:
         return math.nan
+    (responder, answer), team = chosen, chosen.deviation.team
     end, spoiled = play.steps + steps, list(actors)
     spoiled[team] = SpoiledActor(actors[team], play.spec.teams[team])
     known = [Deviation(team, None, False), Deviation(team, None, False, actor=actors[team])]
@@ -68,7 +68,8 @@ def won_back(
     if not responder.TRANSFERS:
         responder = type(responder)(play, team, False, int(steps), rng)
         learn(play, spoiled, [responder], end - MEASURING * steps, rng)
-    deviations = [*known, responder.deviation()]
+        answer = responder.deviation()
+    deviations = [*known, answer]
     kept, restored, answered = deviators_returns(play, spoiled, deviations, end - play.steps, rng)
     loss, error = mean_and_error(np.concatenate([restored - kept, early[1] - early[0]]))
     if loss <= error:

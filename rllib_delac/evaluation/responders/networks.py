@@ -11,6 +11,7 @@ import torch
 from scipy.special import softmax
 from torch import Tensor, nn
 
+from rllib_delac.evaluation.responders.grids import Distances
 from rllib_delac.fast.optimiser import FlatAdam
 from rllib_delac.networks.inputs import Inputs
 from rllib_delac.networks.modules import (
@@ -30,6 +31,7 @@ from team_symmetric_envs.policies.networks import Network
 HIDDEN, RATE, IMAGE_RATE, AVERAGING = (128, 128), 3e-3, 1e-3, 0.02
 FLOOR_MASS = 0.15  # Lets a response take up actions that the policy never plays.
 MINIBATCH, _MINIBATCH_NUMBERS = 256, 2**18
+_NO_GRID = Distances()
 
 
 @dataclass(frozen=True)
@@ -39,10 +41,12 @@ class Advantages:
     network: Network
     team: TeamSpec
     temperature: float
+    distances: Distances
     greedy: bool = False
 
     def __call__(self, obs: np.ndarray, indices: Ints, policy: Floats) -> Floats:
-        return self.probs(self.network.outputs(obs)[:, 1:], policy, self.team.allowed(obs))
+        advantages = self.network.outputs(self.distances(obs))[:, 1:]
+        return self.probs(advantages, policy, self.team.allowed(obs))
 
     def probs(self, advantages: np.ndarray, policy: Floats, allowed: np.ndarray) -> Floats:
         floor = FLOOR_MASS / allowed.sum(axis=1, keepdims=True).clip(min=1)
@@ -62,8 +66,11 @@ class Regressor:
         outputs: int,
         seed: int,
         hidden: Sequence[int] = HIDDEN,
+        distances: Distances = _NO_GRID,
     ) -> None:
         images = [span for span in spans if span.image]
+        spans, sample = [*spans, *distances.spans(sample.shape[1])], distances(sample)
+        self._distances = distances
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
             self._net = mlp(sample.shape[1], hidden, "silu", Inputs(spans, images))
@@ -79,11 +86,11 @@ class Regressor:
 
     def predict(self, inputs: Callable[[slice], np.ndarray], count: int) -> np.ndarray:
         parts = (slice(k, k + 8 * self.minibatch) for k in range(0, count, 8 * self.minibatch))
-        return np.concatenate([_run(self.average, inputs(part)).numpy() for part in parts])
+        return np.concatenate([self._run(self.average, inputs(part)).numpy() for part in parts])
 
     def descend(self, inputs: np.ndarray, error: Callable[[Tensor], Tensor], rate: float) -> None:
         """One step on the mean square of `error(outputs)`, at this share of the full rate."""
-        loss = error(_run(self._net, inputs)).square().mean()
+        loss = error(self._run(self._net, inputs)).square().mean()
         self._optimiser.param_groups[0]["lr"] = rate * self._rate
         self._optimiser.descend(torch.autograd.grad(loss, self._optimiser.parameters))
         self._updates += 1
@@ -91,15 +98,14 @@ class Regressor:
 
     def response(self, team: TeamSpec, temperature: float) -> Advantages:
         network = as_network(leaves(self.average), "greedy", team.masked)
-        return Advantages(network.copy(), team, temperature)
+        return Advantages(network.copy(), team, temperature, self._distances)
+
+    def _run(self, net: nn.Sequential, inputs: np.ndarray) -> Tensor:
+        return run_layers(net, tensor(self._distances(inputs)))
 
 
 def difference(targets: Tensor, outputs: Tensor) -> Tensor:
     return outputs - targets
-
-
-def _run(net: nn.Sequential, inputs: np.ndarray) -> Tensor:
-    return run_layers(net, tensor(inputs))
 
 
 def tensor(array: np.ndarray) -> Tensor:

@@ -79,6 +79,12 @@ class NeuralResponder:
         response = self._method.response
         return Deviation(self._team, response and replace(response, greedy=True), self._whole)
 
+    def deviations(self) -> list[Deviation]:
+        """The likeliest first. On a grid, greedy play can walk into a wall for ever."""
+        if (response := self._method.response) and response.distances:
+            return [self.exploration(1)._replace(own_draws=False), self.deviation()]
+        return [self.deviation()]
+
     def exploration(self, progress: float) -> Deviation:
         epsilon = float(np.interp(progress, (0, 1), EPSILON))
         adjust = epsilon_greedy(self._method.response, self._own, epsilon)

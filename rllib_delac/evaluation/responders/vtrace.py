@@ -15,13 +15,14 @@ from rllib_delac.data.keys import observation_keys
 from rllib_delac.data.returns import discounted_sums
 from rllib_delac.evaluation.play.episodes import PairedEpisodes
 from rllib_delac.evaluation.responders.agent_steps import AgentSteps
+from rllib_delac.evaluation.responders.grids import Distances
 from rllib_delac.evaluation.responders.networks import Advantages, Regressor, difference, tensor
 from team_symmetric_envs.envs.outside.observations import Span, spans_of
 from team_symmetric_envs.games.counts import Floats
 
 CRITIC_LAMBDA, ACTOR_LAMBDA = 0.8, 0.3
 TEMPERATURE = 0.1  # In deviations of the TD error. It is lower where observations repeat.
-STEPS_AN_UPDATE = 16
+STEPS_AN_UPDATE, GRID_STEPS_AN_UPDATE = 16, 48  # With distances, a network overfits sooner.
 
 
 class VTrace:
@@ -39,7 +40,7 @@ class VTrace:
     def fit(self, steps: AgentSteps, before: int, fresh: int, rate: float) -> None:
         if self.response is None:
             self._build(steps)
-        ratios, updates = self._importance_ratios(steps), 1 + fresh // STEPS_AN_UPDATE
+        ratios, updates = self._importance_ratios(steps), 1 + fresh // self._steps_an_update
         self._fit_critic(steps, ratios, updates, rate)
         self._fit_actor(steps, ratios, updates, rate)
 
@@ -47,8 +48,10 @@ class VTrace:
         own, seeds = self._own, self._rng.integers(2**31, size=2).tolist()
         sample = steps[self._rng.permutation(len(steps))[: 2**24 // own.width + 1]]
         spans, inputs = spans_of(own.observation), sample.critic_inputs(slice(None))
-        self._actor = Regressor(sample.obs, spans, 1 + own.num_actions, seeds[0])
-        self._critic = Regressor(inputs, [*spans, Span(own.width, inputs.shape[1])], 1, seeds[1])
+        network = partial(Regressor, distances=(grid := Distances.of(sample.obs)))
+        self._actor = network(sample.obs, spans, 1 + own.num_actions, seeds[0])
+        self._critic = network(inputs, [*spans, Span(own.width, inputs.shape[1])], 1, seeds[1])
+        self._steps_an_update = GRID_STEPS_AN_UPDATE if grid else STEPS_AN_UPDATE
         self._centre = self._unit = 0.0
 
     def _importance_ratios(self, steps: AgentSteps) -> Floats:
