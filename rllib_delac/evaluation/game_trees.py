@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rllib_delac.evaluation.scorer import Scorer, Scores
-from rllib_delac.sampling.actors import Actor, NetworkActor, policy_profile
+from rllib_delac.sampling.actors import Actor, policy_profile
 from rllib_delac.sampling.info import EnvInfo
 from team_symmetric_envs.envs.spec import EnvSpec
 from team_symmetric_envs.envs.timestep import TimeStep
@@ -48,21 +48,15 @@ class TreeScorer(Scorer):
         self._tree = tree
 
     def score(self, networks: Sequence[Network], seed: int = 0, draws: int = 0) -> Scores:
-        actors = policy_profile(self._info, networks)
-        start = self._constant(None)
-        uniform = [actors[k] if k in self._info.frozen else x for k, x in enumerate(start)]
-        return self._regrets(self._of(actors), 0.0, float(self._of(uniform).max()))
+        uniform = self._against_fixed_teams(networks, True, lambda start: self._of(start).max())
+        return self._regrets(self._of(networks), 0.0, float(uniform))
 
     def score_start(self, strategies: Sequence[ArrayLike] | None) -> Scores:
-        uniform = float(self._of(self._constant(None)).max())
-        return self._regrets(self._of(self._constant(strategies)), 0.0, uniform)
+        return self.score(self._constant(strategies, masked=True))
 
     def _steps_between_scores(self) -> int:
         return _STEPS_A_SCORE + self._tree.histories
 
-    def _of(self, actors: Sequence[Actor]) -> Floats:
+    def _of(self, networks: Sequence[Network]) -> Floats:
+        actors = policy_profile(self._info, networks)
         return tree_regret(self._tree, actors, self._info.spec)[self._info.learning]
-
-    def _constant(self, strategies: Sequence[ArrayLike] | None) -> list[Actor]:
-        played = strategies or [np.full(a, 1 / a) for a in self.roster.num_actions]
-        return [NetworkActor(Network.constant(x, masked=True)) for x in played]

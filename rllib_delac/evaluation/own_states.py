@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from rllib_delac.evaluation.scorer import Scorer, Scores
 from rllib_delac.sampling.info import EnvInfo
 from team_symmetric_envs.equilibria.own_states.exact import MAX_WORK, work
 from team_symmetric_envs.equilibria.own_states.marginal import episode_work, usual_episodes
-from team_symmetric_envs.equilibria.sampled.estimates import Estimate
+from team_symmetric_envs.equilibria.sampled.estimates import worst_of
+from team_symmetric_envs.games.counts import Floats
 from team_symmetric_envs.policies.networks import Network
 from team_symmetric_envs.policies.own_states import own_state_regret
 
@@ -33,7 +33,7 @@ class OwnStateScorer(Scorer):
         return self._measured(networks, seed, 1.0)
 
     def score_start(self, strategies: Sequence[ArrayLike] | None) -> Scores:
-        return self._measured(self._constant(strategies), 0, CURVE_EFFORT)
+        return self._measured(self._constant(strategies, masked=False), 0, CURVE_EFFORT)
 
     def _steps_between_scores(self) -> int:
         rules = self._scenario
@@ -46,20 +46,13 @@ class OwnStateScorer(Scorer):
         return self._measured(networks, steps, 1.0 if final else CURVE_EFFORT)
 
     def _measured(self, networks: Sequence[Network], seed: int, effort: float) -> Scores:
-        frozen = self._info.frozen
-        against = b"".join(x.tobytes() for team in frozen for x in networks[team].arrays.values())
-        if against not in self._uniform:
-            start = [networks[i] if i in frozen else x for i, x in enumerate(self._constant())]
-            self._uniform = {against: self._estimate(start, 0, CURVE_EFFORT).worst()[0]}
-        found = self._estimate(networks, seed, effort)
-        return self._regrets(found.regret, found.worst()[1], self._uniform[against])
+        uniform = self._against_fixed_teams(
+            networks, False, lambda start: float(self._of(start, 0, CURVE_EFFORT)[0].max())
+        )
+        regret, error = self._of(networks, seed, effort)
+        return self._regrets(regret, worst_of(regret, error)[1], uniform)
 
-    def _estimate(self, networks: Sequence[Network], seed: int, effort: float) -> Estimate:
+    def _of(self, networks: Sequence[Network], seed: int, effort: float) -> tuple[Floats, Floats]:
         answers, learning = [network.strategies for network in networks], self._info.learning
         regret, error = own_state_regret(self._scenario, answers, seed, effort)
-        return Estimate(regret[learning], error[learning], values=np.zeros(0))
-
-    def _constant(self, strategies: Sequence[ArrayLike] | None = None) -> list[Network]:
-        """Networks that play these strategies whatever they see, or else uniformly."""
-        played = strategies or [np.full(a, 1 / a) for a in self.roster.num_actions]
-        return [Network.constant(x) for x in played]
+        return regret[learning], error[learning]

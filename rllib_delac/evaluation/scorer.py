@@ -139,6 +139,24 @@ class Scorer:
             "regret_estimate": float(regrets.max()) + error,
         }
 
+    def _constant(self, strategies: Sequence[ArrayLike] | None, masked: bool) -> list[Network]:
+        """Networks that play these strategies whatever they see, or else uniformly."""
+        played = strategies or [np.full(a, 1 / a) for a in self.roster.num_actions]
+        return [Network.constant(x, masked) for x in played]
+
+    def _against_fixed_teams(
+        self, networks: Sequence[Network], masked: bool, measure: Callable[[list[Network]], float]
+    ) -> float:
+        """The uniform policy's regret. It is measured again only if a fixed team has changed."""
+        frozen = self._info.frozen
+        against = b"".join(x.tobytes() for team in frozen for x in networks[team].arrays.values())
+        if against not in self._uniform:
+            start = enumerate(self._constant(None, masked))
+            self._uniform = {
+                against: measure([networks[k] if k in frozen else x for k, x in start])
+            }
+        return self._uniform[against]
+
     def _uniform_regret(self, strategies: Strategies) -> float:
         game, frozen = self._game, self._info.frozen
         assert game is not None

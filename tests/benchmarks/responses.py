@@ -108,11 +108,37 @@ def against_openspiel(names=("kuhn_poker",), steps=100_000, kinds=(0, 20_000), s
             report((name, f"{length:,}", f"{steps:,}"), (0, 1), exact_gains(game, policy), runs)
 
 
+def estimates(names=(*CASES, "rware", "tic_tac_toe"), seeds=SEEDS):
+    """env | runs | those with a regret_estimate | its least share of the best known gain"""
+    import pyspiel
+
+    for name in names:
+        suite = CASES[name][0] if name in CASES else SUITES.get(name)
+        source, options = (suite.source, suite.options) if suite else (pyspiel.load_game(name), {})
+        runs = [train(source, "delac", HALF_TRAINED, seed, **options) for seed in seeds]
+        given = [run for run in runs if np.isfinite(run.regret_estimate)]
+        shares = [
+            run.regret_estimate / exploit(source, run.policy, **options).regret.max()
+            for run in given
+        ]
+        row(name, len(runs), len(given), min(shares, default="none"))
+
+
+def cost(names=CASES):
+    """env | CPU seconds of DelAC for 300,000 steps | of exploit on its policy | ratio"""
+    for name in names:
+        suite, began = CASES[name][0], time.process_time()
+        policy = train(suite.source, "delac", 300_000, settings=QUIET, **suite.options).policy
+        training = time.process_time() - began
+        playing = timed(suite.source, policy, 100_000, 0, **suite.options)["seconds"]
+        row(name, training, playing, playing / training)
+
+
 def long_budgets():
-    """As the two above, at a million steps."""
+    """As the first two, at a million steps."""
     against_witnesses(1_000_000)
     against_openspiel(("leduc_poker", "tic_tac_toe"), 1_000_000)
 
 
 if __name__ == "__main__":
-    run_parts(against_witnesses, against_openspiel, long_budgets)
+    run_parts(against_witnesses, against_openspiel, estimates, cost, long_budgets)

@@ -242,3 +242,21 @@ def test_a_run_and_exploit_report_openspiels_regret(tmp_path, capsys):
 def test_a_game_tree_past_the_size_limit_has_no_exact_regret():
     with pytest.raises(tse.GameError, match=r"100,000 histories.*exploit"):
         tse.policy_regret(pyspiel.load_game("tic_tac_toe"), always(*[1 / 9] * 9))
+
+
+def test_on_a_grid_it_learns_from_the_distances_between_coordinates():
+    class Neighbours(small.Small):
+        """Each agent sees three places, and should say whether the first two touch."""
+
+        sees, length = spaces.Box(-9, 999, (3,)), 4
+
+        def see(self):
+            places = self.rng.integers(900, size=(2, 3))
+            places[:, 1] = places[:, 0] + self.rng.choice([-5, -1, 1, 5], 2)
+            return np.float32(places)
+
+        def pay(self, actions):
+            return float(np.sum(actions == (abs(self.seen[:, 0] - self.seen[:, 1]) == 1)))
+
+    found = exploit(Neighbours, lambda *_: [0.5, 0.5], 5000)
+    assert found.regret == pytest.approx(4 * 0.5, rel=0.25)

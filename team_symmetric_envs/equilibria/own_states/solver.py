@@ -56,10 +56,12 @@ def search(
     for iterations, factor in STAGES:
         if regret <= max(SHARE * uniform, error):
             return best, method
-        profile = _ascend(rules, profile, units, iterations, factor * episodes, rng)
+        profile = _ascend(
+            rules, profile, units, iterations, factor * episodes, FIRST_STEP / factor**2, rng
+        )
         if (found := checked(profile))[0] < regret:
             best, (regret, error), method = profile, found, METHOD
-    if regret > max(allowed_share(rules.roster) * uniform, error):
+    if regret - error > allowed_share(rules.roster) * uniform:
         raise gave_up(rules.roster, uniform, best, regret)
     return best, method
 
@@ -76,6 +78,7 @@ def _ascend(
     units: list[float],
     iterations: int,
     episodes: int,
+    step: float,
     rng: np.random.Generator,
 ) -> Strategies:
     """The mean of the last third's iterates."""
@@ -87,7 +90,7 @@ def _ascend(
     def moved(gains: Strategies) -> Strategies:
         return tuple(project(x + g / changes**0.5, np.True_) for x, g in zip(profile, gains))
 
-    changes, gains, trials = FIRST_STEP**-2, gains_at(profile), []
+    changes, gains, trials = step**-2, gains_at(profile), []
     for _ in range(iterations):
         trials.append(moved(gains))
         before, gains = gains, gains_at(trials[-1])
