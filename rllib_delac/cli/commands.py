@@ -72,7 +72,7 @@ def _opponent(pair: str) -> tuple[str, Any]:
 
 
 def run_eval(args: Namespace) -> None:
-    _show(evaluate(args.folder), args.json)
+    _show(evaluate(args.folder, parse_pairs(args.param)), args.json)
 
 
 def run_study_file(args: Namespace) -> int:

@@ -66,8 +66,8 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--seed", type=count, default=0, help="default: 0")
     for command in (train, exploit, play):
         command.add_argument("--rewards", help="pool teammates' by 'mean' or 'sum', or seek 'own'")
-        add_pairs(command, "--param", "an env's parameter, such as team_sizes=3,3")
     for command in (train, evaluate, exploit, play):
+        add_pairs(command, "--param", "an env's parameter, such as team_sizes=3,3")
         command.add_argument("--json", action="store_true", help="print one JSON object")
     for command in (train, study):
         command.add_argument("--address", help="a Ray cluster's HOST:PORT (default: RAY_ADDRESS)")

@@ -9,16 +9,23 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from ray.tune.utils import flatten_dict
 
 from rllib_delac.errors import SetupError
 from rllib_delac.evaluation.metrics import with_uniform
 from rllib_delac.evaluation.model import Model
+from rllib_delac.evaluation.scorers import scorer_for
 from rllib_delac.evaluation.stored import load_model, verify
 from rllib_delac.records import MANIFEST, plain
 from rllib_delac.runs import checkpoints
+from rllib_delac.runs.folder import read_run
 from rllib_delac.runs.history import Row
 from rllib_delac.runs.storage import open_storage
+from rllib_delac.sampling.actors import actor_for, with_agents_of
+from rllib_delac.sampling.info import describe
+from rllib_delac.sampling.source import EnvSource
 from team_symmetric_envs import load_policy, regret, values
+from team_symmetric_envs.envs.registry import short_name
 from team_symmetric_envs.games.counts import Floats, Strategies
 from team_symmetric_envs.games.roster import Roster
 from team_symmetric_envs.games.tables import uniform_profile
@@ -88,11 +95,12 @@ def make_result(
     )
 
 
-def evaluate(folder: str | os.PathLike[str]) -> Result:
+def evaluate(folder: str | os.PathLike[str], env_config: Mapping[str, Any] | None = None) -> Result:
     """Score a checkpoint, or a run's newest whole one. It starts no Ray and loads no pickle.
 
     What `Algorithm.save` or Tune wrote or returned will do too.
     A scenario's rules are code, which is never stored. With no table, its scores are the run's own.
+    `env_config` changes a built-in env's parameters, such as `team_sizes`, and scores anew there.
     """
     with open_storage(_uri(folder)) as storage:
         path = storage.path
@@ -103,7 +111,32 @@ def evaluate(folder: str | os.PathLike[str]) -> Result:
         found = (path, verify(path)) if single else checkpoints.newest_whole(storage)
         if found is None:
             raise SetupError(f"{folder} holds no checkpoint. Give the --out folder of a run.")
+        if env_config:
+            return _rescored(load_policy(found[0]), read_run(found[0].parent), found[1], env_config)
         return make_result(load_policy(found[0]), *load_model(found[0]), found[1])
+
+
+def _rescored(
+    policy: Policy,
+    run: Mapping[str, Any] | None,
+    progress: Mapping[str, Any],
+    params: Mapping[str, Any],
+) -> Result:
+    """Every team is scored, also one that was fixed in the run."""
+    # Only a user's code has `sample_play`, and it may bear a built-in env's name.
+    if not (run and short_name(run["source"])) or run.get("sample_play"):
+        raise SetupError(
+            "Only a run's folder can name its env, and only a built-in one can be made from that. "
+            "To change the parameters of any other, use `delac exploit SOURCE DIR --param ...`, "
+            "or policy_regret."
+        )
+    info = describe(EnvSource.of(run["source"]).pooling(run["rewards"]), run["params"] | params)
+    scorer, steps = scorer_for(info), progress["steps"]
+    seen = scorer.model.observations
+    networks = [actor_for(policy, info, team).network(own) for team, own in enumerate(seen)]
+    row = {"steps": steps, "scored_at": steps, **flatten_dict(scorer.score(networks))}
+    record = {**progress, "history": [row], "returns": None, "frozen": ()}
+    return make_result(with_agents_of(policy, info.spec), scorer.model, scorer.roster, record)
 
 
 def _uri(stored: Any) -> Any:

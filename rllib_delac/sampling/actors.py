@@ -19,7 +19,7 @@ from rllib_delac.sampling.source import ship_with_pickles
 from team_symmetric_envs.envs.actions import DEFAULT_BINS, WAITING
 from team_symmetric_envs.envs.outside.frames import is_shrunk, shrunk
 from team_symmetric_envs.envs.outside.observations import MASK, unflatten, width_of
-from team_symmetric_envs.envs.spec import Resolution, TeamSpec
+from team_symmetric_envs.envs.spec import EnvSpec, Resolution, TeamSpec
 from team_symmetric_envs.envs.timestep import TimeStep
 from team_symmetric_envs.errors import GameError
 from team_symmetric_envs.games import checks
@@ -222,12 +222,20 @@ def actor_for(policy: Any, info: EnvInfo, team: int) -> NetworkActor | FunctionA
     own = info.spec.teams[team]
     part = _fitting_part(policy, own) if isinstance(policy, Policy) else None
     if part is None or part.partial or not _reads_rows(part, own):
+        policy = Policy([part]) if part else policy
         actor = FunctionActor(policy, info, team)
         return PointActor(policy, info, team) if actor.gives_actions else actor
     # Its run may have had masks where this env has none, or the reverse.
     width = width_of(part.observation) + part.network.masked * part.num_actions
     network = replace(part.network, masked=own.masked, reads=part.network.reads or width)
     return network_actor(network, own)
+
+
+def with_agents_of(policy: Any, spec: EnvSpec) -> Any:
+    """A trained policy that knows the env's own agents. A function stays as it is."""
+    if not isinstance(policy, Policy):
+        return policy
+    return Policy([_fitting_part(policy, team) for team in spec.teams])
 
 
 def resolution_for(policies: Sequence[Any]) -> Resolution:
@@ -256,15 +264,12 @@ def faces_function(info: EnvInfo) -> bool:
 
 
 def _fitting_part(policy: Policy, team: TeamSpec) -> TeamPolicy:
-    name, agents = team.name, list(map(str, team.agents))
-    part = policy._team_of.get(agents[0])
+    try:
+        part = policy._for_team(team.name, team.agents)
+    except GameError as error:
+        raise SetupError(str(error)) from None
     actions = team.num_actions, team.first_action
-    listed = ", ".join(f"{own.name!r} of {len(own.agents)}" for own in policy._teams)
-    if part is None:
-        fault = f"it has no agent {agents[0]!r}, and its teams are {listed}"
-    elif sorted(map(str, part.agents)) != sorted(agents):
-        fault = f"its teams are {listed}, but the env's has {len(agents)} agents"
-    elif (part.axes and part.axes.with_bins(2)) != (team.axes and team.axes.with_bins(2)):
+    if (part.axes and part.axes.with_bins(2)) != (team.axes and team.axes.with_bins(2)):
         fault = "it acts in another action space than the env's"
     elif not team.axes and (part.num_actions, part.first_action) != actions:
         fault = (
@@ -273,14 +278,14 @@ def _fitting_part(policy: Policy, team: TeamSpec) -> TeamPolicy:
         )
     elif _layout(part.observation) != _layout(team.observation):
         fault = (
-            f"it reads {width_of(part.observation)} numbers from another observation space than "
-            f"the env's, which has {width_of(team.observation)}"
+            f"it was trained on another observation space, of flat shape "
+            f"({width_of(part.observation)},), and the env's is ({width_of(team.observation)},)"
         )
     else:
         return part
     raise SetupError(
-        f"The policy does not fit team {name!r}: {fault}. Use the env and parameters that it was "
-        "trained with."
+        f"The policy does not fit team {team.name!r}: {fault}. Teams may change in size only "
+        "where their spaces stay the same."
     )
 
 

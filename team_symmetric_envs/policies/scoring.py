@@ -72,7 +72,7 @@ class _Answers:
     def __call__(self, observations: np.ndarray) -> Floats:
         policy, first = self._policy, self._agents[0]
         _ask_team(policy, observations[:1], self._agents, self._actions)
-        if isinstance(policy, Policy) and not (team := policy._team_of[first]).partial:
+        if isinstance(policy, Policy) and not (team := policy._team(first)).partial:
             allowed = np.ones((len(observations), self._actions * team.network.masked), np.float32)
             return team.network.strategies(np.hstack([observations, allowed]))
         if len(self._known) > _ANSWERS_KEPT:

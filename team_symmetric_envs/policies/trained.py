@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import zipfile
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +24,7 @@ from team_symmetric_envs.envs.outside.observations import (
     find_mask,
     flatten,
 )
-from team_symmetric_envs.errors import GameError, unknown_name
+from team_symmetric_envs.errors import GameError
 from team_symmetric_envs.formats.disk import MAX_FILE_BYTES, atomic_file
 from team_symmetric_envs.formats.versions import check_version
 from team_symmetric_envs.games.counts import Floats
@@ -73,7 +75,10 @@ class TeamPolicy:
 
 
 class Policy:
-    """Acts for every agent of the env that it was trained on. It needs only NumPy and SciPy."""
+    """Acts for every agent of its env, at any team size. It needs only NumPy and SciPy.
+
+    A new agent joins the team whose agents have the same name, but for a number at the end.
+    """
 
     reads_infos = True
 
@@ -122,6 +127,8 @@ class Policy:
 
     def _act_in_order(self, observations: Any, info: Any, rng: np.random.Generator) -> Any:
         agents = {place: a for team in self._teams for place, a in zip(team.places, team.agents)}
+        if len(self._teams) == 1 and agents:  # All are teammates, however many they are.
+            agents = {k: agents.get(k, agents[0]) for k in range(len(observations))}
         if len(observations) != len(agents):
             raise GameError(
                 f"act takes observations by agent, or a list with one for each of the policy's "
@@ -154,9 +161,40 @@ class Policy:
         return action if team.axes else int(action)
 
     def _team(self, agent: Any) -> TeamPolicy:
-        if str(agent) not in self._team_of:
-            raise GameError(unknown_name("agent", agent, self._team_of))
-        return self._team_of[str(agent)]
+        if team := self._team_of.get(str(agent)):
+            return team
+        stem = _stem(agent)
+        if len(teams := self._teams_by_stem.get(stem, [])) == 1:
+            return teams[0]
+        several = " and ".join(repr(team.name) for team in teams)
+        why = (
+            f"teams {several} all have such names"
+            if teams
+            else f"its own agents' names begin with {', '.join(map(repr, self._teams_by_stem))}"
+        )
+        raise GameError(f"The policy cannot tell the team of agent {agent!r}: {why}.")
+
+    @cached_property
+    def _teams_by_stem(self) -> dict[str, list[TeamPolicy]]:
+        found: dict[str, list[TeamPolicy]] = {}
+        for team in self._teams:
+            for stem in dict.fromkeys(map(_stem, team.agents)):
+                found.setdefault(stem, []).append(team)
+        return found
+
+    def _for_team(self, name: str, agents: Sequence[Any]) -> TeamPolicy:
+        """The part that plays an env's team, with that team's agents."""
+        known, first = set(map(str, agents)), self._team_of.get(str(agents[0]))
+        if first and set(map(str, first.agents)) == known:
+            return first
+        named = [team for team in self._teams if team.name == name]
+        parts = named or list({id(team): team for team in map(self._team, agents)}.values())
+        if len(parts) > 1:
+            raise GameError(
+                f"The policy cannot tell which of its teams plays {name!r}, whose agents were in "
+                f"{' and '.join(repr(team.name) for team in parts)}. Give it one of those names."
+            )
+        return replace(parts[0], agents=list(agents))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         teams = []
@@ -174,6 +212,10 @@ class Policy:
         header = json.dumps({"format": "team-policy", "version": VERSION, "teams": teams})
         with atomic_file(path) as file:
             np.savez(file, allow_pickle=False, header=np.array(header), **arrays)
+
+
+def _stem(agent: Any) -> str:
+    return re.sub(r"\d+$", "", str(agent))
 
 
 def _is_batch(observation: Any) -> bool:

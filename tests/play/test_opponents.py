@@ -202,8 +202,7 @@ def test_bad_opponents_are_refused_before_training(frozen, cause):
 def test_a_policy_that_does_not_fit_is_refused(tmp_path):
     policy = train("random_general_sum", steps=256).policy
     for source, cause in (
-        (outside_envs.HandWritten, "no agent 'ann'"),
-        (tse.random_general_sum((3, 2)), "has 3 agents"),
+        (outside_envs.HandWritten, "cannot tell the team of agent 'ann'"),
         (tse.random_general_sum(num_actions=(3, 2)), "has 2 actions"),
         ("random_stochastic", "another observation space"),
     ):
