@@ -213,7 +213,7 @@ class TeamEnv(RosterEnv):
         return Frame(title, gauges, self.dynamics.roster, self._last)
 
     def _observe(self) -> dict[str, NDArray[np.float32]]:
-        rows = np.tile(self.dynamics.observations[self._state[0]], (len(self.possible_agents), 1))
+        rows = self.dynamics.observations.take(self._state, 0).repeat(len(self.possible_agents), 0)
         return dict(zip(self.possible_agents, rows))
 
 

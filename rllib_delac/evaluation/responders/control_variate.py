@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from rllib_delac.data.keys import distinct_rows
 from rllib_delac.evaluation.play.episodes import Record
 from rllib_delac.evaluation.responders.regression import Features, Ridge
 from team_symmetric_envs.games.counts import Floats
@@ -54,7 +55,8 @@ class ControlVariate:
 
     def _guess(self, record: Record, counts: list[np.ndarray]) -> Floats:
         assert self._features is not None
-        return self._features(self._inputs(record, counts)) @ self._weights[:, 0]
+        inputs, which = distinct_rows(self._inputs(record, counts))  # Small teams' draws repeat.
+        return (self._features(inputs) @ self._weights[:, 0])[which]
 
     def _redrawn(self, record: Record, deviators: bool) -> list[np.ndarray]:
         counts = []

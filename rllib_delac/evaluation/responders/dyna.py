@@ -19,7 +19,8 @@ from team_symmetric_envs.envs.outside.observations import spans_of
 from team_symmetric_envs.games.counts import Ints
 
 HIDDEN = (128, 128, 128)
-TEMPERATURE = 0.075  # In deviations of the reward.
+# In deviations of the reward. Rare rewards have a large one, beside what an action changes.
+TEMPERATURE, RARE_TEMPERATURE = 0.075, 0.02
 STATES, ACTIONS, UPDATES = 1024, 6, 8  # A sweep tries up to this many actions in each state.
 RESTART, EPSILON = 0.2, 0.2  # Of imagined episodes, in each step.
 ADVANTAGE_SCALE, ADVANTAGE_WEIGHT = 0.3, 3.0
@@ -63,7 +64,8 @@ class Dyna:
             starts = steps.obs[rng.integers(len(steps), size=STATES)]
             reached, goes_on = self._sweep(obs, rate)
             obs = np.where(rng.random((STATES, 1)) < goes_on * (1 - RESTART), reached, starts)
-        self.response = self._q.response(own, TEMPERATURE / self._horizon / ADVANTAGE_SCALE)
+        temperature = RARE_TEMPERATURE if self._model.rare else TEMPERATURE
+        self.response = self._q.response(own, temperature / self._horizon / ADVANTAGE_SCALE)
 
     def _sweep(self, obs: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray]:
         """Fit one Bellman backup. Gives where epsilon-greedy play leads, and if it goes on."""

@@ -96,6 +96,13 @@ class Regressor:
         self._updates += 1
         polyak_update(self.average, self._net, max(AVERAGING, 4 / (self._updates + 3)))
 
+    @torch.no_grad()
+    def shrink(self, decay: float, lasso: float) -> None:
+        """One step of weight decay, and of a group lasso that drops inputs of no use."""
+        weights = [layer.weight for layer in self._net if isinstance(layer, nn.Linear)]
+        torch._foreach_mul_(weights, 1 - decay * self._rate)
+        weights[0] *= (1 - lasso * self._rate / weights[0].norm(dim=0).clamp(min=1e-6)).clamp(min=0)
+
     def response(self, team: TeamSpec, temperature: float) -> Advantages:
         network = as_network(leaves(self.average), "greedy", team.masked)
         return Advantages(network.copy(), team, temperature, self._distances)

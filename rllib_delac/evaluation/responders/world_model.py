@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import partial
 
 import numpy as np
+from torch import Tensor
 
 from rllib_delac.evaluation.responders.agent_steps import AgentSteps
 from rllib_delac.evaluation.responders.networks import Regressor, difference, tensor
@@ -13,6 +14,8 @@ from team_symmetric_envs.envs.spec import TeamSpec, Traits
 from team_symmetric_envs.games.counts import Ints
 
 MOVES_SHARE = 0.3  # Of the updates that rewards get. More would fit the others' noise.
+# Rewards are rare if at most this share of steps pay other than the usual. See `_fit_rare`.
+RARE, DECAY, LASSO = 0.2, 0.1, 0.3
 _LINEAR_STEPS, _RESIDUALS = 20_000, 4096
 
 
@@ -48,13 +51,12 @@ class WorldModel:
             self._unit = float(steps.reward.std())
         inputs, going = self._inputs(steps.obs, steps.action), np.flatnonzero(~steps.last)
         rewards = (steps.reward - self._centre) / (self._unit or 1)
-        self._regress(
-            self._outcomes,
-            inputs,
-            np.column_stack([rewards, steps.last & self._ends]),
-            updates,
-            rate,
-        )
+        outcomes = np.column_stack([rewards, steps.last & self._ends])
+        self.rare = bool(0 < np.mean(rewards != np.median(rewards)) <= RARE)
+        if self.rare:
+            self._fit_rare(inputs, outcomes, updates)
+        else:
+            self._regress(self._outcomes, inputs, outcomes, updates, rate)
         inputs, changes = inputs[going], steps.obs[going + 1] - steps.obs[going]
         rest = (changes - _with_ones(inputs) @ self._linear) / self._scale
         self._regress(self._moves, inputs, rest, 1 + int(MOVES_SHARE * updates), rate)
@@ -74,11 +76,27 @@ class WorldModel:
     def _inputs(self, obs: np.ndarray, actions: Ints) -> np.ndarray:
         return np.hstack([obs, self._actions[actions]], dtype=np.float32)
 
+    def _fit_rare(self, inputs: np.ndarray, outcomes: np.ndarray, updates: int) -> None:
+        """A network would learn the first few rewards by heart, and then little from later ones.
+
+        So it shrinks, and its rate never falls. Steps that pay are drawn more, and weigh less.
+        """
+        odds = np.abs(outcomes[:, :1]) / np.abs(outcomes[:, 0]).mean() + 1
+        net, probs = self._outcomes, odds[:, 0] / odds.sum()
+        for part in self._rng.choice(len(inputs), (updates, net.minibatch), p=probs):
+            weights = tensor(np.sqrt(odds.mean() / odds[part]))
+            net.descend(inputs[part], partial(_weighted, weights, tensor(outcomes[part])), 1)
+            net.shrink(DECAY, LASSO)
+
     def _regress(
         self, net: Regressor, inputs: np.ndarray, targets: np.ndarray, updates: int, rate: float
     ) -> None:
         for part in self._rng.integers(len(inputs), size=(updates, net.minibatch)):
             net.descend(inputs[part], partial(difference, tensor(targets[part])), rate)
+
+
+def _weighted(weights: Tensor, targets: Tensor, outputs: Tensor) -> Tensor:
+    return weights * (outputs - targets)
 
 
 def _with_ones(inputs: np.ndarray) -> np.ndarray:
