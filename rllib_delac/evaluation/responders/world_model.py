@@ -36,6 +36,7 @@ class WorldModel:
         self._moves = Regressor(inputs, spans, team.width, seeds[0])
         self._outcomes = Regressor(inputs, spans, 2, seeds[1])
         self._centre = self._unit = 0.0
+        self.rare = bool(np.mean(steps.reward != np.median(steps.reward)) <= RARE)
         going = np.flatnonzero(~steps.last)[-_LINEAR_STEPS:]
         changes, known = steps.obs[going + 1] - steps.obs[going], _with_ones(inputs[going])
         self._linear = np.linalg.lstsq(known.astype(float), changes, rcond=1e-5)[0].astype(
@@ -52,8 +53,7 @@ class WorldModel:
         inputs, going = self._inputs(steps.obs, steps.action), np.flatnonzero(~steps.last)
         rewards = (steps.reward - self._centre) / (self._unit or 1)
         outcomes = np.column_stack([rewards, steps.last & self._ends])
-        self.rare = bool(0 < np.mean(rewards != np.median(rewards)) <= RARE)
-        if self.rare:
+        if self.rare and self._unit:
             self._fit_rare(inputs, outcomes, updates)
         else:
             self._regress(self._outcomes, inputs, outcomes, updates, rate)
