@@ -53,7 +53,8 @@ class RandomPolicy:
 
     def play(self, time, states, asked):
         """Each team's strategies (B, S, A), given its agents by own state (B, S)."""
-        common = self.scenario._global_state(np.full(len(states[0]), time), states)
+        clock = np.tile(time == np.arange(self.scenario.horizon or 0), (len(states[0]), 1))
+        common = np.hstack([clock, *self.scenario.shares(states)], dtype=np.float32)
         strategies = []
         for team, (name, own) in enumerate(zip(self.weights, states)):
             game, state = np.indices(own.shape).reshape(2, -1)

@@ -50,7 +50,7 @@ def test_exploit_and_play_take_the_runs_parameters(delac):
         np.abs(np.array(table["returns"]) - exact) <= 2 * np.array(table["errors"]) + 1e-9
     ).all()
     assert "play 800/800" in shown.err and "team1 earns" in delac("play", HIDDEN, "iql").out
-    assert "not fit" in delac("play", HIDDEN, "iql", "--param", "team_sizes=2,2", status=2).err
+    assert "not fit" in delac("play", HIDDEN, "iql", "--param", "num_actions=4", status=2).err
     assert "render_mode" in delac("play", HIDDEN, "iql", "--gif", "film.gif", status=2).err
     assert "missing" in delac("exploit", HIDDEN, "nowhere", status=2).err
     assert "a learned response gained" in " ".join(delac("eval", "iql").out.split())

@@ -260,3 +260,19 @@ def test_on_a_grid_it_learns_from_the_distances_between_coordinates():
 
     found = exploit(Neighbours, lambda *_: [0.5, 0.5], 5000)
     assert found.regret == pytest.approx(4 * 0.5, rel=0.25)
+
+
+def test_it_finds_a_rare_reward_among_real_numbers():
+    class Bell(small.Small):
+        """The first of four readings is seldom high. To ring then pays 1."""
+
+        possible_agents, sees, length = ["crew_0"], spaces.Box(0, 1, (4,)), 5
+
+        def see(self):
+            return self.rng.random((1, 4), np.float32)
+
+        def pay(self, actions):
+            return float(actions[0] * (self.seen[0, 0] > 0.85))
+
+    found = exploit(Bell, always(0.9, 0.1), 4000)
+    assert found.regret == pytest.approx(5 * 0.15 * 0.9, rel=0.35)
