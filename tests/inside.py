@@ -11,7 +11,7 @@ from rllib_delac.study.spec import read_study
 from rllib_delac.study.trial import run_trial
 
 __all__ = ["config_for", "delac", "learner_of", "loopback_environment", "planned", "rules_of"]
-__all__ += ["run_trial", "sampled", "team_games"]
+__all__ += ["run_trial", "sampled", "team_games", "without_luck"]
 
 
 def _command(name):
@@ -52,3 +52,9 @@ def planned(file):
 def rules_of(scenario):
     """A scenario in the form that the factored critic's stage games have."""
     return scenario._rules
+
+
+def without_luck(games):
+    """The flow critic's stage games, as if the teams were endless."""
+    games._sizes = float("inf") * games._sizes
+    return games

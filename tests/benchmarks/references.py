@@ -2,6 +2,7 @@
 
     python -m tests.benchmarks.references record FILE    # with the release on Python's path
     python -m tests.benchmarks.references compare FILE [NAME ...]
+    python -m tests.benchmarks.references spread NAME ...  # each figure over seeds, on either side
 
 It calls public functions only. Figures repeat exactly on one machine, so record on yours first.
 """
@@ -77,10 +78,15 @@ def figures(result):
     return {"weights": list(map(float, squares)), "scores": [x for x in scores if x is not None]}
 
 
-def trained(algo, env, settings=None, steps=1024, **options):
+def trained(algo, env, settings=None, steps=1024, seed=1, episodes=0, **options):
     source, params = ENVS[env]
     settings = {"min_sample_timesteps_per_iteration": 512, **(settings or {})}
-    return figures(train(source, algo, steps, 1, env_config=params, settings=settings, **options))
+    options |= {"env_config": params, "settings": settings}
+    found = figures(result := train(source, algo, steps, seed, **options))
+    if episodes:  # A run's own returns come from a few episodes, which differ between releases.
+        table = cross_play(source, {"it": result.policy}, episodes, seed, params)
+        found["scores"] = table.returns.ravel().tolist()
+    return found
 
 
 def resumed(name):
@@ -114,8 +120,21 @@ def paths():
     yield "play/mixed", lambda: {"gains": [*exploit(game, by_index, 20_000).regret]}
 
 
+def spread(*names):
+    """For training paths whose arithmetic has changed. Other commands use seed 1."""
+    runs = dict(paths())
+    for name in names:
+        found = [runs[name](seed=seed, episodes=500) for seed in range(1, 11)]
+        for kind in found[0]:
+            for column in zip(*(run[kind] for run in found)):
+                low, middle, high = np.quantile(column, [0, 0.5, 1])
+                print(f"{name}, {kind}: {column[0]:.4g}, in {middle:.4g} ({low:.4g} to {high:.4g})")
+
+
 def main(command, file, *names):
     logging.getLogger("rllib_delac").setLevel(logging.ERROR)
+    if command == "spread":
+        return spread(file, *names)
     chosen = {name: run for name, run in paths() if not names or any(n in name for n in names)}
     if command == "record":
         lines = (f"{json.dumps(name)}: {json.dumps(run())}" for name, run in chosen.items())

@@ -154,7 +154,7 @@ def test_intervals_hold_the_exact_figure(distance):
     """At an equilibrium actions tie, and a response to the draws feeds on their noise."""
     game, held = Duel(team_sizes=(4, 4)), []
     equilibrium, sampled = tse.solve(game).strategies, without_table(game)
-    for seed in range(12):
+    for seed in range(30):
         x = [e + distance * (r - e) for e, r in zip(equilibrium, random_profile(game, seed))]
         regret, error = tse.regret_with_error(sampled, x, seed)
         held += list(np.abs(regret - tse.regret(game, x)) <= error + 1e-12)

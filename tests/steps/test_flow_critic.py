@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 from tests.driver import PLAIN, RAW, numbers, paying, scramble
+from tests.inside import without_luck
 from tests.own_state_games import Lopsided, Workshop
 from tests.steps.test_factored_critic import SMALL, STILL
 
@@ -126,15 +127,14 @@ def imagined_grads(module, start, profile, gamma):
 
 @pytest.mark.parametrize("compiled", [True, False])
 def test_gains_along_imagined_episodes_are_autograds(compiled, drive):
-    huge = {"team_sizes": (3000,) * 3}  # Paired episodes of such teams have little luck left.
-    run = drive(Lopsided, gamma=0.8, compiled=compiled, hidden_layers=(8, 8), params=huge)
+    run = drive(Lopsided, gamma=0.8, compiled=compiled, hidden_layers=(8, 8))
     run.observe()
     scramble(run.modules["critic"])
     state = run.critic.get_state()
     run.critic.set_state(state | {"starts": state["starts"][:1]})
-    games = run.critic.stage_games()
+    games = without_luck(run.critic.stage_games())
     profile = games.project(
         np.random.default_rng(0).random(state["equilibria"]["strategies"].shape)
     )
     wanted = imagined_grads(run.modules["critic"], state["starts"][0], profile, 0.8)
-    assert games.gains(profile, 0, np.inf) == pytest.approx(wanted, abs=5e-3 * np.ptp(wanted))
+    assert games.gains(profile, 0, np.inf) == pytest.approx(wanted, abs=1e-4 * np.ptp(wanted))
