@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -144,31 +144,34 @@ class Scorer:
         played = strategies or [np.full(a, 1 / a) for a in self.roster.num_actions]
         return [Network.constant(x, masked) for x in played]
 
+    def _once(self, fixed: Iterable[np.ndarray], measure: Callable[[], float]) -> float:
+        """The uniform policy's regret. It is measured again only if the `fixed` play has changed."""
+        if (key := b"".join(x.tobytes() for x in fixed)) not in self._uniform:
+            self._uniform = {key: float(measure())}
+        return self._uniform[key]
+
     def _against_fixed_teams(
         self, networks: Sequence[Network], masked: bool, measure: Callable[[list[Network]], float]
     ) -> float:
-        """The uniform policy's regret. It is measured again only if a fixed team has changed."""
-        frozen = self._info.frozen
-        against = b"".join(x.tobytes() for team in frozen for x in networks[team].arrays.values())
-        if against not in self._uniform:
-            start = enumerate(self._constant(None, masked))
-            self._uniform = {
-                against: measure([networks[k] if k in frozen else x for k, x in start])
-            }
-        return self._uniform[against]
+        frozen, start = self._info.frozen, enumerate(self._constant(None, masked))
+        fixed = (x for team in frozen for x in networks[team].arrays.values())
+        return self._once(
+            fixed, lambda: measure([networks[k] if k in frozen else x for k, x in start])
+        )
 
     def _uniform_regret(self, strategies: Strategies) -> float:
         game, frozen = self._game, self._info.frozen
-        assert game is not None
-        against = b"".join(strategies[team].tobytes() for team in frozen)
-        if against not in self._uniform:
+
+        def measure() -> float:
+            assert game is not None
             profile = with_uniform(_uniform_profile(game), strategies, frozen)
             if isinstance(game, Rules):
                 found = estimate(game, profile, np.random.default_rng(0), budget.CURVE_DRAWS).regret
             else:
                 found = regret(game, profile)
-            self._uniform = {against: float(found[self._info.learning].max())}
-        return self._uniform[against]
+            return found[self._info.learning].max()
+
+        return self._once((strategies[team] for team in frozen), measure)
 
     def play(
         self,

@@ -101,6 +101,7 @@ class RunFolder:
         derived = {name: own.reason for name, own in self._config.derived_settings().items()}
         fields = {**self._arguments, "settings": plain_settings(self._config.resolved_settings())}
         fields |= {"derived": derived, "packages": package_versions(), "sample_play": self._play}
+        fields["own_code"] = identity.is_code(self._config.env_info.source.source)
         write_record(self.path / RUN_FILE, _KIND, VERSION, fields)
         self._storage.publish(self.path / RUN_FILE)
 

@@ -39,12 +39,17 @@ def source_fields(source: Any) -> dict[str, Any]:
     return {field.name: getattr(source, field.name) for field in fields(source) if field.init}
 
 
+def is_code(source: Any) -> bool:
+    """Whether it is a user's function or scenario, which no stored file can stand for."""
+    return not isinstance(source, Game | str)
+
+
 def sample_play(info: EnvInfo) -> Floats | None:
     """Rewards and states from a few seeded steps, for a game that is code and so has only a name.
 
     None for other games, and where the env ignores its seed.
     """
-    if isinstance(info.source.source, Game | str):
+    if not is_code(info.source.source):
         return None
     first, *others = (_played(replace(info, frozen=(), opponents=None)) for _ in range(_REPEATS))
     return first if all(same_play(first, other) for other in others) else None

@@ -123,8 +123,7 @@ def _rescored(
     params: Mapping[str, Any],
 ) -> Result:
     """Every team is scored, also one that was fixed in the run."""
-    # Only a user's code has `sample_play`, and it may bear a built-in env's name.
-    if not (run and short_name(run["source"])) or run.get("sample_play"):
+    if not (run and short_name(run["source"])) or run.get("own_code"):  # It may bear such a name.
         raise SetupError(
             "Only a run's folder can name its env, and only a built-in one can be made from that. "
             "To change the parameters of any other, use `delac exploit SOURCE DIR --param ...`, "

@@ -77,6 +77,13 @@ def test_teams_are_matched_by_name_where_their_agents_names_cannot_tell(tmp_path
         evaluate(tmp_path, {"omega": 0.25})
 
 
+def test_a_namesake_of_a_built_in_env_that_ignores_its_seed_is_not_taken_for_it(tmp_path):
+    namesake = type("gmp", (Crowd,), {"pay": lambda *_: np.random.default_rng().random()})
+    train(namesake, "ia2c", 8, settings=FIXED, out=tmp_path)
+    with pytest.raises(SetupError, match="delac exploit SOURCE DIR"):
+        evaluate(tmp_path, {"omega": 0.25})
+
+
 def test_a_stranger_and_a_size_with_other_observations_are_refused(small_run):
     with pytest.raises(tse.GameError, match=r"agent 'team2_0'.* 'team0_', 'team1_'"):
         small_run[1](np.ones(1), "team2_0")
