@@ -14,6 +14,7 @@ from torch import nn
 from rllib_delac.critics.base import Targets
 from rllib_delac.critics.config import CriticConfig, CriticLearner, unequal_payoffs
 from rllib_delac.critics.counts.critic import no_counts
+from rllib_delac.critics.factored.critic import FactoredCritic
 from rllib_delac.critics.flows.critic import FlowCritic
 from rllib_delac.critics.registry import CRITICS
 from rllib_delac.data.transitions import CRITIC, Transitions
@@ -24,7 +25,7 @@ from rllib_delac.rllib.algorithm import TeamAlgorithm
 from rllib_delac.rllib.learner import Group, Loss, number
 from rllib_delac.rllib.per_module import custom_spec
 from rllib_delac.rllib.setting_types import whole
-from rllib_delac.rllib.settings import SHARED, Derived, Setting, parallel_games
+from rllib_delac.rllib.settings import RECURS, SHARED, Derived, Setting, parallel_games
 from rllib_delac.sampling.exploration import Exploration
 from team_symmetric_envs.envs.spec import MANY_ACTIONS, EnvSpec
 
@@ -150,9 +151,13 @@ class DelACConfig(CriticConfig):
         spec = self.trusted(spec)
         if custom_spec(self, CRITIC) or spec.own_rewards:
             return super().chosen_critic(spec)
+        if self.recurrent:
+            return Derived("pooled", RECURS)
         large = min(spec.roster.team_sizes) >= FEWEST_FLOWING and not self.paper_preset
         if large and not FlowCritic.unsupported(spec, self):
             return Derived("flows", f"teams of {FEWEST_FLOWING} or more have their own states")
+        if spec.sizes_vary and FactoredCritic.unsupported(spec, self):
+            return Derived("pooled", "team sizes vary")
         many = spec.layout > 4 and max(spec.roster.num_actions) > MANY_ACTIONS
         if _may_pool(spec) and (not spec.small_game or no_counts(spec) or many):
             why = "a table of counts is too large" if spec.small_game else spec.unlike_a_game

@@ -91,7 +91,7 @@ class NashQConfig(CriticConfig):
     MODULE, LEARNER = StageTable, NashQLearner
     CRITICS = {**dict.fromkeys(FORMS, QCritic), "factored": FactoredCritic}
     CRITICS |= {"own_counts": OwnCountsCritic}
-    PER_TEAM = ()  # The only network is the critic.
+    PER_TEAM, ACTORLESS = (), True  # The only network is the critic.
     # The paper gives no settings for value-based methods, so the `paper` values are ours.
     SETTINGS = {
         **SHARED,

@@ -52,6 +52,8 @@ def run_train(args: Namespace) -> None:
     options["settings"] |= parse_pairs(args.set)
     if args.opponent:
         options["opponents"] = dict(map(_opponent, args.opponent))
+    if args.initial_policy:
+        options["initial_policy"] = stored_policy(args.initial_policy)[0]
     with redirect_stdout(sys.stderr):
         result = train(args.source, resume=args.resume, progress=True, **options)
     _show(result, args.json)

@@ -35,6 +35,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="TEAM=DIR",
         help="fix a team to a run's policy",
     )
+    train.add_argument("--initial-policy", metavar="DIR", help="start from a run's policy")
     add_pairs(train, "--set", "an algorithm's setting, such as lr=1e-3")
     train.add_argument("--out", help="a folder or URI for checkpoints and metrics")
     train.add_argument("--resume", action="store_true", help="continue the run in --out")

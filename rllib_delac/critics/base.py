@@ -39,6 +39,8 @@ class Critic(Stateful, ABC):
     # Above 1, the actors' learning rate falls later than the critic's, for equilibria that move
     # until late and have no noise. It is a power of the schedule's progress.
     ACTOR_DELAY: ClassVar[int] = 1
+    RECALLS: ClassVar[bool] = False  # Whether it reads recurrent actors' memories.
+    MIXES_SIZES: ClassVar[bool] = False  # Whether it can learn from teams of several sizes.
     rounds = 1
 
     def __init__(self, learner: Any) -> None:

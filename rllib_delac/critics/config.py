@@ -96,13 +96,16 @@ class CriticConfig(OffPolicyConfig):
     def chosen_critic(self, spec: EnvSpec) -> Derived:
         """What "auto" stands for."""
         if spec.own_rewards and self.own_critics():
-            name = self.own_critics()[-1 if sees_alike(spec) else 0]
+            plain = not (self.recurrent or spec.sizes_vary)
+            name = self.own_critics()[-1 if sees_alike(spec) and plain else 0]
             return Derived(name, "each agent seeks its own reward")
         if custom_spec(self, CRITIC):
             return Derived("counts", "rl_module_spec names the critic's module")
         barred = self.paper_preset or FactoredCritic.unsupported(spec, self)
         if spec.large_scenario and not barred:
             return Derived("factored", "the scenario has too many states and counts for a table")
+        if spec.sizes_vary and not FactoredCritic.unsupported(spec, self):
+            return Derived("factored", "team sizes vary")
         form = default_form(spec.roster)
         size = "small enough" if form == "table" else "too large"
         return Derived(form, f"only counts matter, and their table is {size} to learn whole")
@@ -139,7 +142,13 @@ class CriticConfig(OffPolicyConfig):
                 f"{self.title}'s {name!r} critic learns one payoff a team, but each agent is to "
                 "seek its own reward. Set critic to 'auto'."
             )
-        if reason := self.critic_class(spec).unsupported(spec, self):
+        critic = self.critic_class(spec)
+        if (self.recurrent and not critic.RECALLS) or (spec.sizes_vary and not critic.MIXES_SIZES):
+            lack = "knows one size of team"
+            if self.recurrent and not critic.RECALLS:
+                lack = "would know less than recurrent actors remember"
+            raise SetupError(f"{self.title}'s {name!r} critic {lack}. Use DelAC's critic 'auto'.")
+        if reason := critic.unsupported(spec, self):
             other = "smooth" if not no_counts(spec) else "factored" if spec.levels else "pooled"
             other = other if name in FORMS and other in self.CRITICS else "auto"
             raise SetupError(

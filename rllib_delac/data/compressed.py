@@ -10,7 +10,7 @@ from typing import Any, Generic
 import lz4.block
 import numpy as np
 
-from rllib_delac.data.replay import too_large
+from rllib_delac.data.replay import drawn_runs, too_large
 from rllib_delac.data.state import Stateful
 from rllib_delac.data.transitions import Batch, concatenate
 
@@ -39,8 +39,8 @@ class CompressedReplay(Stateful, Generic[Batch]):
         steps = (vars(batch[k : k + 1]) for k in range(len(batch)))
         self._keep(lz4.block.compress(pickle.dumps(step)) for step in steps)
 
-    def sample(self, steps: int, rng: np.random.Generator) -> Batch:
-        drawn = (self._steps[k] for k in rng.integers(len(self), size=steps))
+    def sample(self, steps: int, rng: np.random.Generator, run: int = 1) -> Batch:
+        drawn = (self._steps[k] for k in drawn_runs(len(self), steps, run, rng))
         return self._join([self._kind(**pickle.loads(lz4.block.decompress(x))) for x in drawn])
 
     def get_state(self) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Mapping
 from operator import methodcaller
 from typing import Any, Generic
@@ -70,8 +71,8 @@ class ReplayBuffer(Stateful, Generic[Batch]):
         if self._rows is not None:
             self._rows = change(self._rows)
 
-    def sample(self, steps: int, rng: np.random.Generator) -> Batch:
-        return self._take(rng.integers(self._size, size=steps))
+    def sample(self, steps: int, rng: np.random.Generator, run: int = 1) -> Batch:
+        return self._take(drawn_runs(self._size, steps, run, rng))
 
     def oldest_first(self) -> Batch:
         return self._take((self._next + np.arange(self._size)) % self._size)
@@ -79,6 +80,45 @@ class ReplayBuffer(Stateful, Generic[Batch]):
     def _take(self, rows: np.ndarray) -> Batch:
         assert self._rows is not None
         return combine(methodcaller("take", rows, 0), self._rows)
+
+
+class NumberedRing(ReplayBuffer[Batch]):
+    """Its rows are numbered from 1 as they come. One that it does not hold reads as zeros."""
+
+    def __init__(self, kind: type[Batch], capacity: int) -> None:
+        super().__init__(kind, capacity, sys.maxsize)
+        self.total = 0
+
+    def numbered(self, batch: Batch) -> np.ndarray:
+        """Add these rows, and give their numbers."""
+        if len(batch):
+            self.add(batch)
+        self.total += len(batch)
+        return np.arange(self.total - len(batch), self.total) + 1
+
+    def holds(self, numbers: np.ndarray) -> np.ndarray:
+        return numbers > self.total - self._size
+
+    def column(self, name: str, numbers: np.ndarray) -> np.ndarray:
+        slots = (numbers + (self._next - 1 - self.total)) % self._size
+        found = getattr(self._rows, name).take(slots, axis=0)
+        found[~self.holds(numbers)] = 0
+        return found
+
+    def get_state(self) -> dict[str, Any]:
+        return super().get_state() | {"total": self.total}
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        super().set_state(state)
+        self.total = state["total"]
+
+
+def drawn_runs(size: int, steps: int, run: int, rng: np.random.Generator) -> np.ndarray:
+    """This many of `size` places, drawn `run` in a row."""
+    if run == 1:
+        return rng.integers(size, size=steps)
+    firsts = run * rng.integers(-(-size // run), size=(-(-steps // run), 1))
+    return (firsts + np.arange(run)).ravel()[:steps] % size
 
 
 def too_large(step_bytes: int) -> SetupError:

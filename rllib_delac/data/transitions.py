@@ -78,6 +78,9 @@ class Transitions(Columns):
     times: list[np.ndarray] = field(default_factory=list)
     # (B, R, A_i): each action's pay over `rewards`, where a row's agents are paid differently.
     relative_rewards: list[np.ndarray] = field(default_factory=list)
+    # With recurrent actors, each row's state (B, R, 2 H) and its history's key (B, R, 3).
+    memories: list[np.ndarray] = field(default_factory=list)
+    histories: list[np.ndarray] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -238,7 +241,9 @@ def _ones(length: int) -> np.ndarray:
 
 def _group(counts: np.ndarray) -> np.ndarray:
     """Shape (B, A) -> (B, R, A). Rows left over share the commonest action, so none is empty."""
-    order = np.argsort(-counts, axis=1, kind="stable")[:, : counts[0].sum()]
+    order = np.argsort(-counts, axis=1, kind="stable")[
+        :, : int(counts.dot(_ones(counts.shape[1])).max())
+    ]
     row_sizes = counts.take(order + np.arange(0, counts.size, counts.shape[1])[:, None])
     sharing = row_sizes == 0
     sharing[:, 0] = True

@@ -77,6 +77,7 @@ def measured_regret(
         joint=False,
         methods=methods,
         self_test=False,
+        memory=False,
     )
     worst = max((team.lone for team in found.teams.values()), key=lambda gain: gain.mean)
     highest = float(np.max([_estimate(team) for team in found.teams.values()]))

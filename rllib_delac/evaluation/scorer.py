@@ -50,8 +50,9 @@ class Scorer:
         if self._game is None and (found := find_rules(info)):
             self._game, self._seen = found
         fixed = (info.opponents or {}).items()
-        if self._game and any(p.by_agent(self._seen[team]).shape[1] > 1 for team, p in fixed):
-            # A model scores one strategy a team, and these teammates differ.
+        differ = self._game and any(p.by_agent(self._seen[team]).shape[1] > 1 for team, p in fixed)
+        if differ or (info.has_memory and not info.spec.one_step):
+            # A model scores one strategy a team in each state.
             self._game, self._seen = None, first_observations(info)
             self.model = Model(None, self._seen)
         self.opponents: dict[int, Network] = {
@@ -145,7 +146,7 @@ class Scorer:
         return [Network.constant(x, masked) for x in played]
 
     def _once(self, fixed: Iterable[np.ndarray], measure: Callable[[], float]) -> float:
-        """The uniform policy's regret. It is measured again only if the `fixed` play has changed."""
+        """The uniform policy's regret. It is measured again only if `fixed` has changed."""
         if (key := b"".join(x.tobytes() for x in fixed)) not in self._uniform:
             self._uniform = {key: float(measure())}
         return self._uniform[key]
@@ -182,9 +183,8 @@ class Scorer:
         report: Callable[[int], None],
     ) -> Floats:
         """Whole episodes without exploration: each team's undiscounted return, then the length."""
-        copies, rng = self._info.copies(for_play=True), np.random.default_rng(0)
-        sampler = Sampler(self._info, _PLAYED_AT_ONCE, _ONE_SHOTS_AT_ONCE, copies)
-        sampler.report = report
+        sampler = Sampler(self._info, _PLAYED_AT_ONCE, _ONE_SHOTS_AT_ONCE, for_play=True)
+        sampler.report, rng = report, np.random.default_rng(0)
         play = sampler.next_episodes if unit == "episodes" else sampler.whole_episodes
         ended = play(networks, amount, longest, rng)
         sampler.close()

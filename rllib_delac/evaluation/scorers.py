@@ -10,6 +10,8 @@ from rllib_delac.sampling.info import EnvInfo
 
 
 def scorer_for(info: EnvInfo) -> Scorer:
+    if info.has_memory:
+        return Scorer(info)
     # A function's teammates may differ, and regret over own states needs one strategy a team.
     if info.spec.own_states and not faces_function(info):
         return OwnStateScorer(info)

@@ -23,7 +23,7 @@ from rllib_delac.records import MANIFEST, DamagedError, read_record, write_recor
 from team_symmetric_envs import StochasticTeamGame, TeamGame
 from team_symmetric_envs.formats.disk import atomic_file
 from team_symmetric_envs.games.roster import Roster
-from team_symmetric_envs.policies.trained import FILE_NAME as POLICY_FILE
+from team_symmetric_envs.policies.archive import FILE_NAME as POLICY_FILE
 from team_symmetric_envs.policies.trained import Policy
 
 CHECKPOINT_VERSION = 3

@@ -32,6 +32,8 @@ def obstacle(learner: Any) -> str | None:
         return "rl_module_spec names your own module"
     if any(module.gaussian for module in learner.team_modules):
         return "actions come from a Gaussian head"
+    if learner.config.recurrent:
+        return "the actors are recurrent"
     if ImageEncoder in kinds:
         return "images go through convolutions"
     if numba.config.DISABLE_JIT:

@@ -30,8 +30,8 @@ class CustomActor(TeamModule):
         self.net, name = nn.Sequential(_Logits(spec.build())), spec.module_class.__name__
         if self.custom.is_stateful():
             raise SetupError(
-                f"rl_module_spec's {name} keeps a state, but an actor sees one step at a time. "
-                "Stack past observations in the env instead."
+                f"rl_module_spec's {name} keeps a state, which a custom actor cannot. "
+                "Leave it out and set recurrent=True, or stack past observations in the env."
             )
         wanted = 2, 2 * self.action_space.shape[0] if self.gaussian else int(self.action_space.n)
         for forward in (self.custom.forward_train, self.custom.forward_exploration):
@@ -107,7 +107,7 @@ class TorchNetwork(Network):
     module: Any
     width: int
 
-    def outputs(self, features: np.ndarray) -> np.ndarray:
+    def outputs(self, features: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
         obs = torch.tensor(
             features[:, : self.reads], dtype=torch.float32, device=_device(self.module)
         )

@@ -27,6 +27,21 @@ class Inputs(NamedTuple):
     normalised: Sequence[Span] = ()
     images: Sequence[Span] = ()
     reads: int = 0  # If not 0, the rest of the input is left out.
+    # Pointers to memories come first: this many agents' of each module. Spans begin after them.
+    recalled: Sequence[tuple[str, int]] = ()
+    memory_size: int = 0
+
+
+def input_layers(width: int, inputs: Inputs) -> tuple[nn.Sequential, int]:
+    """There may be none. The number is how many features they give."""
+    net = nn.Sequential()
+    if inputs.normalised or inputs.reads:
+        width = inputs.reads or width
+        net.append(Normaliser(width, inputs.normalised))
+    if inputs.images:
+        net.append(encoder := ImageEncoder(width, inputs.images))
+        width = encoder.width
+    return net, width
 
 
 class Normaliser(nn.Module):

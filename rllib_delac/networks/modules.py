@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -17,7 +18,10 @@ from ray.rllib.core.rl_module.torch import TorchRLModule
 from ray.rllib.models.utils import get_activation_fn
 from torch import Tensor, nn
 
-from rllib_delac.networks.inputs import ImageEncoder, Inputs, Normaliser
+from rllib_delac.data.histories import POINTER
+from rllib_delac.networks.inputs import ImageEncoder, Inputs, Normaliser, input_layers
+from rllib_delac.networks.memory import Recall, TeamMemory
+from rllib_delac.networks.starting import copy_weights
 from team_symmetric_envs.policies.networks import LOG_DEVIATIONS, Network
 
 FORBIDDEN = -1e9
@@ -31,13 +35,12 @@ def mlp(
     width: int, hidden: Sequence[int], activation: str = "tanh", inputs: Inputs | None = None
 ) -> nn.Sequential:
     """Input layers and hidden layers only. The caller adds its own output layer."""
-    unit, net = get_activation_fn(activation, framework="torch"), nn.Sequential()
-    if inputs and (inputs.normalised or inputs.reads):
-        width = inputs.reads or width
-        net.append(Normaliser(width, inputs.normalised))
-    if inputs and inputs.images:
-        net.append(encoder := ImageEncoder(width, inputs.images))
-        width = encoder.width
+    unit = get_activation_fn(activation, framework="torch")
+    if inputs and inputs.recalled:
+        net = nn.Sequential(recall := Recall(width, inputs))
+        width = recall.width
+    else:
+        net, width = input_layers(width, inputs or Inputs())
     for a, b in pairwise([width, *hidden]):
         net.extend([nn.Linear(a, b), unit()])
     return net
@@ -55,6 +58,8 @@ def track_inputs(layers: Iterable[nn.Module], rows: np.ndarray) -> None:
     """Show inputs (N, d) to the Normaliser that these layers begin with, if they do."""
     if isinstance(first := next(iter(layers), None), Normaliser):
         first.track(rows)
+    elif isinstance(first, Recall):
+        track_inputs(first.layers, rows[:, first.skipped :])
 
 
 @torch.no_grad()
@@ -83,7 +88,7 @@ def leaves(*parts: nn.Module) -> list[nn.Module]:
     """The layers of some MLPs, in order."""
     layers = []
     for part in parts:
-        children = [] if isinstance(part, ImageEncoder) else list(part.children())
+        children = [] if isinstance(part, ImageEncoder | Recall) else list(part.children())
         layers += leaves(*children) if children else [part]
     return layers
 
@@ -99,6 +104,8 @@ def as_network(
     layers: Sequence[nn.Module], head: str, masked: bool, reads: int | None = None
 ) -> Network:
     """These layers in NumPy. On the CPU it shares their memory."""
+    if isinstance(layers[0], Recall):
+        layers = [*layers[0].layers, *layers]
     arrays = {}
     for k, layer in enumerate(layers):
         if isinstance(layer, nn.Linear):
@@ -109,10 +116,23 @@ def as_network(
     return Network(head, [type(layer).__name__ for layer in layers], arrays, masked, reads)
 
 
+def as_memory(memory: TeamMemory) -> Network:
+    """The same for an LSTM. Its weights on the inputs are a Linear layer."""
+    ends = {"weight": "weight_ih", "bias": "bias_ih"}
+    names = {f"{own}{len(memory.inputs)}": name for own, name in ends.items()}
+    names |= {"recurrent_weight": "weight_hh", "recurrent_bias": "bias_hh"}
+    arrays = {k: memory.lstm.get_parameter(f"{x}_l0").numpy(force=True) for k, x in names.items()}
+    inputs = as_network([*memory.inputs, nn.Identity()], "lstm", False, memory.width)
+    return replace(
+        inputs, layers=[*inputs.layers[:-1], "Linear"], arrays={**inputs.arrays, **arrays}
+    )
+
+
 class TeamModule(TorchRLModule):
     """One team's policy. Sampling, scoring and export all act through `network`."""
 
     HEAD = "softmax"
+    memory: TeamMemory | None
 
     @property
     def gaussian(self) -> bool:
@@ -128,6 +148,17 @@ class TeamModule(TorchRLModule):
         """How much of an observation it reads. A Gaussian head has no use for the mask."""
         return self.model_config.get("reads")
 
+    def cut(self, obs: Any) -> Any:
+        """What its layers take of observations (..., d), with the pointer before them if any."""
+        return obs[..., : self.reads and self.reads + POINTER * self.is_stateful()]
+
+    def is_stateful(self) -> bool:
+        return "memory" in self.model_config
+
+    def get_initial_state(self) -> dict[str, np.ndarray]:
+        size = self.model_config["memory"]["size"] if self.is_stateful() else 0
+        return {name: np.zeros((1, size), np.float32) for name in "hc" if size}
+
     def policy_parts(self) -> Sequence[nn.Module]:
         """The MLPs that lead from an observation to one score per action, if there are any."""
         return []
@@ -140,7 +171,11 @@ class TeamModule(TorchRLModule):
         return [p for layer in self.policy_layers for p in layer.parameters()]
 
     def start_policy(self) -> None:
-        """Play the configured `initial_strategy`, or else uniformly, whatever is seen."""
+        """Build its memory, if it has one. Play as the config says to start, or else uniformly."""
+        self.memory = TeamMemory(**self.model_config["memory"]) if self.is_stateful() else None
+        if given := self.model_config.get("initial_network"):
+            copy_weights(given, self._as_network(), self.modules())
+            return
         output, initial = self.policy_layers[-1], self.model_config["initial_strategy"]
         assert isinstance(output, nn.Linear)
         zeroed(output)
@@ -168,9 +203,13 @@ class TeamModule(TorchRLModule):
 
     def scores(self, obs: Tensor) -> Tensor:
         """Logits or Q-values. Shape (..., d) -> (..., A)."""
+        outputs = run_layers(self.policy_layers, self.cut(obs) if self.gaussian else obs)
+        return self._from_outputs(outputs, obs)
+
+    def _from_outputs(self, outputs: Tensor, obs: Tensor) -> Tensor:
         if not self.gaussian:
-            return self.masked(run_layers(self.policy_layers, obs), obs)
-        means, logs = run_layers(self.policy_layers, obs[..., : self.reads]).chunk(2, dim=-1)
+            return self.masked(outputs, obs)
+        means, logs = outputs.chunk(2, dim=-1)
         return torch.cat([means, logs.clamp(*LOG_DEVIATIONS)], dim=-1)
 
     def network(self) -> Network:
@@ -183,20 +222,38 @@ class TeamModule(TorchRLModule):
         return _NETWORKS[self][1]
 
     def _as_network(self) -> Network:
-        return as_network(self.policy_layers, self.head, self.model_config["masked"], self.reads)
+        own = as_network(self.policy_layers, self.head, self.model_config["masked"], self.reads)
+        return replace(own, memory=as_memory(self.memory)) if self.memory else own
 
     def _forward_inference(self, batch: dict[str, Any], **kwargs: Any) -> dict[str, Tensor]:
+        if self.is_stateful():
+            return self._forward_in_time(batch)
         obs = batch[Columns.OBS]
         logs = np.log(self.network().strategies(obs.numpy(force=True)) + 1e-300)
         return {Columns.ACTION_DIST_INPUTS: torch.as_tensor(logs, dtype=obs.dtype).to(obs.device)}
 
     def _forward_exploration(self, batch: dict[str, Any], **kwargs: Any) -> dict[str, Tensor]:
-        if self.gaussian:
+        if self.gaussian and not self.is_stateful():
             return {Columns.ACTION_DIST_INPUTS: self.scores(batch[Columns.OBS])}
         return self._forward_inference(batch)
 
+    def _forward_in_time(self, batch: dict[str, Any]) -> dict[str, Any]:
+        """As RLlib calls a stateful module: `obs` is (B, T, d), and each state is (B, 1, H)."""
+        assert self.memory
+        obs, (recall, *layers) = batch[Columns.OBS], self.policy_layers
+        assert isinstance(recall, Recall)
+        before = [batch[Columns.STATE_IN][name].transpose(0, 1).contiguous() for name in "hc"]
+        seen = self.memory.inputs(obs[..., : self.memory.width].transpose(0, 1))
+        outputs, after = self.memory.lstm(seen, before)
+        inputs = torch.cat([recall.layers(obs[..., : self.reads]), outputs.transpose(0, 1)], dim=2)
+        logits = self._from_outputs(run_layers(layers, inputs), obs)
+        if self.head == "greedy":
+            logits = FORBIDDEN * (1.0 - nn.functional.one_hot(logits.argmax(2), logits.shape[2]))
+        states = {name: state.transpose(0, 1) for name, state in zip("hc", after)}
+        return {Columns.ACTION_DIST_INPUTS: logits, Columns.STATE_OUT: states}
+
     def get_inference_action_dist_cls(self) -> type:
-        return TorchCategorical
+        return TorchDiagGaussian if self.gaussian and self.is_stateful() else TorchCategorical
 
     def get_train_action_dist_cls(self) -> type:
         return TorchDiagGaussian if self.gaussian else TorchCategorical

@@ -214,6 +214,7 @@ class TeamAlgorithm(private_api.TemporaryLogdir, SavingAlgorithm):
             actions = own.num_actions, own.first_action
             part = TeamPolicy(own.name, own.agents, *actions, own.observation, network.copy())
             part = replace(part, axes=own.axes, places=own.places, batched=info.spec.worlds > 0)
+            part = replace(part, come_and_go=info.spec.traits.come_and_go)
             actor = (info.opponents or {}).get(i)
             function = actor.function if isinstance(actor, FunctionActor) else None
             if isinstance(part.network, TorchNetwork):

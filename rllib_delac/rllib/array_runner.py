@@ -31,7 +31,7 @@ class ArrayEnvRunner(EnvRunner, Checkpointable):
     @cached_property
     def _sampler(self) -> Sampler:
         games, batch = self.config.num_envs_per_env_runner, self.config.total_train_batch_size
-        return Sampler(self._info, games, batch, self._info.copies(self.worker_index or 0))
+        return Sampler(self._info, games, batch, self.worker_index or 0)
 
     def sample(
         self, *, num_timesteps: int | None = None, explore: bool = True, **kwargs: Any

@@ -17,14 +17,21 @@ from rllib_delac.rllib.array_runner import ArrayEnvRunner
 from rllib_delac.rllib.evaluating import check_fits, usable_evaluation_config
 from rllib_delac.rllib.learner import TeamLearner
 from rllib_delac.rllib.options import WORKING, drop_ignored, episode_events, no_effect, same
-from rllib_delac.rllib.per_module import check_modules, usable_overrides, with_module_ids
-from rllib_delac.rllib.settings import Derived, Unchosen
+from rllib_delac.rllib.per_module import (
+    adopt_lstm,
+    check_modules,
+    custom_spec,
+    usable_overrides,
+    with_module_ids,
+)
+from rllib_delac.rllib.settings import RECURS, Derived, Unchosen
 from rllib_delac.rllib.stock_env import INFO_KEY, TeamMultiAgentEnv
 from rllib_delac.rllib.stock_runner import make_connector
 from rllib_delac.sampling.actors import ContinuousActor, faces_function
 from rllib_delac.sampling.info import EnvInfo, PolicyMapping, describe
 from rllib_delac.sampling.makers import imported
 from rllib_delac.sampling.opponents import Opponents, with_opponents
+from rllib_delac.sampling.sizes import at_size, check_rows, with_sizes
 from rllib_delac.sampling.source import EnvSource, ship_with_pickles
 from team_symmetric_envs.envs.spec import EnvSpec
 from team_symmetric_envs.games import checks
@@ -36,6 +43,7 @@ def bind(config: Any) -> None:
     tidy(config)
     if config.env is None:
         raise SetupError("The config has no env. Call .environment(...) on it.")
+    adopt_lstm(config)
     if not config.knows_env:
         config.explicit = tuple(name for name in config.SETTINGS if _is_chosen(config, name))
     elif isinstance(config.env_info, version1.Version1Info):
@@ -48,6 +56,7 @@ def bind(config: Any) -> None:
     learners = info.learner_spec
     config.algorithm_config_overrides_per_module = usable_overrides(config)
     check_modules(config)
+    _check_actors(config, info)
     config.check_bins(learners)
     config.check_fit(learners)
     _warn_of_unused(config, learners)
@@ -116,6 +125,9 @@ def meet_env(config: Any) -> EnvInfo:
     info = known = params.pop(INFO_KEY, None)
     if config.env is not TeamMultiAgentEnv:
         info = describe(EnvSource.of(config.env), params, config.env_layout, config.resolution)
+        if config.team_size_range and config.size_parameter not in params:
+            info = at_size(info, config.size_parameter, config.team_size_range[1])
+            params = info.params
     elif _is_outdated(info, params, config):
         layout = min(config.env_layout, info.spec.layout)
         info = describe(info.source, params, layout, config.resolution)
@@ -128,16 +140,22 @@ def meet_env(config: Any) -> EnvInfo:
     if config.in_evaluation:
         check_fits(known.spec, info.spec)
         info = replace(info, renamed=known.module_ids)
-    config.opponents = Opponents.of(config.opponents)
+    else:
+        info = with_sizes(info, config.size_parameter, config.team_size_range)
+    config.opponents, info = (
+        Opponents.of(config.opponents),
+        replace(info, recurrent=config.recurrent),
+    )
     info = with_opponents(with_module_ids(config, info), config.opponents, config.policies_to_train)
     if config.num_envs_per_env_runner == 1 and not info.spec.traits.follows_seed:
         # Nothing could show whether its copies disturb one another, and the user asks for one.
         traits = replace(info.spec.traits, one_copy=info.spec.traits.one_copy or "one is asked for")
         info = replace(info, spec=replace(info.spec, traits=traits))
     if info.spec.own_states:
-        singly = config.needs_single_agents(info.spec) or faces_function(info)
+        singly = config.needs_single_agents(info.spec) or faces_function(info) or info.has_memory
         by_counts = not singly and config.sampler != "stock"
         info = replace(info, spec=replace(info.spec, by_counts=by_counts))
+    check_rows(info)
     config.env, config.env_config = TeamMultiAgentEnv, {**params, INFO_KEY: info}
     config.policies, config.policy_mapping_fn = set(info.module_ids), PolicyMapping(info)
     return info
@@ -145,7 +163,33 @@ def meet_env(config: Any) -> EnvInfo:
 
 def _is_outdated(info: EnvInfo, params: dict[str, Any], config: Any) -> bool:
     older, finer = config.env_layout < info.spec.layout, config.resolution != info.spec.resolution
-    return older or finer or repr(params) != repr(info.params)
+    wanted = config.team_size_range and (config.size_parameter, *config.team_size_range)
+    resized = info.sizes and info.size_range != wanted and not config.in_evaluation
+    return older or finer or bool(resized) or repr(params) != repr(info.params)
+
+
+def _check_actors(config: Any, info: EnvInfo) -> None:
+    """Memory, a range of sizes and an initial policy each need some things of the run."""
+    custom = any(custom_spec(config, module) for module in info.learner_ids)
+    for name, asked in (("recurrent", config.recurrent), ("initial_policy", config.initial_policy)):
+        if asked and config.ACTORLESS:
+            fitting = ", ".join(key for key, cls in config.FAMILY.items() if not cls.ACTORLESS)
+            raise SetupError(
+                f"{config.title} cannot take {name}: it has no actor network, and plays a table of "
+                f"stage solutions by the present observation. These can: {fitting}."
+            )
+        if asked and custom:
+            raise SetupError(f"{name} clashes with rl_module_spec's own actor. Leave one out.")
+    if config.initial_policy and config.initial_strategies is not None:
+        raise SetupError("initial_policy clashes with initial_strategies. Leave one out.")
+    if config.sampler == "stock" and (info.has_memory or info.sizes):
+        raise _not_stock("team_size_range" if info.sizes else "our recurrent policies")
+
+
+def _not_stock(what: str) -> SetupError:
+    return SetupError(
+        f"RLlib's own runner cannot take {what}. Use sampler='array', and no callbacks on episodes."
+    )
 
 
 def _fit_copies(config: Any, info: EnvInfo) -> None:
@@ -155,10 +199,7 @@ def _fit_copies(config: Any, info: EnvInfo) -> None:
         continuous = any(isinstance(x, ContinuousActor) for x in (info.opponents or {}).values())
         if spec.worlds or continuous:
             what = "VMAS's batch" if spec.worlds else "a fixed opponent's continuous actions"
-            raise SetupError(
-                f"RLlib's own runner cannot take {what}. Use sampler='array', and no callbacks "
-                "on episodes."
-            )
+            raise _not_stock(what)
     if games := spec.worlds or bool(spec.traits.one_copy):
         reason = spec.traits.one_copy or "the env is a batch of that many games"
         if name in config.explicit and getattr(config, name) != games:
@@ -176,6 +217,8 @@ def choose_runner(config: Any) -> None:
 def _fill_in(config: Any, spec: EnvSpec) -> None:
     """Give each setting that was not chosen its default on this env, and note why."""
     special, why = ({}, "") if config.paper_preset else config.env_defaults(spec)
+    if config.recurrent and not config.paper_preset:
+        special = {**special, **config.RECURRENT_DEFAULTS}
     unused = config.unused_settings(spec)
     for name, setting in config.SETTINGS.items():
         if (value := getattr(config, name)) is not None and not isinstance(value, Unchosen):
@@ -184,6 +227,8 @@ def _fill_in(config: Any, spec: EnvSpec) -> None:
         found = special[name] if name in special and name not in unused else usual
         found = found(config, spec) if callable(found) else found
         value, reason = found if isinstance(found, Derived) else (found, why)
+        if config.recurrent and name in config.RECURRENT_DEFAULTS and reason == why:
+            reason = RECURS
         setattr(config, name, value)
         if value != usual or isinstance(usual, Derived):
             config.derived[name] = Derived(value, reason)

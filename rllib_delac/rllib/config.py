@@ -19,11 +19,14 @@ from rllib_delac.names import PRESETS
 from rllib_delac.networks.inputs import Inputs
 from rllib_delac.rllib import binding
 from rllib_delac.rllib.options import episode_events, is_search_space, same
-from rllib_delac.rllib.per_module import SHAPE, custom_spec, network_shape
+from rllib_delac.rllib.per_module import NOT_RECURRENT, SHAPE, custom_spec, network_shape
+from rllib_delac.rllib.recurrence import listed_agents
 from rllib_delac.rllib.setting_types import TYPES, validated
 from rllib_delac.rllib.settings import (
     DEFAULT_DISCOUNT,
     OWN_VIEWS,
+    RECURRENT,
+    RECURS,
     Derived,
     Setting,
     Unchosen,
@@ -31,15 +34,17 @@ from rllib_delac.rllib.settings import (
 )
 from rllib_delac.rllib.stock_env import INFO_KEY
 from rllib_delac.runtime import private_api
+from rllib_delac.sampling.actors import network_of
 from rllib_delac.sampling.exploration import Exploration
 from rllib_delac.sampling.info import EnvInfo
 from rllib_delac.sampling.opponents import Opponents
 from rllib_delac.sampling.source import EnvSource
 from team_symmetric_envs.envs.actions import DEFAULT_BINS
-from team_symmetric_envs.envs.outside.observations import Span, spans_of
+from team_symmetric_envs.envs.outside.observations import Span, spans_of, width_of
 from team_symmetric_envs.envs.registry import is_game_file
 from team_symmetric_envs.envs.spec import LAYOUT, EnvSpec, Resolution, TeamSpec
 from team_symmetric_envs.errors import unknown_name
+from team_symmetric_envs.policies.trained import Policy
 
 MAX_BATCH_BYTES = 2**32
 MAX_SINGLE_AGENTS = 20_000
@@ -73,6 +78,8 @@ class TeamConfig(AlgorithmConfig):
     GAUSSIAN: ClassVar[bool] = False  # Whether it can act in a Box without bins.
     POOLS_REWARDS: ClassVar[bool] = False  # Whether it learns from the mean of teammates' own.
     PER_AGENT: ClassVar[bool] = False  # Whether its networks may have an input for each agent.
+    ACTORLESS: ClassVar[bool] = False  # Whether it plays with no network of a team's own.
+    RECURRENT_DEFAULTS: ClassVar[Mapping[str, Any]] = RECURRENT  # Over those for the env.
 
     def __init__(self, algo_class: type | None = None) -> None:
         super().__init__(algo_class=algo_class or self.ALGORITHM[0])
@@ -84,6 +91,7 @@ class TeamConfig(AlgorithmConfig):
         self.derived: dict[str, Derived] = {}  # Those that the env chose.
         self.derived_shown = False  # Whether the user has been told of them.
         self.opponents = Opponents()
+        self.initial_policy: Policy | None = None
         self.minibatch_size = None
         self.disable_env_checking = True  # `describe` checks more, and only once.
         self.log_sys_usage = False
@@ -91,7 +99,13 @@ class TeamConfig(AlgorithmConfig):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A config from an earlier release lacks the newer settings."""
-        newer = {"explicit", "derived", "derived_shown", *self.SETTINGS} - state.keys()
+        newer = {
+            "explicit",
+            "derived",
+            "derived_shown",
+            "initial_policy",
+            *self.SETTINGS,
+        } - state.keys()
         self.__dict__.update(vars(type(self)()) | state if newer else state)
 
     def preset(self, name: str | None) -> Self:
@@ -130,6 +144,14 @@ class TeamConfig(AlgorithmConfig):
         if not (env is NotProvided or env is None or named):
             env = EnvSource.of(env)
         return super().environment(env, **kwargs)
+
+    def rl_module(self, *, initial_policy: Any = NotProvided, **kwargs: Any) -> Self:
+        """RLlib's `rl_module`. The actors start as `initial_policy`, a trained one of any size."""
+        if initial_policy is not NotProvided:
+            if not isinstance(initial_policy, Policy | None):
+                raise SetupError("initial_policy is a trained policy. load_policy(DIR) reads one.")
+            self.initial_policy = initial_policy
+        return super().rl_module(**kwargs)
 
     def multi_agent(self, *, opponents: Any = NotProvided, **kwargs: Any) -> Self:
         """RLlib's `multi_agent`. `opponents` maps teams to the fixed policies that they play."""
@@ -187,6 +209,10 @@ class TeamConfig(AlgorithmConfig):
             unused["restart_chance"] = "it needs a scenario, the array sampler and cut episodes"
         if not any(team.continuous for team in (spec.whole or spec).teams):
             unused["action_bins"] = "no team acts in a Box"
+        if not self.recurrent:
+            unused |= dict.fromkeys(("lstm_cell_size", "max_seq_len", "burn_in"), NOT_RECURRENT)
+        if not self.team_size_range:
+            unused["size_parameter"] = "team_size_range is not set"
         if not spec.frames:
             unused["frame_pixels"] = "the env shows no image of bytes"
         return unused
@@ -217,6 +243,8 @@ class TeamConfig(AlgorithmConfig):
     def env_defaults(self, spec: EnvSpec) -> tuple[Mapping[str, Any], str]:
         """The defaults that differ on this env, and why."""
         large, flows, own = (self.DEFAULTS.get(k, {}) for k in ("large", "flows", "own_views"))
+        if self.recurrent:
+            return own, RECURS
         if spec.has_flows:
             return {**large, **flows}, spec.unlike_a_game
         if not spec.small_game:
@@ -316,7 +344,24 @@ class TeamConfig(AlgorithmConfig):
 
     def team_inputs(self, team: TeamSpec) -> Inputs:
         reads = self.env_info.spec.read_width(team)
-        return self.inputs(spans_of(team.observation))._replace(reads=reads * (reads < team.width))
+        inputs = self.inputs(spans_of(team.observation))._replace(
+            reads=reads * (reads < team.width)
+        )
+        return self.recalling(inputs, {team.name: 1})
+
+    def state_inputs(self) -> Inputs:
+        """For a network that reads a Learner's `central` state."""
+        spec = self.env_info.learner_spec
+        agents = {team.name: listed_agents(team, spec) for team in spec.teams}
+        return self.recalling(self.inputs(spec.state_spans), agents)
+
+    def recalling(self, inputs: Inputs, agents: Mapping[str, int]) -> Inputs:
+        """With the memories of this many agents of each team, if the actors are recurrent."""
+        if not self.recurrent:
+            return inputs
+        ids = dict(zip(self.env_info.roster.team_names, self.env_info.module_ids))
+        recalled = [(ids[name], count) for name, count in agents.items()]
+        return inputs._replace(recalled=recalled, memory_size=self.lstm_cell_size)
 
     def progress(self, steps: int) -> float:
         return min(1.0, steps / self.schedule_steps)
@@ -337,8 +382,17 @@ class TeamConfig(AlgorithmConfig):
         return self.batch_mode == "complete_episodes"
 
     def team_model_config(self, team: int) -> dict[str, Any]:
-        own = self.env_info.spec.teams[team]
+        own, more = self.env_info.spec.teams[team], dict[str, Any]()
+        if self.recurrent:
+            seen = {
+                "width": width_of(own.observation),
+                "inputs": self.inputs(spans_of(own.observation)),
+            }
+            more["memory"] = seen | {"size": self.lstm_cell_size, "span": self.max_seq_len}
+        if self.initial_policy and team not in (self.env_info.opponents or ()):
+            more["initial_network"] = network_of(self.initial_policy, own)
         return {
+            **more,
             **network_shape(self, self.env_info.module_ids[team]),
             "inputs": self.team_inputs(own),
             "masked": own.masked,

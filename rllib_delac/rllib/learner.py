@@ -23,11 +23,13 @@ from rllib_delac.errors import POOL_REWARDS, TrainingError
 from rllib_delac.fast.compiled import Compiled, Layers, obstacle
 from rllib_delac.fast.optimiser import FlatAdam
 from rllib_delac.networks.modules import TeamModule, run_layers, track_inputs
+from rllib_delac.rllib.recurrence import RUN, Recurrence
 from rllib_delac.runtime import private_api
 
 logger = logging.getLogger(__name__)
 
 _OWN_STATE, _ORIGIN = "team_learner", "team_steps_origin"
+_MEMORY = "memory"
 TOTAL_LOSS, LEARNING_RATE = "total_loss", "default_optimizer_learning_rate"
 _KINDS = {"f": np.float32, "u": np.float32, "b": np.bool_}
 # A Tensor is left to autograd. A float comes from the compiled path, which has its gradients ready.
@@ -92,6 +94,9 @@ class TeamLearner(TorchLearner):
         self.metrics = LatestValues()
         self._on_cpu = torch.device(self.device).type == "cpu"
         self.team_modules = [self.module[module] for module in self.module_ids]
+        self.recurrence = Recurrence(self) if self.config.recurrent else None
+        self.saved_parts += filter(None, [self.recurrence])
+        self.run_length = RUN if self.recurrence else 1
         self.obstacle = obstacle(self) if self.config.compiled else None
         compiles = self.config.compiled and not self.obstacle
         self.compiled = Compiled(adam for _, adam in self._groups) if compiles else None
@@ -103,14 +108,37 @@ class TeamLearner(TorchLearner):
     def track_inputs(self, batch: Transitions) -> None:
         """Show fresh steps to the networks' Normalisers. Subclasses add their critics'."""
         for team, module in enumerate(self.team_modules):
-            track_inputs(module.policy_layers, batch.seen(team)[:, : module.reads])
+            track_inputs(module.policy_layers, module.cut(batch.seen(team)))
 
     def parameter_groups(self) -> Iterable[Group]:
         raise NotImplementedError
 
+    def _memory_groups(self) -> Iterable[Group]:
+        """Every loss that reads a team's memory trains it."""
+        rate = "critic_lr" if "critic_lr" in self.config.SETTINGS else "lr"
+        for name in self.module_ids if self.config.recurrent else ():
+            yield Group(name, _MEMORY, list(self.module[name].memory.parameters()), rate)
+
+    @property
+    def replay_steps(self) -> int:
+        """The most that replay holds. Recurrent steps must not outlive their histories."""
+        steps = getattr(self.config, "replay_capacity", 0)
+        if not (steps and self.config.recurrent):
+            return steps
+        return min(steps, max(self.config.replay_bytes // self.spec.step_bytes, 1))
+
+    def central(self, state: np.ndarray, obs: Sequence[np.ndarray]) -> np.ndarray:
+        """What a central network reads: the `state`, and what recurrent actors remember."""
+        return self.recurrence.central(state, obs) if self.recurrence else state
+
+    def unroll(self, *columns: Sequence[np.ndarray]) -> None:
+        """Lets recurrent networks share one pass for these lists of each team's observations."""
+        if self.recurrence:
+            self.recurrence.unroll(*columns)
+
     def configure_optimizers(self) -> None:
         self._groups: list[tuple[Group, FlatAdam]] = []
-        for group in self.parameter_groups():
+        for group in (*self.parameter_groups(), *self._memory_groups()):
             optimiser = FlatAdam(group.parameters, group.betas)
             self._groups.append((group, optimiser))
             self.register_optimizer(
@@ -138,6 +166,8 @@ class TeamLearner(TorchLearner):
             optimiser.param_groups[0]["lr"] = rate = self.learning_rate(group.module, group.rate)
             self.metrics.latest.setdefault((group.module, LEARNING_RATE), rate)
         steps = self.reward_units(Transitions.from_batch(batch, self.module_ids))
+        if self.recurrence:
+            steps = self.recurrence.with_pointers(steps)
         if self.config.normalises:
             self.track_inputs(steps)
         self.learn(steps)
@@ -170,13 +200,20 @@ class TeamLearner(TorchLearner):
         active = [
             (optimiser, self.settings[group.module].grad_clip)
             for group, optimiser in self._groups
-            if group.module in losses and only in (None, group.name)
+            if group.name == _MEMORY or (group.module in losses and only in (None, group.name))
         ]
         if isinstance(total, Tensor):
             parameters = [p for optimiser, _ in active for p in optimiser.parameters]
-            gradients = iter(torch.autograd.grad(total, parameters) if parameters else ())
+            spare = bool(self.recurrence)  # A loss may read only some teams' memories.
+            grads = iter(
+                torch.autograd.grad(total, parameters, allow_unused=spare) if parameters else ()
+            )
             for optimiser, clip in active:
-                optimiser.descend([next(gradients) for _ in optimiser.parameters], clip)
+                own = [next(grads) for _ in optimiser.parameters]
+                if own[0] is not None:
+                    optimiser.descend(own, clip)
+            if self.recurrence:
+                self.recurrence.forget()
         else:
             for optimiser, clip in active:
                 optimiser.descend_shared(clip)
@@ -249,6 +286,7 @@ class TeamLearner(TorchLearner):
         own = version2.learner_state(state.get(_OWN_STATE, {}))
         if (origin := state.get(_ORIGIN, self._origin())) != self._origin() and "replay" in own:
             del own["replay"]
+            own.pop("histories", None)
             logger.warning(
                 "The checkpoint's replay is not restored: its sampler and team sizes are %s, "
                 "but here they are %s.",

@@ -17,11 +17,13 @@ from ray.rllib.policy.policy import PolicySpec
 from rllib_delac.data.transitions import CRITIC
 from rllib_delac.errors import SetupError
 from rllib_delac.rllib.options import changed, no_effect, same, spelled
+from rllib_delac.rllib.settings import Unchosen
 from rllib_delac.sampling.info import EnvInfo, PolicyMapping, fit_for_folders
 from rllib_delac.sampling.source import ship_with_pickles
 
 SHAPE = {"hidden_layers": "fcnet_hiddens", "activation": "fcnet_activation"}
-_AS_OURS = {"vf_share_layers": False, "use_lstm": False}
+_LSTM = {"use_lstm": "recurrent", "max_seq_len": "max_seq_len", "lstm_cell_size": "lstm_cell_size"}
+NOT_RECURRENT = "the actors are not recurrent"
 _EPISODES_TRIED = 32
 _ONE_EACH = "each team has one module of its own"
 
@@ -121,6 +123,19 @@ def network_shape(config: Any, module: str) -> dict[str, Any]:
     return shape | {"fcnet_hiddens": list(shape["fcnet_hiddens"])}
 
 
+def adopt_lstm(config: Any) -> None:
+    """RLlib's `use_lstm` stands for `recurrent`, with the sizes beside it, unless those are set."""
+    specs = getattr(config._rl_module_spec, "rl_module_specs", None)
+    modules = [*(specs if isinstance(specs, Mapping) else ()), DEFAULT_MODULE_ID]
+    for module in [*modules, *config.algorithm_config_overrides_per_module]:
+        asked = {} if custom_spec(config, module) else _model_config(config, module)
+        config.recurrent = config.recurrent or bool(asked.get("use_lstm"))
+        chosen = asked if asked.get("use_lstm") else _model_config(config, module, True)
+        for name in ("max_seq_len", "lstm_cell_size") if config.recurrent else ():
+            if name in chosen and isinstance(getattr(config, name), Unchosen):
+                setattr(config, name, config.checked(name, chosen[name]))
+
+
 def check_modules(config: Any) -> None:
     """Warn of each part of `rl_module_spec` and `model_config` that is not followed."""
     modules, whole = config.env_info.module_ids, config._rl_module_spec
@@ -158,9 +173,13 @@ def _check_model_config(config: Any, module: str) -> None:
     explicit, shape = _explicit(config, module), network_shape(config, module)
     settings = {key: name for name, key in SHAPE.items()}
     for key, value in _model_config(config, module, chosen_only=True).items():
-        if key not in settings:
-            if not same(value, _AS_OURS.get(key, ...)):
-                no_effect(f"{key} in model_config", f"only {' and '.join(settings)} are read")
+        if key in _LSTM:
+            if not same(value, getattr(config, _LSTM[key])):
+                reason = f"all teams share the setting {_LSTM[key]}, which comes first"
+                no_effect(f"{key} in model_config", reason if config.recurrent else NOT_RECURRENT)
+        elif key not in settings:
+            if not (key == "vf_share_layers" and value is False):
+                no_effect(f"{key} in model_config", f"only {', '.join(settings | _LSTM)} are read")
         elif settings[key] not in explicit:
             config.checked(settings[key], "silu" if same(value, "swish") else value)
         elif not same(list(value) if isinstance(value, tuple) else value, shape[key]):

@@ -94,6 +94,7 @@ class SavingAlgorithm(Algorithm):
         return {
             module: {"class": spec.module_class.__name__}
             | {name: spec.model_config.get(key) for name, key in _SIZES.items()}
+            | ({"lstm_cell_size": own["size"]} if (own := spec.model_config.get("memory")) else {})
             for module, spec in specs
         }
 
@@ -106,7 +107,7 @@ class SavingAlgorithm(Algorithm):
                 raise SetupError(
                     f"The config clashes with the checkpoint: module {module!r} is "
                     f"{own.get(module)} here, and {stored.get(module)} there. Keep the modules' "
-                    "ids, critic, hidden_layers and mixer_width as they were."
+                    "ids, critic, hidden_layers, mixer_width and memory as they were."
                 )
 
     def _restore_teams(self, checkpoint: Path) -> None:

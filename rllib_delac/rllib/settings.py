@@ -157,6 +157,12 @@ SHARED = {
     "grad_clip": Setting(None, paper=0.5),
     "standardise": Setting(True, paper=False),
     "hidden_layers": Setting((64, 64)),
+    "recurrent": Setting(False),
+    "lstm_cell_size": Setting(64),
+    "max_seq_len": Setting(32),
+    "burn_in": Setting(8),
+    "team_size_range": Setting(None),
+    "size_parameter": Setting("team_sizes"),
     "normalise_observations": Setting("auto", paper=False),
     "encode_images": Setting(True, paper=False),
     "action_bins": Setting(DEFAULT_BINS),
@@ -175,6 +181,10 @@ SHARED = {
     "num_gpus_per_learner": Setting(0),
 }
 OWN_VIEWS: dict[str, Any] = {"gamma": discount_with_own_views}
+
+# With recurrent actors. Each game then gives a batch several steps in a row.
+RECURS = "the actors are recurrent"
+RECURRENT: dict[str, Any] = {"num_envs_per_env_runner": 16}
 
 
 def scheduled(value: Any, steps: int) -> float | None:

@@ -20,7 +20,7 @@ from rllib_delac.runs import checkpoints, history, identity
 from rllib_delac.runs.events import EVENTS_FILE, EventsFile
 from rllib_delac.runs.storage import Storage, open_storage
 from team_symmetric_envs.formats.interrupts import uninterrupted
-from team_symmetric_envs.policies.trained import FILE_NAME as POLICY_FILE
+from team_symmetric_envs.policies.archive import FILE_NAME as POLICY_FILE
 from team_symmetric_envs.policies.trained import Policy, load_policy
 
 RUN_FILE, _KIND, VERSION = "run.json", "delac-run", 3

@@ -29,7 +29,8 @@ from team_symmetric_envs.envs.registry import short_name
 from team_symmetric_envs.games.counts import Floats, Strategies
 from team_symmetric_envs.games.roster import Roster
 from team_symmetric_envs.games.tables import uniform_profile
-from team_symmetric_envs.policies.trained import Policy, location_of, refuse_pickles_only
+from team_symmetric_envs.policies.archive import location_of, refuse_pickles_only
+from team_symmetric_envs.policies.trained import Policy
 
 _SCORES = ("regret", "uniform_regret", "regret_error", "scored_at")
 
@@ -128,6 +129,11 @@ def _rescored(
             "Only a run's folder can name its env, and only a built-in one can be made from that. "
             "To change the parameters of any other, use `delac exploit SOURCE DIR --param ...`, "
             "or policy_regret."
+        )
+    if policy.recurrent:
+        raise SetupError(
+            "A recurrent policy has no regret against a model. Measure it by play, with "
+            "`delac exploit SOURCE DIR --param ...`."
         )
     info = describe(EnvSource.of(run["source"]).pooling(run["rewards"]), run["params"] | params)
     scorer, steps = scorer_for(info), progress["steps"]

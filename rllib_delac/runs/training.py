@@ -43,6 +43,7 @@ def train(
     settings: Mapping[str, Any] | None = None,
     rewards: str | None = None,
     opponents: Mapping[str, Any] | None = None,
+    initial_policy: Any = None,
     resume: bool = False,
     checkpoint_every: int = CHECKPOINT_EVERY,
     address: str | None = None,
@@ -57,7 +58,8 @@ def train(
     functions `(observation, agent) -> probabilities`, which the other teams learn to answer. `out`
     is a folder or URI for checkpoints and metrics, and `resume` continues the run in it. `address`
     names a Ray cluster. `progress` shows a bar and the settings that came from the env, by default
-    only on a terminal. `algo` may also be a config class, or "module:Class".
+    only on a terminal. `algo` may also be a config class, or "module:Class". The actors start as
+    `initial_policy`, which may have been trained at another team size.
     """
     source = EnvSource.of(source).pooling(rewards)
     unbound = make_config(source, algo, steps, seed, preset, env_config, settings)
@@ -73,7 +75,11 @@ def train(
             unbound.env_layout = stored["layout"]
             if opponents is None:
                 opponents, known = stored_opponents(storage.path, stored), stored["opponents"]
-        config = unbound.multi_agent(opponents=opponents).bound()
+        config = (
+            unbound.multi_agent(opponents=opponents)
+            .rl_module(initial_policy=initial_policy)
+            .bound()
+        )
         if storage:
             arguments = {"algo": algorithm_name(algo), "steps": steps, "seed": seed}
             arguments["preset"] = preset or "default"

@@ -15,6 +15,7 @@ from scipy.special import ndtri
 from rllib_delac.data.keys import observation_keys
 from rllib_delac.errors import SetupError
 from rllib_delac.sampling.info import EnvInfo
+from rllib_delac.sampling.memories import LSTMMemory, Memory
 from rllib_delac.sampling.source import ship_with_pickles
 from team_symmetric_envs.envs.actions import DEFAULT_BINS, WAITING
 from team_symmetric_envs.envs.outside.frames import is_shrunk, shrunk
@@ -25,7 +26,14 @@ from team_symmetric_envs.errors import GameError
 from team_symmetric_envs.games import checks
 from team_symmetric_envs.games.counts import Floats
 from team_symmetric_envs.policies.networks import Network
-from team_symmetric_envs.policies.trained import Policy, TeamPolicy, ask, within_mask
+from team_symmetric_envs.policies.trained import (
+    Policy,
+    TeamPolicy,
+    ask,
+    remembers,
+    started,
+    within_mask,
+)
 
 PolicyFunction = Callable[[Any, Any], Any]
 
@@ -36,7 +44,10 @@ _ANSWERS_KEPT, _REPEATS = 200_000, 8
 
 
 class Actor(Protocol):
-    """One team's play. Training, scoring, `exploit` and `cross_play` all ask it the same way."""
+    """One team's play. Training, scoring, `exploit` and `cross_play` all ask it the same way.
+
+    One that remembers has a `Memory` as its `memory`, and finds its states in `step.memories`.
+    """
 
     def probs(self, step: TimeStep, team: int) -> Floats:
         """The action probabilities (B, R, A) of the team's rows. Masked actions get none."""
@@ -69,9 +80,19 @@ class NetworkActor:
     def __init__(self, network: Network) -> None:
         self._network = network
 
+    @property
+    def memory(self) -> Memory | None:
+        return LSTMMemory(self._network.memory) if self._network.memory else None
+
     def probs(self, step: TimeStep, team: int) -> Floats:
-        obs = step.obs[team]
-        return self._network.strategies(obs.reshape(-1, obs.shape[-1])).reshape(*obs.shape[:2], -1)
+        return self._network.strategies(*self._rows(step, team)).reshape(
+            *step.obs[team].shape[:2], -1
+        )
+
+    def _rows(self, step: TimeStep, team: int, every: int = 1) -> list[np.ndarray]:
+        """The observations (N, d) of every so many rows, and their states if it has a memory."""
+        columns = [step.obs[team], *([step.memories[team]] if self._network.memory else [])]
+        return [own[:, ::every].reshape(-1, own.shape[2]) for own in columns]
 
     def by_agent(self, obs: np.ndarray) -> Floats:
         return self._network.strategies(obs)[:, None]
@@ -94,7 +115,7 @@ class GaussianActor(NetworkActor, ContinuousActor):
     def counts(self, step: TimeStep, team: int, uniforms: Floats) -> Floats:
         obs, axes = step.obs[team], self._team.axes
         assert axes
-        means, deviations = self._network.gaussians(obs[:, :: axes.count].reshape(-1, obs.shape[2]))
+        means, deviations = self._network.gaussians(*self._rows(step, team, axes.count))
         normals = ndtri(uniforms.clip(1e-12, 1 - 1e-12)).reshape(means.shape)
         return axes.counts(axes.from_centred(means + deviations * normals)).reshape(
             *obs.shape[:2], -1
@@ -127,8 +148,9 @@ class FunctionActor:
         probs = np.full((*present.shape, self._actions), 1 / self._actions)
         if step.originals and is_shrunk(self._team.observation):
             for game, row in np.argwhere(present):
-                seen = step.originals[game].get(self._agents[row // self._team.rows_each])
-                probs[game, row] = self._answer(obs[game, row], row, seen)
+                probs[game, row] = self._answer(
+                    obs[game, row], row, self._original(step, game, row)
+                )
         elif present.any():
             probs[present] = self._ask(obs[present], np.nonzero(present)[1])
         return probs
@@ -141,6 +163,12 @@ class FunctionActor:
     def network(self, obs: np.ndarray) -> Network:
         table = {"keys": obs, "strategies": self.by_agent(obs).mean(axis=1)}
         return Network("lookup", [], table, self._team.masked)
+
+    def _original(self, step: TimeStep, game: int, row: int) -> Any:
+        """What the env showed, where the row's frames are shrunk."""
+        if step.originals and is_shrunk(self._team.observation):
+            return step.originals[game].get(self._agents[row // self._team.rows_each])
+        return None
 
     def _check_start(self, obs: np.ndarray, present: np.ndarray) -> None:
         for index in np.flatnonzero(present)[:_AGENTS_COMPARED]:
@@ -178,7 +206,7 @@ class FunctionActor:
                 self._answers[key] = self._answer(obs[row], indices[row])
         return np.array([self._answers[key] for key in keys.tolist()])[where]
 
-    def _answer(self, row: np.ndarray, index: int, seen: Any = None) -> Floats:
+    def _answer(self, row: np.ndarray, index: int, seen: Any = None, player: Any = None) -> Floats:
         """For the row with this index. One that waits is not asked."""
         team, agent = self._team, self._agents[index // self._team.rows_each]
         mask = row[self._width :] if team.masked else np.ones(self._actions)
@@ -189,7 +217,9 @@ class FunctionActor:
         whole = mask + ~team.axes.masks[axis] if team.axes else mask
         if seen is None:
             seen = unflatten(team.observation_space, team.observation, row[: self._width], whole)
-        answer = ask(self.function, seen, agent, {MASK: whole} if team.masked else None)
+        answer = ask(
+            player or started(self.function), seen, agent, {MASK: whole} if team.masked else None
+        )
         name = f"The policy's answer for {agent}"
         try:
             if team.axes:
@@ -208,6 +238,35 @@ class PointActor(FunctionActor, ContinuousActor):
         return self.probs(step, team)
 
 
+class PlayerActor(FunctionActor):
+    """A recurrent function. It is its own `Memory`: a row holds its player and last answer."""
+
+    blank = np.zeros(2, object)
+
+    @property
+    def memory(self) -> Memory:
+        return self
+
+    def remember(
+        self, step: TimeStep, team: int, rows: np.ndarray, before: np.ndarray
+    ) -> np.ndarray:
+        for (game, row), own in zip(np.argwhere(rows), before):
+            own[0], seen = own[0] or started(self.function), self._original(step, game, row)
+            own[1] = self._answer(step.obs[team][game, row], row, seen, own[0])
+        return before
+
+    def probs(self, step: TimeStep, team: int) -> Floats:
+        allowed = self._team.allowed(step.obs[team])
+        probs = allowed / allowed.sum(axis=2, keepdims=True)
+        for at in map(tuple, np.argwhere(self._team.reading(step.obs[team], step.agents[team]))):
+            probs[at] = step.memories[team][at][1]
+        return probs
+
+
+class PointPlayerActor(PlayerActor, PointActor):
+    """One that answers with a point in a Box."""
+
+
 def network_actor(network: Network, team: TeamSpec) -> NetworkActor:
     return GaussianActor(network, team) if network.head == "gaussian" else NetworkActor(network)
 
@@ -223,12 +282,20 @@ def actor_for(policy: Any, info: EnvInfo, team: int) -> NetworkActor | FunctionA
     part = _fitting_part(policy, own) if isinstance(policy, Policy) else None
     if part is None or part.partial or not _reads_rows(part, own):
         policy = Policy([part]) if part else policy
-        actor = FunctionActor(policy, info, team)
-        return PointActor(policy, info, team) if actor.gives_actions else actor
+        kinds = (
+            (PlayerActor, PointPlayerActor) if remembers(policy) else (FunctionActor, PointActor)
+        )
+        actor = kinds[0](policy, info, team)
+        return kinds[1](policy, info, team) if actor.gives_actions else actor
     # Its run may have had masks where this env has none, or the reverse.
     width = width_of(part.observation) + part.network.masked * part.num_actions
     network = replace(part.network, masked=own.masked, reads=part.network.reads or width)
     return network_actor(network, own)
+
+
+def network_of(policy: Policy, team: TeamSpec) -> Network:
+    """The network with which a trained policy plays this team."""
+    return _fitting_part(policy, team).network
 
 
 def with_agents_of(policy: Any, spec: EnvSpec) -> Any:

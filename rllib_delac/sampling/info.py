@@ -13,6 +13,7 @@ from typing import Any
 from ray.rllib.core import DEFAULT_MODULE_ID
 
 from rllib_delac.data.transitions import CRITIC
+from rllib_delac.sampling.memories import memory_of
 from rllib_delac.sampling.source import EnvSource, ship_with_pickles
 from team_symmetric_envs.envs.outside.teams import OWN
 from team_symmetric_envs.envs.outside.view import GameView
@@ -34,6 +35,9 @@ class EnvInfo:
     frozen: tuple[int, ...] = ()  # The teams that do not learn.
     opponents: Mapping[int, Any] | None = None  # The Actor of each that a user's policy plays.
     learners_traits: Traits | None = None  # With frozen teams, what holds of the others.
+    recurrent: bool = False  # Whether the teams' modules are.
+    sizes: tuple[EnvInfo, ...] = ()  # The env at each size in `size_range`, for training.
+    size_range: tuple[Any, ...] = ()  # The env's parameter, and its least and greatest value.
 
     def __deepcopy__(self, memo: object) -> EnvInfo:
         return self
@@ -53,6 +57,11 @@ class EnvInfo:
     @property
     def roster(self) -> Roster:
         return self.spec.roster
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether any team remembers, and so has no one strategy in each state."""
+        return self.recurrent or any(map(memory_of, (self.opponents or {}).values()))
 
     @property
     def learning(self) -> list[int]:

@@ -8,8 +8,9 @@ from typing import Any
 
 from rllib_delac.data.transitions import CRITIC
 from rllib_delac.errors import SetupError
-from rllib_delac.sampling.actors import actor_for
+from rllib_delac.sampling.actors import Actor, actor_for
 from rllib_delac.sampling.info import EnvInfo
+from rllib_delac.sampling.memories import memory_of
 from team_symmetric_envs.envs.vector.describing import as_met_by
 from team_symmetric_envs.errors import unknown_name
 
@@ -49,11 +50,22 @@ def with_opponents(info: EnvInfo, opponents: Mapping[str, Any], to_train: Any) -
     if not (frozen or info.frozen):
         return info
     actors = {team: actor_for(opponents[names[team]], info, team) for team in fixed}
+    for team, actor in actors.items():
+        if info.spec.one_row and (info.sizes or memory_of(actor)):
+            _check_alike(actor, info, names[team])
     learning = [team for team in range(len(names)) if team not in frozen]
     found = info.learners_traits
     if frozen != info.frozen:
         found = as_met_by(learning, info.make_env, info.spec).traits
     return replace(info, frozen=frozen, opponents=actors, learners_traits=found)
+
+
+def _check_alike(actor: Actor, info: EnvInfo, name: str) -> None:
+    if actor.by_agent(info.make_env().dynamics.observations).shape[1] > 1:
+        raise SetupError(
+            f"The agents of the opponent for {name!r} play differently. With memory or with "
+            "team_size_range, this env needs one strategy a team."
+        )
 
 
 def _trained(info: EnvInfo, to_train: Any) -> set[int]:

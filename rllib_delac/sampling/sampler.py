@@ -11,9 +11,10 @@ from rllib_delac.data.transitions import Transitions, concatenate
 from rllib_delac.sampling.actors import Actor, ContinuousActor, TableActor, policy_profile
 from rllib_delac.sampling.exploration import Exploration
 from rllib_delac.sampling.info import EnvInfo
+from rllib_delac.sampling.memories import HistoryKeys, Memories, memory_of
+from rllib_delac.sampling.sizes import mixed_env
 from team_symmetric_envs.envs.dynamics import draw
 from team_symmetric_envs.envs.timestep import TimeStep, one_hot
-from team_symmetric_envs.envs.vector.base import MakeEnv
 from team_symmetric_envs.policies.networks import Network
 
 WHOLE_EVERY = 8  # One game in this many is never reset early, so that there are returns to report.
@@ -21,12 +22,19 @@ WHOLE_EVERY = 8  # One game in this many is never reset early, so that there are
 
 class Sampler:
     def __init__(
-        self, info: EnvInfo, games: int, batch: int, make_env: MakeEnv | None = None
+        self, info: EnvInfo, games: int, batch: int, worker: int = 0, for_play: bool = False
     ) -> None:
-        """It plays about `games` games at once, for batches of `batch` steps."""
+        """It plays about `games` games at once, for batches of `batch` steps.
+
+        Those `for_play` are scored, so they have the env's own team sizes.
+        """
         self.info, self.spec, kind = info, info.spec, info.spec.kind
         self.games = kind.training_games(self.spec, games, batch)
-        self.env = kind.for_training(make_env or info.copies(), self.spec, self.games)
+        if info.sizes and not for_play:
+            self.env = mixed_env(info, self.games, worker)
+        else:
+            self.env = kind.for_training(info.copies(worker, for_play), self.spec, self.games)
+        self._memories, self._histories = (Memories(self.spec, self.games) for _ in range(2))
         self.report: Callable[[int], None] = lambda done: None  # Told of play for returns.
         self.returns = np.zeros((self.games, len(self.spec.teams)))
         self.ages = np.zeros(self.games, dtype=np.int64)
@@ -130,8 +138,9 @@ class Sampler:
     def _prepare(self, networks: Sequence[Network], rng: np.random.Generator) -> None:
         """Take up the policy, and start the games if they have not begun."""
         self._actors: Sequence[Actor] = policy_profile(self.info, networks)
+        self._readers = list(map(memory_of, self._actors))
         if (table := self.env.observation_table) is not None:
-            self._actors = [TableActor(actor, table) for actor in self._actors]
+            self._actors = [x if memory_of(x) else TableActor(x, table) for x in self._actors]
         if not self._begun:
             self.env.reset(np.arange(self.games), rng)
             self._begun = True
@@ -141,17 +150,34 @@ class Sampler:
     ) -> Transitions:
         """One step of these games. Those that end, or are cut short, start again."""
         before, teams = self.env.observe(games), range(len(self._actors))
+        if remembers := any(self._readers):
+            before.memories = self._memories.read(self._readers, games, before)
         counts = [self._act(team, games, before, exploration, rng) for team in teams]
-        step = Transitions.of(self.spec, before, counts, self.env.step(games, counts, rng))
+        step = Transitions.of(self.spec, before, counts, after := self.env.step(games, counts, rng))
         if self.env.staggered_over > 1:
             step.last = step.last | (self.ages[games] + 1 == self.cuts[games])
         if exploration.restarts and self.spec.levels:
             restarted = rng.random(len(games)) < exploration.restarts
             step.last = step.last | (restarted & (games % WHOLE_EVERY > 0))
+        if remembers:
+            self._carry(games, before, after, step)
         if len(over := games[step.last]):
             self.env.reset(over, rng)
             self.cuts[over] = 0
         return step
+
+    def _carry(
+        self, games: np.ndarray, before: TimeStep, after: TimeStep, step: Transitions
+    ) -> None:
+        """Give the step what recurrent Learners need, and forget those who have left."""
+        if self.info.recurrent:
+            step.histories = self._histories.read([HistoryKeys()] * len(step.obs), games, before)
+            step.memories = [
+                own if team in self.info.learning else step.obs[team][..., :0]
+                for team, own in enumerate(before.memories)
+            ]
+        for kept in (self._memories, self._histories):
+            kept.forget(games, after, step.last)
 
     def _act(
         self,
@@ -181,6 +207,7 @@ class Sampler:
         """What lets a resumed run go on in mid-episode. Empty if the env keeps no state."""
         if not (self._begun and (state := self.env.get_state())):
             return {}
+        state |= self._memories.get_state("memory") | self._histories.get_state("history")
         return state | {name: getattr(self, name).copy() for name in ("returns", "ages", "cuts")}
 
     def set_state(self, state: Mapping[str, np.ndarray]) -> None:
@@ -190,9 +217,12 @@ class Sampler:
             self.env.set_state(state)
             for name in state.keys() & {"returns", "ages", "cuts"}:
                 setattr(self, name, state[name].copy())
+            self._memories.set_state("memory", state)
+            self._histories.set_state("history", state)
             self._begun = True
 
     def close(self) -> None:
         """If it samples again, its games start anew."""
         self.env.close()
         self.returns[:], self.ages[:], self._begun = 0, 0, False
+        self._memories.held, self._histories.held = {}, {}

@@ -164,6 +164,10 @@ class TeamSpec:
         masks = self.masks(obs)
         return np.zeros(obs.shape[:-1], bool) if masks is None else (masks == WAITING).any(axis=-1)
 
+    def reading(self, obs: np.ndarray, agents: np.ndarray) -> np.ndarray:
+        """Which rows' memories take in their observations: those that are to move. Shape (B, R)."""
+        return (agents > 0) & ~self.waiting(obs)
+
     def masks(self, obs: np.ndarray) -> np.ndarray | None:
         """The mask that ends each observation, or None if the team has no masks."""
         return obs[..., -self.num_actions :] if self.masked else None
@@ -190,6 +194,7 @@ class Traits:
     takes_turns: bool = False  # Some agents wait while others move.
     one_copy: str | None = None  # Why a process can run only one copy of it at a time.
     follows_seed: bool = True
+    come_and_go: bool = False  # Agents leave or join while an episode lasts.
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,6 +216,7 @@ class EnvSpec:
     worlds: int = 0  # Of an env that is a batch of games itself, and steps them all at once.
     state_omits: bool = False  # Whether observations hold things that its state does not.
     own_rewards: bool = False  # Whether the user asked that each agent seek its own reward.
+    sizes_vary: bool = False  # Whether training plays it at several team sizes.
 
     def seeking_own(self) -> EnvSpec:
         """The probe can miss a rare state in which rewards differ. Our own rules hide none."""
@@ -294,9 +300,10 @@ class EnvSpec:
 
     @property
     def large_teams(self) -> bool:
-        """Whether it is ours, with a team too large for networks to give each agent an input."""
+        """Whether it is ours, with teams too large or varied for networks to list their agents."""
         largest = max((self.whole or self).roster.team_sizes)
-        return self.built_in and self.layout > 2 and largest > MAX_LISTED_AGENTS
+        listed = largest <= MAX_LISTED_AGENTS and not self.sizes_vary
+        return self.built_in and self.layout > 2 and not listed
 
     @property
     def frames(self) -> list[list[int]]:

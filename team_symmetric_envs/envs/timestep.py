@@ -35,6 +35,8 @@ class TimeStep:
     originals: Any = None
     # (B, R, A_i): each action's pay over `rewards`, where a row's agents are paid differently.
     relative_rewards: list[np.ndarray] = field(default_factory=list)
+    # What each team's rows remember, once they have read `obs`. An env leaves it empty.
+    memories: list[Any] = field(default_factory=list)
 
     @property
     def done(self) -> Any:

@@ -17,7 +17,7 @@ from team_symmetric_envs.games.counts import Floats
 from team_symmetric_envs.games.tables import state_axis
 from team_symmetric_envs.policies.game_trees import MAX_HISTORIES, game_tree
 from team_symmetric_envs.policies.own_states import own_state_regret
-from team_symmetric_envs.policies.trained import Policy, ask, within_mask
+from team_symmetric_envs.policies.trained import Policy, ask, remembers, within_mask
 
 _DETERMINISM_CALLS, _AGENTS_ASKED, _ANSWERS_KEPT = 8, 16, 100_000
 
@@ -37,6 +37,11 @@ def policy_regret_with_error(
     env: Any, policy: Callable[[Any, str], Any], seed: int = 0
 ) -> tuple[Floats, Floats]:
     """`policy_regret`, and half of each team's 95% interval, which is 0 where it is exact."""
+    if remembers(policy):
+        raise GameError(
+            "This policy is recurrent, and regret against a model needs one strategy in each "
+            "state. Measure it by play, with rllib_delac.exploit."
+        )
     if tree := game_tree(env):
         players = range(len(tree.decisions))
         regret = tree.regret([partial(_ask_player, policy, f"player_{k}") for k in players])

@@ -1,15 +1,13 @@
-"""A trained policy for all teams, and its file: a NumPy archive with no pickle in it."""
+"""A trained policy for all teams, and how it acts."""
 
 from __future__ import annotations
 
-import json
+import copy
 import os
 import re
-import zipfile
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,15 +23,14 @@ from team_symmetric_envs.envs.outside.observations import (
     flatten,
 )
 from team_symmetric_envs.errors import GameError
-from team_symmetric_envs.formats.disk import MAX_FILE_BYTES, atomic_file
-from team_symmetric_envs.formats.versions import check_version
 from team_symmetric_envs.games.counts import Floats
+from team_symmetric_envs.policies.archive import read_teams, renamed, write_teams
 from team_symmetric_envs.policies.networks import Network
 
-FILE_NAME = "policy.npz"
-# Version 2 is the same, with only Discrete actions and no frames. Version 1 also has no input
-# layers and no fixed opponents.
-VERSION = 3
+NEEDS_START = (
+    "This policy is recurrent, so each episode needs its own memory. Call `playing = "
+    "policy.start()` after each reset, and use `playing` in the policy's place."
+)
 
 
 @dataclass(frozen=True)
@@ -51,6 +48,7 @@ class TeamPolicy:
     axes: Axes | None = None  # Unless its actions are Discrete.
     places: Sequence[int] = ()  # Its agents' places, where the env lists all of them in one order.
     batched: bool = False  # Whether the env shows many games at once.
+    come_and_go: bool = False  # Whether agents leave and join while an episode lasts.
 
     def rows(self, observations: Any, mask: Any) -> np.ndarray:
         """The network's inputs for N observations. Shape (N * K, d)."""
@@ -60,18 +58,21 @@ class TeamPolicy:
             features = np.hstack([features, allowed])
         return self.axes.rows(features).reshape(-1, features.shape[1]) if self.axes else features
 
-    def sample(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def sample(
+        self, rows: np.ndarray, held: np.ndarray | None, rng: np.random.Generator
+    ) -> np.ndarray:
         """Actions in the env's own space. Shape (N, *shape)."""
         if not self.axes:
-            return draw(self.network.strategies(rows), rng) + self.first_action
+            return draw(self.network.strategies(rows, held), rng) + self.first_action
         if self.network.head == "gaussian":
-            centred = rng.normal(*self.network.gaussians(rows[:: self.axes.count]))
+            means, deviations = self.network.gaussians(rows, held)
+            centred = rng.normal(means[:: self.axes.count], deviations[:: self.axes.count])
             return self.axes.values(self.axes.from_centred(centred))
-        indices = draw(self.network.strategies(rows), rng)
+        indices = draw(self.network.strategies(rows, held), rng)
         return self.axes.values(indices.reshape(-1, self.axes.count))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(_renamed(state, "recipe", "observation"))
+        vars(self).update(renamed(state, "recipe", "observation"))
 
 
 class Policy:
@@ -81,6 +82,8 @@ class Policy:
     """
 
     reads_infos = True
+    _held: dict[str, np.ndarray] | None = None  # After `start`, each agent's memory.
+    _functions: dict[str, Any]  # And its own player of a recurrent function.
 
     def __init__(self, teams: Sequence[TeamPolicy]) -> None:
         self._teams = list(teams)
@@ -91,14 +94,26 @@ class Policy:
     def networks(self) -> list[Network]:
         return [team.network for team in self._teams]
 
+    @property
+    def recurrent(self) -> bool:
+        """Whether some agents remember, so that it acts only through `start`."""
+        return any(team.network.memory or remembers(team.function) for team in self._teams)
+
+    def start(self) -> Policy:
+        """A player for one episode. An agent remembers each observation that it is asked about."""
+        player = copy.copy(self)
+        player._held, player._functions = {}, {}
+        return player
+
     def __call__(self, observation: Any, agent: Any, info: Any = None) -> Any:
         """The agent's action probabilities. `info` matters only if it holds the action mask.
 
         An action with axes gets probabilities for each. On a Box they are those of its bins.
         """
         if (team := self._team(agent)).partial:
-            return _ask(team, observation, agent, info)
-        probs = team.network.strategies(team.rows([observation], find_mask(observation, info)))
+            return _ask(team, self._function(team, agent), observation, agent, info)
+        rows = team.rows([observation], find_mask(observation, info))
+        probs = team.network.strategies(rows, self._remember(team, agent, rows))
         return team.axes.by_axis(probs) if team.axes else probs[0]
 
     def act(
@@ -119,16 +134,44 @@ class Policy:
         if not isinstance(observations, Mapping):
             return self._act_in_order(observations, infos, rng)
         infos = infos if isinstance(infos, Mapping) else {}
-        return {
+        actions = {
             agent: self._action(seen, agent, infos.get(agent), rng)
             for agent, seen in observations.items()
             if seen is not None and is_active(agent, infos.get(agent)) and not ended.get(agent)
         }
+        if self._held is not None:
+            self._forget(actions, ended)
+        return actions
+
+    def _remember(self, team: TeamPolicy, agent: Any, rows: np.ndarray) -> np.ndarray | None:
+        if (memory := team.network.memory) is None:
+            return None
+        if self._held is None:
+            raise GameError(NEEDS_START)
+        self._held[str(agent)] = held = memory.remember(rows, self._held.get(str(agent)))
+        return held
+
+    def _function(self, team: TeamPolicy, agent: Any) -> Any:
+        if not remembers(team.function):
+            return team.function
+        if self._held is None:
+            raise GameError(NEEDS_START)
+        if str(agent) not in self._functions:
+            self._functions[str(agent)] = started(team.function)
+        return self._functions[str(agent)]
+
+    def _forget(self, acted: Mapping[Any, Any], ended: Mapping[Any, Any]) -> None:
+        """An agent that has left starts afresh if it joins again."""
+        here, gone = set(map(str, acted)), {str(agent) for agent in ended if ended[agent]}
+        for kept in (self._held or {}, self._functions):
+            for agent in kept.keys() - here:
+                if agent in gone or self._team(agent).come_and_go:
+                    del kept[agent]
 
     def _act_in_order(self, observations: Any, info: Any, rng: np.random.Generator) -> Any:
         agents = {place: a for team in self._teams for place, a in zip(team.places, team.agents)}
         if len(self._teams) == 1 and agents:  # All are teammates, however many they are.
-            agents = {k: agents.get(k, agents[0]) for k in range(len(observations))}
+            agents = {k: agents.get(k, f"{agents[0]}{k:07}") for k in range(len(observations))}
         if len(observations) != len(agents):
             raise GameError(
                 f"act takes observations by agent, or a list with one for each of the policy's "
@@ -144,10 +187,10 @@ class Policy:
 
     def _action(self, observation: Any, agent: Any, info: Any, rng: np.random.Generator) -> Any:
         team = self._team(agent)
-        if isinstance(team.function, Policy) and team.partial:
-            return team.function._action(observation, agent, info, rng)
         if team.partial:
-            answer = _ask(team, observation, agent, info)
+            if isinstance(function := self._function(team, agent), Policy):
+                return function._action(observation, agent, info, rng)
+            answer = _ask(team, function, observation, agent, info)
             if not team.axes:
                 return int(draw(answer, rng)) + team.first_action
             if team.axes.is_action(answer):
@@ -156,8 +199,10 @@ class Policy:
                 draw(team.axes.probs_of(answer, f"The answer for {agent}"), rng)
             )
         if team.batched and _is_batch(observation):
-            return team.sample(team.rows(as_arrays(observation), None), rng)
-        (action,) = team.sample(team.rows([observation], find_mask(observation, info)), rng)
+            rows = team.rows(as_arrays(observation), None)
+            return team.sample(rows, self._remember(team, agent, rows), rng)
+        rows = team.rows([observation], find_mask(observation, info))
+        (action,) = team.sample(rows, self._remember(team, agent, rows), rng)
         return action if team.axes else int(action)
 
     def _team(self, agent: Any) -> TeamPolicy:
@@ -197,21 +242,22 @@ class Policy:
         return replace(parts[0], agents=list(agents))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        teams = []
-        arrays: dict[str, Any] = {}
-        for index, team in enumerate(self._teams):
-            network = {**vars(team.network), "arrays": list(team.network.arrays)}
-            stored: dict[str, Any] = {
-                "agents": list(map(str, team.agents)),
-                "network": network,
-                "function": None,
-            }
-            stored["axes"] = team.axes and asdict(team.axes)
-            teams.append(_renamed(vars(team), "observation", "recipe") | stored)
-            arrays |= {f"{index}.{name}": array for name, array in team.network.arrays.items()}
-        header = json.dumps({"format": "team-policy", "version": VERSION, "teams": teams})
-        with atomic_file(path) as file:
-            np.savez(file, allow_pickle=False, header=np.array(header), **arrays)
+        write_teams(path, list(map(vars, self._teams)))
+
+
+def load_policy(path: str | os.PathLike[str]) -> Policy:
+    """Read a policy file, or the one in a run or checkpoint folder. It never runs code."""
+    return Policy(read_teams(path, TeamPolicy))
+
+
+def remembers(policy: Any) -> bool:
+    """Whether it must be started for each episode. Any policy may say so, by `recurrent`."""
+    return getattr(policy, "recurrent", False) is True and hasattr(policy, "start")
+
+
+def started(policy: Any) -> Any:
+    """The policy at the start of an episode."""
+    return policy.start() if remembers(policy) else policy
 
 
 def _stem(agent: Any) -> str:
@@ -224,13 +270,13 @@ def _is_batch(observation: Any) -> bool:
     return np.ndim(observation) > 1
 
 
-def _ask(team: TeamPolicy, observation: Any, agent: Any, info: Any) -> Any:
-    if team.function is None:
+def _ask(team: TeamPolicy, function: Any, observation: Any, agent: Any, info: Any) -> Any:
+    if function is None:
         raise GameError(
             f"Team {team.name!r} played a function or a custom module that a policy file cannot "
             "hold. Use that function for its agents, or Algorithm.from_checkpoint."
         )
-    return (ask if team.axes else masked_answer)(team.function, observation, agent, info)
+    return (ask if team.axes else masked_answer)(function, observation, agent, info)
 
 
 def ask(policy: Callable[..., Any], observation: Any, agent: Any, info: Any) -> Any:
@@ -256,58 +302,3 @@ def within_mask(probs: Floats, mask: np.ndarray, agent: Any) -> Floats:
             "allows. Let it read the mask, or give every action some probability."
         )
     return probs / probs.sum()
-
-
-def _renamed(fields: Mapping[str, Any], old: str, new: str) -> dict[str, Any]:
-    return {new if name == old else name: value for name, value in fields.items()}
-
-
-def location_of(stored: Any) -> Any:
-    """The path of what `Algorithm.save` or Tune returns. A path stays as it is."""
-    stored = getattr(stored, "checkpoint", None) or stored
-    return getattr(stored, "path", stored)
-
-
-def refuse_pickles_only(folder: Path) -> None:
-    if (folder / "class_and_ctor_args.pkl").exists() and not (folder / FILE_NAME).exists():
-        raise GameError(
-            f"{folder} is an RLlib checkpoint with no {FILE_NAME}. If you trust its source, open "
-            "it with Algorithm.from_checkpoint. Saving it again then adds that file."
-        )
-
-
-def load_policy(path: str | os.PathLike[str]) -> Policy:
-    """Read a policy file, or the one in a run or checkpoint folder. It never runs code."""
-    folder = Path(location_of(path))
-    file = folder / FILE_NAME if folder.is_dir() else folder
-    if not file.exists():
-        refuse_pickles_only(folder)
-    try:
-        with zipfile.ZipFile(file) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > MAX_FILE_BYTES:
-                raise GameError(f"{file} unpacks past the size limit of {MAX_FILE_BYTES:,} bytes.")
-        with np.load(file, allow_pickle=False) as stored:
-            header = json.loads(str(stored["header"]))
-            check_version(header["version"], VERSION, f"policy file {file}")
-            teams = []
-            for index, team in enumerate(header["teams"]):
-                arrays = {name: stored[f"{index}.{name}"] for name in team["network"]["arrays"]}
-                network = Network(**{**team["network"], "arrays": arrays})
-                axes = team.get("axes") and Axes.from_json(team["axes"])
-                fields = _renamed(
-                    team | {"network": network, "axes": axes}, "recipe", "observation"
-                )
-                teams.append(TeamPolicy(**fields))
-    except GameError:
-        raise
-    except (
-        OSError,
-        ValueError,
-        KeyError,
-        TypeError,
-        EOFError,
-        RuntimeError,
-        zipfile.error,
-    ) as error:
-        raise GameError(f"{file} is missing, damaged or not a policy file: {error}") from None
-    return Policy(teams)

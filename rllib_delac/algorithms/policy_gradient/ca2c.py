@@ -13,6 +13,7 @@ import numpy as np
 
 from rllib_delac.algorithms.policy_gradient.ippo import IA2C, IA2CConfig
 from rllib_delac.algorithms.policy_gradient.mappo import MAPPOLearner
+from rllib_delac.data.histories import POINTER, as_numbers
 from rllib_delac.data.returns import weighted_moments
 from rllib_delac.data.rows import Rows
 from rllib_delac.data.transitions import Transitions, draw_counts
@@ -38,13 +39,13 @@ def _action_widths(spec: EnvSpec) -> list[int]:
 
 class CA2CLearner(MAPPOLearner):
     def critic_input(self, team: int, batch: Transitions) -> np.ndarray:
-        return self._joint(batch.state, batch.counts)
+        return self._joint(self.central(batch.state, batch.obs), batch.counts)
 
     def next_critic_input(self, team: int, batch: Transitions) -> np.ndarray:
         """The next state, with a joint action drawn from the policies."""
         teams = enumerate(zip(batch.new_obs, batch.new_agents))
         counts = [self._drawn(team, obs, row_sizes) for team, (obs, row_sizes) in teams]
-        return self._joint(batch.new_state, counts)
+        return self._joint(self.central(batch.new_state, batch.new_obs), counts)
 
     def advantages(
         self, team: int, batch: Transitions, seen: Rows, logs: np.ndarray, returns: np.ndarray
@@ -78,6 +79,9 @@ class CA2CLearner(MAPPOLearner):
     def _drawn(self, team: int, obs: np.ndarray, row_sizes: np.ndarray) -> np.ndarray:
         """Counts (B, R, A) from the team's policy."""
         step = TimeStep(np.zeros(0), [obs], [row_sizes])
+        if self.recurrence:
+            held = self.recurrence.unrolled[team].at(as_numbers(obs[..., :POINTER]))
+            step.obs, step.memories = [obs[..., POINTER:]], [held.numpy(force=True)]
         actor = network_actor(self.team_modules[team].network(), self.spec.teams[team])
         if isinstance(actor, ContinuousActor):
             return actor.counts(step, 0, self.rng.random(row_sizes.shape)) * row_sizes[..., None]
@@ -87,11 +91,12 @@ class CA2CLearner(MAPPOLearner):
         """Where actions are too many to list, each agent's baseline is a mean over draws."""
         own, counts = self.spec.teams[team], list(batch.counts)
         baselines, agents = np.zeros((len(batch), own.size)), np.arange(own.rows) // own.rows_each
+        state = self.central(batch.state, batch.obs)
         for _ in range(_DRAWS):
             drawn = self._drawn(team, batch.obs[team], batch.agents_per_row(team))
             for agent in range(own.size):
                 counts[team] = np.where(agents[:, None] == agent, drawn, batch.counts[team])
-                baselines[:, agent] += self.values(team, self._joint(batch.state, counts))[:, 0]
+                baselines[:, agent] += self.values(team, self._joint(state, counts))[:, 0]
         baselines = baselines[:, agents] / _DRAWS
         scale = (returns - baselines)[batch.present(team)].std()
         return (self.values(team, self.critic_input(team, batch)) - baselines) / (scale or 1)
@@ -99,7 +104,7 @@ class CA2CLearner(MAPPOLearner):
     def _switched_values(self, team: int, joint: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Entry [k, a] is the value of `joint[k]`, had one agent of `cells[k]` played a instead."""
         actions, one = self.spec.roster.num_actions[team], 1 / self._full_count(team)
-        at = self.spec.state_width + sum(_action_widths(self.spec)[:team]) + cells[:, None]
+        at = joint.shape[1] - sum(_action_widths(self.spec)[team:]) + cells[:, None]
         k, a = np.ogrid[: len(joint), :actions]
         switched = joint[:, None].repeat(actions, axis=1)
         switched[k, a, at] -= one

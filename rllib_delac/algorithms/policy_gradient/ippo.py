@@ -18,6 +18,7 @@ from rllib_delac.rllib.per_module import custom_spec
 from rllib_delac.rllib.setting_types import whole
 from rllib_delac.rllib.settings import (
     OWN_VIEWS,
+    RECURRENT,
     SHARED,
     Derived,
     Setting,
@@ -102,6 +103,7 @@ class IPPOConfig(TeamConfig, PPOConfig):
         },
         "flows": {"lr": 3e-3, "num_envs_per_env_runner": _one_episode_each, "lambda_": 1.0},
     }
+    RECURRENT_DEFAULTS = {**RECURRENT, "num_epochs": 4}
 
     def __init__(self, algo_class: type | None = None) -> None:
         super().__init__(algo_class)
@@ -144,7 +146,7 @@ class IPPOConfig(TeamConfig, PPOConfig):
 
     def team_model_config(self, team: int) -> dict[str, Any]:
         settings, width = super().team_model_config(team), self.critic_width()
-        seen = self.inputs(self.env_info.spec.state_spans) if width else settings["inputs"]
+        seen = self.state_inputs() if width else settings["inputs"]
         if self.is_gaussian(own := self.env_info.spec.teams[team]):
             settings["reads"] = width_of(own.observation)
         return settings | {"vf_share_layers": False, "critic_width": width, "critic_inputs": seen}
@@ -174,6 +176,7 @@ class IA2CConfig(IPPOConfig):
             "lambda_": 1.0,
         },
     }
+    RECURRENT_DEFAULTS = RECURRENT
 
 
 class IA2C(IPPO):

@@ -26,6 +26,7 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
         pairs = zip(self.spec.teams, self.team_modules)
         each = [team.rows_each if module.gaussian else 1 for team, module in pairs]
         batch = with_one_view_each(batch.by_action(), each)
+        self.unroll(batch.obs, batch.new_obs)
         prepared = {
             name: (
                 self.prepare(team, batch),
@@ -60,7 +61,8 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
             yield from filter(None, [of(np.ones(steps, dtype=bool))] * epochs)
             return
         for _ in range(epochs):
-            dealt = self.rng.permutation(steps) % parts
+            runs = self.rng.permutation(-(-steps // self.run_length))
+            dealt = runs.repeat(self.run_length)[:steps] % parts
             yield from filter(None, (of(dealt == part) for part in range(parts)))
 
     def loss(self, name: str, samples: Samples) -> Loss:

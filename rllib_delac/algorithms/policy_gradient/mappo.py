@@ -23,10 +23,10 @@ class MAPPOLearner(OnPolicyLearner):
         return samples._replace(vacant=samples.only(away * present.shape[1]))
 
     def critic_input(self, team: int, batch: Transitions) -> np.ndarray:
-        return batch.state[:, None]
+        return self.central(batch.state, batch.obs)[:, None]
 
     def next_critic_input(self, team: int, batch: Transitions) -> np.ndarray:
-        return batch.new_state[:, None]
+        return self.central(batch.new_state, batch.new_obs)[:, None]
 
     def outcomes(self, team: int, batch: Transitions) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return batch.team_rewards[:, team, None], batch.team_ended(team), batch.last

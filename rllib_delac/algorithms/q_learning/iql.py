@@ -34,6 +34,7 @@ from rllib_delac.rllib.config import OffPolicyConfig
 from rllib_delac.rllib.learner import Group, Loss, TeamLearner
 from rllib_delac.rllib.settings import (
     OWN_VIEWS,
+    RECURRENT,
     SHARED,
     Setting,
     batch_of,
@@ -77,14 +78,16 @@ class IQLLearner(TeamLearner, DQNTorchLearner):
     def build(self) -> None:
         super().build()
         self.per_agent = self.config.needs_single_agents(self.spec)
-        limits = self.config.replay_capacity, self.config.replay_bytes
+        limits = self.replay_steps, self.config.replay_bytes
         kind = CompressedReplay if self.spec.large_frames else ReplayBuffer
         self.replay, self.since_copy = kind(Transitions, *limits), 0
 
     def learn(self, batch: Transitions) -> None:
         self.remember(batch)
         for _ in range(self.config.num_epochs):
-            if losses := self.losses(self.replay.sample(self.config.minibatch_steps, self.rng)):
+            minibatch = self.replay.sample(self.config.minibatch_steps, self.rng, self.run_length)
+            self.unroll(minibatch.obs, minibatch.new_obs)
+            if losses := self.losses(minibatch):
                 self.descend(losses)
         self.since_copy += len(batch)
         if self.since_copy >= self.config.target_network_update_freq:
@@ -95,7 +98,8 @@ class IQLLearner(TeamLearner, DQNTorchLearner):
 
     def parameter_groups(self) -> Iterable[Group]:
         for name, module in self.module.items():
-            yield Group(name, "q", list(module.parameters()), "lr")
+            own = [p for key, p in module.named_parameters() if not key.startswith("memory.")]
+            yield Group(name, "q", own, "lr")
 
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
@@ -223,6 +227,7 @@ class IQLConfig(OffPolicyConfig, DQNConfig):
         },
         "flows": {"train_batch_size": batch_of(256)},
     }
+    RECURRENT_DEFAULTS = {**RECURRENT, "num_epochs": updates_of(8)}
 
     def __init__(self, algo_class: type | None = None) -> None:
         super().__init__(algo_class)

@@ -107,14 +107,14 @@ class QMIXLearner(IQLLearner):
     def track_inputs(self, batch: Transitions) -> None:
         super().track_inputs(batch)
         for mixer in self.mixers:
-            track_inputs(mixer.hyper, batch.state)
+            track_inputs(mixer.hyper, self.central(batch.state, batch.obs))
 
     def outcomes(self, team: int, batch: Transitions) -> tuple[np.ndarray, np.ndarray]:
         return batch.team_rewards[:, team], batch.team_ended(team)
 
     def losses(self, minibatch: Transitions) -> Mapping[str, Loss]:
-        states, targets = Rows.of(minibatch.state[:, None]), self.targets(minibatch)
-        rows = minibatch.by_action()
+        states = Rows.of(self.central(minibatch.state, minibatch.obs)[:, None])
+        targets, rows = self.targets(minibatch), minibatch.by_action()
         choices = [
             Choices(Rows.of(obs, c.shape[1]), rows.actions(team), rows.agents_per_row(team))
             for team, (obs, c) in enumerate(zip(rows.obs, rows.counts))
@@ -138,7 +138,7 @@ class QMIXLearner(IQLLearner):
         targets = [self.scaled_rewards(team, *outcomes[team]) for team in teams]
         if batch.terminated.all():
             return targets
-        following = Rows.of(batch.new_state[:, None])
+        following = Rows.of(self.central(batch.new_state, batch.new_obs)[:, None])
         q_t = [self.next_inputs(team, batch) for team in teams]
         for team, (mixer, (_, over)) in enumerate(zip(self.mixers, outcomes)):
             best = np.hstack([q_t[other] for other in self.mixed[team]])
@@ -158,8 +158,10 @@ class QMIXLearner(IQLLearner):
 
     def _weights(self, team: int, row_sizes: np.ndarray) -> np.ndarray:
         """What each row's Q-value counts for in the mixers' inputs."""
-        weights = row_sizes > 0 if self.per_agent else row_sizes / self.spec.roster.team_sizes[team]
-        return weights.astype(np.float32)
+        size: Any = self.spec.roster.team_sizes[team]
+        if self.spec.sizes_vary:
+            size = row_sizes.sum(axis=1, keepdims=True).clip(min=1)
+        return (row_sizes > 0 if self.per_agent else row_sizes / size).astype(np.float32)
 
     def _inputs(self, weighted: Values) -> Values:
         """Shape (B, R) -> (B, n), or (B, 1) where teammates share one input."""
@@ -236,7 +238,7 @@ class QMIXConfig(IQLConfig):
             settings = {
                 "signs": signs.tolist(),
                 "mixer_width": self.mixer_width,
-                "inputs": self.inputs(spec.state_spans),
+                "inputs": self.state_inputs(),
             }
             specs[mixer_id(name)] = RLModuleSpec(
                 Mixer, spec.state_space, learner_only=True, model_config=settings

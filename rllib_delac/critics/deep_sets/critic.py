@@ -34,7 +34,7 @@ FEW_AGENTS = 8
 
 class DeepSetsCritic(Critic):
     SAVED, READS = ("fits", "replay"), (*REPLAY_SETTINGS, "return_steps", "stage_step")
-    EXPLORES_BY_ROW = True
+    EXPLORES_BY_ROW = RECALLS = MIXES_SIZES = True
     DEFAULTS = {
         **OWN_VIEWS,
         "lr": lambda _, spec: 3e-3 if spec.has_images else 6e-3,
@@ -53,7 +53,7 @@ class DeepSetsCritic(Critic):
         super().__init__(learner)
         self.module.make_target_networks()
         self.fits, self.rounds, self.solver = 0, self.config.num_epochs, MagneticSteps(learner)
-        self.replay = self.new_replay(self.config.replay_capacity)
+        self.replay = self.new_replay(learner.replay_steps)
         learner.saved_parts.append(self.solver)
 
     @classmethod
@@ -81,9 +81,10 @@ class DeepSetsCritic(Critic):
         self.replay.add(steps)
 
     def fit(self) -> None:
-        size = self.config.minibatch_steps
-        self.minibatches = [self.replay.sample(size, self.rng) for _ in range(FITS)]
+        size, run = self.config.minibatch_steps, self.learner.run_length
+        self.minibatches = [self.replay.sample(size, self.rng, run) for _ in range(FITS)]
         for minibatch in self.minibatches:
+            self.learner.unroll(minibatch.obs, minibatch.new_obs)
             self.fit_values(minibatch)
 
     def stage_games(self) -> DeepSetsGames:

@@ -52,6 +52,7 @@ class FactoredCritic(Critic):
     """It is told how many levels each variable has. All else comes from played steps."""
 
     SAVED, READS, ACTOR_DELAY = ("replay", "equilibria", "held_out"), REPLAY_SETTINGS, 6
+    MIXES_SIZES = True
     DEFAULTS = {
         "lr": by_states(3e-3, 1e-2),
         "critic_lr": 5e-3,

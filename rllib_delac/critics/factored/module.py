@@ -54,7 +54,7 @@ class FactoredModule(TorchRLModule):
 
     def encode(self, counts: Sequence[Ints]) -> np.ndarray:
         """Each team's counts (B, A_i) as the network's inputs (B, N)."""
-        shares = np.hstack([team / size for team, size in zip(counts, self.team_sizes)])
+        shares = np.hstack([team / team.dot(np.ones(team.shape[1]))[:, None] for team in counts])
         return (SHARE_GAIN * (shares - self._centre)).astype(np.float32)
 
     def inputs(self, states: Tensor, shares: Tensor) -> Tensor:

@@ -43,7 +43,7 @@ class FlowCritic(Critic):
     """It is told the number of states and the horizon. All else comes from played steps."""
 
     SAVED, READS = ("replay", "starts", "equilibria"), REPLAY_SETTINGS
-    EXPLORES_BY_ROW, ACTOR_DELAY = True, 6
+    EXPLORES_BY_ROW, MIXES_SIZES, ACTOR_DELAY = True, True, 6
     DEFAULTS = {
         "critic_lr": 5e-3,
         "train_batch_size": spread_batches,
@@ -88,8 +88,9 @@ class FlowCritic(Critic):
     def observe(self, batch: Transitions) -> None:
         clock, shares = np.split(batch.state, [self.module.horizon], axis=1)
         self.starts = np.vstack([self.starts, shares[clock[:, 0] == 1]])[-STARTS_KEPT:]
-        known, sizes = self.module.branches, self.spec.roster.team_sizes
-        flows = self.module.by_branch([x / np.float32(n) for x, n in zip(batch.flows, sizes)])
+        known, sizes = self.module.branches, (x.sum(axis=(1, 2)) for x in batch.counts)
+        teams = zip(batch.flows, sizes)
+        flows = self.module.by_branch([(x.T / n.astype(np.float32)).T for x, n in teams])
         steps = FlowSteps(clock, flows.astype(np.float32), batch.team_rewards)
         if more := self.module.branches - known:
             wider = (0, 0), (0, more), (0, 0)

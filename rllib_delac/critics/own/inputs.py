@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from rllib_delac.data.histories import POINTER
 from rllib_delac.data.keys import leaders
 from team_symmetric_envs.envs.spec import EnvSpec
 
@@ -18,8 +19,9 @@ def sees_alike(spec: EnvSpec) -> bool:
 class AgentInputs:
     """Counts include the agent itself. With flows they are by own state too."""
 
-    def __init__(self, spec: EnvSpec) -> None:
+    def __init__(self, spec: EnvSpec, recurrent: bool) -> None:
         self._spec, self.alike = spec, sees_alike(spec)
+        self.pointer = POINTER * recurrent  # It begins each view, and `widths` leaves it out.
         self._hidden = 0 if self.alike or spec.sees_shares else spec.hidden_width
 
     def widths(self, team: int) -> tuple[int, int]:
@@ -31,7 +33,7 @@ class AgentInputs:
 
     def views(self, team: int, obs: np.ndarray, state: np.ndarray) -> np.ndarray:
         """Observations (N, d), and what they hide of their steps' states (N, d')."""
-        seen = obs[:, : self._spec.read_width(self._spec.teams[team])]
+        seen = obs[:, : self.pointer + self._spec.read_width(self._spec.teams[team])]
         return np.hstack([seen, state[:, : self._hidden]], dtype=np.float32)
 
     def totals(self, counts: np.ndarray) -> np.ndarray:
@@ -42,7 +44,10 @@ class AgentInputs:
         """For each row, the counts of the teammates who see the same. Shape (B, R, A)."""
         if self._spec.by_counts:
             return counts
-        where, totals = (np.arange(len(obs))[:, None], leaders(obs)), np.zeros(counts.shape)
+        where, totals = (
+            (np.arange(len(obs))[:, None], leaders(obs[..., self.pointer :])),
+            np.zeros(counts.shape),
+        )
         np.add.at(totals, where, counts)
         return totals[where]
 

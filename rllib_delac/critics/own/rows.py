@@ -75,7 +75,7 @@ class OwnRowGames(SampledGames):
 
 class OwnCritic(Critic):
     SAVED, READS = ("values", "recent"), (*REPLAY_SETTINGS, "stage_step")
-    EXPLORES_BY_ROW = True
+    EXPLORES_BY_ROW = RECALLS = MIXES_SIZES = True
     DEFAULTS = {
         **OWN_VIEWS,
         "lr": 2e-3,
@@ -109,7 +109,9 @@ class OwnCritic(Critic):
             self.values.fit()
 
     def stage_games(self) -> OwnRowGames:
-        return OwnRowGames(self, self.recent.sample(self._games, self.rng))
+        steps = self.recent.sample(self._games, self.rng, self.learner.run_length)
+        self.learner.unroll(steps.obs)
+        return OwnRowGames(self, steps)
 
     def solve(self, games: OwnRowGames) -> list[Targets]:
         targets = self.solver.step(games)

@@ -30,7 +30,10 @@ class AgentSamples(Columns):
         counts, peers = batch.counts[team], inputs.peers(batch.counts[team], batch.obs[team])
         cells = np.nonzero(counts)
         order = np.argsort(rng.exponential(peers[cells] / counts[cells]))
-        step, row, action = (axis[order[: SAMPLES_A_STEP * len(batch)]] for axis in cells)
+        order = order[: SAMPLES_A_STEP * len(batch)]
+        if inputs.pointer:  # Each agent's steps stay together, as sequences.
+            order = order[np.lexsort((cells[0][order], cells[1][order]))]
+        step, row, action = (axis[order] for axis in cells)
         views = inputs.views(team, batch.obs[team][step, row], batch.state[step])
         totals = [inputs.totals(own)[step] for own in batch.counts]
         reward = batch.rewards[team][step, row]

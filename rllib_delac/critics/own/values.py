@@ -44,13 +44,14 @@ def no_own_values(spec: EnvSpec, config: Any = None) -> str | None:
 
 
 def module_spec(spec: EnvSpec, config: Any) -> RLModuleSpec:
-    inputs, teams = AgentInputs(spec), []
+    inputs, teams = AgentInputs(spec, config.recurrent), []
     for index, team in enumerate(spec.teams):
         view, width = inputs.widths(index)
         # Where teammates see the same, an action changes what follows only through the counts.
         ahead = 1 if inputs.alike else team.num_actions
         parts = {"reward": (width, team.num_actions), "ahead": (width, ahead), "value": (view, 1)}
-        teams.append((parts, config.inputs(spans_of(team.observation))))
+        seen = config.inputs(spans_of(team.observation))
+        teams.append((parts, config.recalling(seen, {team.name: 1})))
     settings = config.critic_model_config() | {"teams": teams}
     return RLModuleSpec(OwnModule, spec.state_space, model_config=settings)
 
@@ -63,8 +64,11 @@ class OwnValues(Stateful):
     def __init__(self, critic: Critic) -> None:
         self._critic, self._module, self._learner = critic, critic.module, critic.learner
         config, spec = critic.config, critic.spec
-        self.inputs, teams = AgentInputs(spec), len(spec.teams)
-        samples = SAMPLES_A_STEP * (config.replay_capacity or config.total_train_batch_size)
+        self.inputs, teams = AgentInputs(spec, config.recurrent), len(spec.teams)
+        steps = self._learner.replay_steps or config.total_train_batch_size
+        # A small team's samples would span more steps than recurrent actors' histories do.
+        rows = [1 if spec.one_row else t.size for t in spec.teams] if config.recurrent else []
+        samples = steps * min([SAMPLES_A_STEP, *rows])
         limits = samples, config.replay_bytes // teams
         self.replays = [ReplayBuffer(AgentSamples, *limits) for _ in range(teams)]
         self._fixed_length = bool(spec.horizon or spec.one_step or spec.traits.fixed_length)
@@ -73,7 +77,8 @@ class OwnValues(Stateful):
         self._unit = min(length, 1 / max(1 - config.gamma, 1e-3)) ** 0.5  # Of networks' values.
         # Each team's views, and their values in the latest stage games.
         self._wanted = [
-            [np.zeros((1, self.inputs.widths(t)[0])), np.zeros(1)] for t in range(teams)
+            [np.zeros((1, self.inputs.pointer + self.inputs.widths(t)[0])), np.zeros(1)]
+            for t in range(teams)
         ]
 
     def observe(self, batch: Transitions) -> None:
@@ -128,7 +133,8 @@ class OwnValues(Stateful):
         error = run_layers(nets["value"], tensor(views))[:, 0] - tensor(values / self._unit)
         if not len(self.replays[team]):  # Its agents have not yet joined.
             return 0 * sum((x.sum() for x in nets.parameters()), error.sum())
-        samples = self.replays[team].sample(self._critic.config.minibatch_steps, self._critic.rng)
+        size, run = self._critic.config.minibatch_steps, self._learner.run_length
+        samples = self.replays[team].sample(size, self._critic.rng, run)
         mean, deviation = self._moments(team)
         inputs, action = tensor(samples.state), tensor(samples.action[:, None])
         reward, ahead = (

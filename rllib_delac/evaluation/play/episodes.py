@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.stats import t as student
@@ -13,9 +13,11 @@ from rllib_delac.data.transitions import Columns, concatenate
 from rllib_delac.errors import TrainingError
 from rllib_delac.sampling.actors import Actor, ContinuousActor
 from rllib_delac.sampling.info import EnvInfo
+from rllib_delac.sampling.memories import LSTMMemory, Memories, memory_of
 from team_symmetric_envs.envs.timestep import TimeStep, one_hot
 from team_symmetric_envs.equilibria.sampled.draws import Quantiles
 from team_symmetric_envs.games.counts import Floats, Ints
+from team_symmetric_envs.policies.networks import Network
 
 # From observations (N, d), agent indices (N,) and a policy's probabilities (N, A) to new ones.
 Adjust = Callable[[np.ndarray, Ints, Floats], Floats]
@@ -34,6 +36,7 @@ class Deviation(NamedTuple):
     whole: bool
     own_draws: bool = False  # Whether the deviators draw afresh, unlike everyone else.
     actor: Actor | None = None  # What they follow, in place of the team's own.
+    memory: Network | None = None  # An LSTM of their own. `adjust` gets its output, then `obs`.
 
     def paid(self, record: Record) -> Floats:
         """The rewards that the deviators seek."""
@@ -129,18 +132,26 @@ class PairedEpisodes:
         keep: Callable[[Record], None],
     ) -> None:
         env, state_width = self._env, None if self.spec.hidden_width else 0
+        readers, own_readers = list(map(memory_of, actors)), list[Any]([None] * len(actors))
+        if deviation and deviation.memory:
+            own_readers[deviation.team] = LSTMMemory(deviation.memory)
         for first in range(0, count, env.num_games):
             episodes = np.arange(first, min(first + env.num_games, count))
             worlds, draws, fresh = (np.random.default_rng([seed, first, k]) for k in range(3))
             live = np.arange(len(episodes))
             step = env.reset(live, worlds)
+            memories, deviators = (Memories(self.spec, len(live)) for _ in range(2))
             for time in range(self.longest):
+                step.memories = memories.read(readers, live, step)
+                held = deviators.read(own_readers, live, step)
                 teams, turns = [], seed + episodes[live]
                 for team, actor in enumerate(actors):
                     # Finished games go on drawing, so that the others' draws stay the same.
                     uniforms = draws.random((len(episodes), self._numbers(step, team)))[live]
                     own = deviation if deviation and deviation.team == team else None
-                    teams.append(self._act(team, actor, step, uniforms, own, turns, fresh))
+                    teams.append(
+                        self._act(team, actor, step, uniforms, own, held[team], turns, fresh)
+                    )
                 columns = list(map(list, zip(*teams)))
                 after = env.step(live, columns[0], worlds)
                 if not np.isfinite(rewards := after.team_rewards).all():
@@ -151,6 +162,8 @@ class PairedEpisodes:
                 state, times = step.state[:, :state_width], np.full(len(live), time)
                 paid = [self._own_rewards(team, step, after) for team in range(len(actors))]
                 keep(Record(state, episodes[live], times, rewards, paid, step.obs, *columns))
+                for kept in (memories, deviators):
+                    kept.forget(live, after, after.done)
                 self.steps += len(live)
                 self.report(self.steps)
                 if not len(live := live[~after.done]):
@@ -177,6 +190,7 @@ class PairedEpisodes:
         step: TimeStep,
         uniforms: Floats,
         deviation: Deviation | None,
+        held: np.ndarray | None,
         turns: Ints,
         fresh: np.random.Generator,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Floats, Floats]:
@@ -194,7 +208,8 @@ class PairedEpisodes:
                 probs = np.where(deviated[..., None], deviation.actor.probs(step, team), policy)
             if deviation.adjust and deviated.any():
                 probs, indices = probs.copy(), np.nonzero(deviated)[1]
-                probs[deviated] = deviation.adjust(obs[deviated], indices, probs[deviated])
+                seen = with_output(None if held is None else held[deviated], obs[deviated])
+                probs[deviated] = deviation.adjust(seen, indices, probs[deviated])
         running = probs.cumsum(axis=2)
         actions = (running <= own[..., None] * running[..., -1:]).sum(axis=2)
         counts = one_hot(actions, probs.shape[2]) * agents[..., None]
@@ -216,6 +231,11 @@ class PairedEpisodes:
         """The random numbers that a team draws in a step."""
         rows, actions = step.agents[team].shape[1], self.spec.teams[team].num_actions
         return rows + (rows - self._single_rows(step, team)) * (actions - 1)
+
+
+def with_output(held: np.ndarray | None, obs: np.ndarray) -> np.ndarray:
+    """What a response reads, from its LSTM's states (N, 2 H), if any, and observations (N, d)."""
+    return obs if held is None else np.hstack([held[:, : held.shape[1] // 2], obs])
 
 
 def mean_and_error(samples: Floats) -> tuple[Floats, Floats]:

@@ -13,10 +13,11 @@ from PIL import Image
 from rllib_delac.errors import SetupError
 from rllib_delac.sampling.actors import Actor, ContinuousActor
 from rllib_delac.sampling.info import EnvInfo
+from rllib_delac.sampling.memories import Memories, memory_of
 from team_symmetric_envs.envs.dynamics import draw
 from team_symmetric_envs.envs.outside.view import episode_seed
 from team_symmetric_envs.envs.spec import TeamSpec
-from team_symmetric_envs.envs.timestep import TimeStep, stack_observations
+from team_symmetric_envs.envs.timestep import TimeStep, stack_observations, stack_steps
 from team_symmetric_envs.formats.disk import atomic_file
 
 EPISODES, MAX_FRAMES, MAX_SIDE = 4, 300, 400
@@ -39,10 +40,13 @@ def write_gif(
         for _ in range(EPISODES):
             step, over = view.reset(episode_seed(rng)), False
             frames.append(_frame(view.env))
+            memories, game = Memories(info.spec, 1), np.arange(1)
             while not over and len(frames) < MAX_FRAMES:
                 seen = stack_observations([step])
+                seen.memories = memories.read(list(map(memory_of, actors)), game, seen)
                 teams = enumerate(zip(actors, info.spec.teams))
                 step = view.step([_indices(*own, seen, i, rng) for i, own in teams])
+                memories.forget(game, after := stack_steps([step]), after.done)
                 over = step.done
                 frames.append(_frame(view.env))
             if len(frames) >= MAX_FRAMES:

@@ -10,13 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rllib_delac.evaluation.play.coverage import Coverage
-from rllib_delac.evaluation.play.episodes import (
-    Adjust,
-    Deviation,
-    PairedEpisodes,
-    Record,
-    mean_and_error,
-)
+from rllib_delac.evaluation.play.episodes import Deviation, PairedEpisodes, Record, mean_and_error
 from rllib_delac.evaluation.play.learning import FEWEST_PAIRS, ROUND_BYTES, new_seed
 from rllib_delac.evaluation.play.search import METHODS, Candidate, search
 from rllib_delac.evaluation.play.self_test import won_back
@@ -25,6 +19,7 @@ from rllib_delac.evaluation.responders.neural import Method
 from rllib_delac.evaluation.responders.ridge import RidgeResponder
 from rllib_delac.sampling.actors import Actor
 from rllib_delac.sampling.info import EnvInfo
+from rllib_delac.sampling.memories import memory_of
 from team_symmetric_envs.games.counts import Floats
 
 # The budget must pay for this many episodes of each kind. Longer ones are cut off.
@@ -38,8 +33,7 @@ class Gain(NamedTuple):
 
     mean: float
     error: float  # Half a 95% interval.
-    response: Adjust | None
-    whole: bool  # Whether all the team's agents play the response.
+    response: Deviation
 
 
 class Finding(NamedTuple):
@@ -50,7 +44,7 @@ class Finding(NamedTuple):
     overlooked: float  # An allowance for what the response had too few samples to find.
     won_back: float  # In the self-test, or NaN.
     met_rewards: bool
-    thorough: bool  # See `Coverage`.
+    thorough: bool  # See `Coverage`. Where anyone remembers, histories are too many.
     span: float  # From the lowest return that one agent met to the highest.
     unequal: bool  # Whether teammates were paid differently.
 
@@ -80,6 +74,7 @@ def measure_gains(
     joint: bool = True,
     methods: Sequence[type[Method]] = METHODS,
     self_test: bool = True,
+    memory: bool = True,
 ) -> Gains:
     """Respond to `actors` for each of `teams`, in about `steps` env steps in all."""
     kinds = kinds_of(info, teams, joint)
@@ -91,12 +86,13 @@ def measure_gains(
         methods = methods if each >= NEURAL_EPISODES * play.mean_length else ()
         ridges = [RidgeResponder(play, team, whole, steps, rng) for team, whole in kinds]
         coverage = {team: Coverage(team) for team in teams}
-        chosen = search(play, actors, ridges, methods, coverage, steps, rng)
+        chosen = search(play, actors, ridges, methods, coverage, steps, rng, memory)
         tests, each_test = dict.fromkeys(teams, math.nan), SELF_TEST * steps / len(teams)
         for team, own in zip(teams if self_test else (), chosen):
             tests[team] = won_back(play, actors, own, each_test, rng)
         measured = _measure(play, actors, chosen, steps, rng)
     horizon, found = np.sum(play.discount ** np.arange(round(play.mean_length))), {}
+    remembered = any(map(memory_of, actors)) or any(c.deviation.memory for c in chosen)
     for team, ridge, (lone, for_team, returns) in zip(teams, ridges, measured):
         # One agent's deviation is also one of its team's.
         together = [gain for kind, (gain, *_) in zip(kinds, measured) if kind == (team, True)]
@@ -106,7 +102,7 @@ def measure_gains(
             float(horizon * ridge.overlooked),
             tests[team],
             coverage[team].met_rewards,
-            coverage[team].thorough,
+            coverage[team].thorough and not (remembered and play.mean_length > 1),
             float(np.ptp([*coverage[team].extremes, *returns.ravel()])),
             play.unequal[team],
         )
@@ -165,7 +161,8 @@ def _measure(
 
 def _gain(samples: Floats, deviation: Deviation) -> Gain:
     mean, error = map(float, mean_and_error(samples))
-    return Gain(max(mean, 0.0), error, deviation.adjust if mean > 0 else None, deviation.whole)
+    kept = deviation if mean > 0 else Deviation(deviation.team, None, deviation.whole)
+    return Gain(max(mean, 0.0), error, kept)
 
 
 def _zeros(record: Record) -> Floats:

@@ -13,6 +13,7 @@ from rllib_delac.evaluation.play.learning import beats, deviators_returns, learn
 from rllib_delac.evaluation.responders.base import Responder
 from rllib_delac.evaluation.responders.dyna import Dyna
 from rllib_delac.evaluation.responders.neural import Method, NeuralResponder
+from rllib_delac.evaluation.responders.remembering import Remembering
 from rllib_delac.evaluation.responders.vtrace import VTrace
 from rllib_delac.sampling.actors import Actor
 
@@ -44,19 +45,28 @@ def search(
     coverage: dict[int, Coverage],
     steps: int,
     rng: np.random.Generator,
+    memory: bool,
 ) -> list[Candidate]:
-    """For each ridge responder, it or its team's best neural one: the better on held-out play."""
+    """For each ridge responder, it or its team's best neural one: the better on held-out play.
+
+    With `memory`, a team's neural responder remembers wherever that is found to help.
+    """
     shares = _shares(play) if methods else RIDGE_ONLY
     nets = [
         NeuralResponder(play, team, False, steps, rng, method)
         for team in (coverage if shares.neural else ())
         for method in methods
     ]
+    # These have their own draws, so that trying them changes nothing where they do not suit.
+    remembering = [
+        NeuralResponder(play, team, False, steps, rng.spawn(1)[0], Remembering)
+        for team in (coverage if nets and memory else ())
+    ]
 
     def listen(record: Record, deviation: Deviation | None, explorer: Responder | None) -> None:
         if deviation and not deviation.whole:
             coverage[deviation.team].add(record)
-        for net in nets:
+        for net in {*nets, *remembering}:
             if net is not explorer:  # It is told its own.
                 net.observe(record)
 
@@ -66,7 +76,10 @@ def search(
         shares = RIDGE_FIRST
         learn(play, actors, ridges, shares.ridge * steps, rng, listen)
     chosen = [Candidate(ridge, ridge.deviation()) for ridge in ridges]
-    if not (nets := [net for net in nets if net.suits_env()]):
+    remembering = [net for net in remembering if net.suits_env()]
+    replaced = {net.deviation().team for net in remembering}
+    nets = [net for net in nets if net.deviation().team not in replaced and net.suits_env()]
+    if not (nets := nets + remembering):
         return chosen
     earned = learn(play, actors, nets, (shares.ridge + shares.neural) * steps, rng, listen)
     ranked = sorted(zip(nets, earned), key=lambda pair: pair[1].mean())

@@ -13,6 +13,7 @@ from rllib_delac.evaluation.play.episodes import Deviation, PairedEpisodes, mean
 from rllib_delac.evaluation.play.learning import deviators_returns, learn
 from rllib_delac.evaluation.play.search import Candidate
 from rllib_delac.sampling.actors import Actor
+from rllib_delac.sampling.memories import Memory, memory_of
 from team_symmetric_envs.envs.spec import TeamSpec
 from team_symmetric_envs.envs.timestep import TimeStep, one_hot
 from team_symmetric_envs.games.counts import Floats
@@ -28,6 +29,10 @@ class SpoiledActor:
 
     actor: Actor
     team: TeamSpec
+
+    @property
+    def memory(self) -> Memory | None:
+        return memory_of(self.actor)
 
     def probs(self, step: TimeStep, team: int) -> Floats:
         return self._spoiled(self.actor.probs(step, team), step.obs[team])

@@ -25,6 +25,8 @@ class AgentSteps(Columns):
     policy: np.ndarray  # (N, A)
     action: np.ndarray  # (N,)
     prob: np.ndarray  # (N,): the one that the action was played with.
+    present: np.ndarray  # (N,)
+    reads: np.ndarray  # (N,): the agent was to move.
     chose: np.ndarray  # (N,): the agent was present, and had a choice.
     reward: np.ndarray  # (N,): its own.
     last: np.ndarray  # (N,)
@@ -43,7 +45,9 @@ class AgentSteps(Columns):
                     record.policy[team][steps, rows].astype(np.float32),
                     action,
                     record.probs[team][steps, rows, action],
-                    counts.any(axis=1) & has_choice,
+                    present := counts.any(axis=1),
+                    own.reading(obs, present),
+                    present & has_choice,
                     record.own[team][steps, rows],
                     record.last,
                 )

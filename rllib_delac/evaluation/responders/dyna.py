@@ -17,6 +17,7 @@ from rllib_delac.evaluation.responders.networks import Advantages, Regressor, te
 from rllib_delac.evaluation.responders.world_model import WorldModel
 from team_symmetric_envs.envs.outside.observations import spans_of
 from team_symmetric_envs.games.counts import Ints
+from team_symmetric_envs.policies.networks import Network
 
 HIDDEN = (128, 128, 128)
 # In deviations of the reward. Rare rewards have a large one, beside what an action changes.
@@ -32,6 +33,8 @@ USUAL_STEPS, SWEEPS, MODEL_UPDATES = 72_000, 2400, 10_000
 
 class Dyna:
     """A `Method` for envs whose observations are a few real numbers."""
+
+    memory: Network | None = None
 
     def __init__(
         self, play: PairedEpisodes, team: int, gamma: float, rng: np.random.Generator

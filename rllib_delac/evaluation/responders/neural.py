@@ -19,6 +19,7 @@ from rllib_delac.evaluation.responders.networks import Advantages
 from rllib_delac.evaluation.responders.response import epsilon_greedy
 from rllib_delac.evaluation.responders.vtrace import VTrace
 from rllib_delac.runtime.process import small_tensors
+from team_symmetric_envs.policies.networks import Network
 
 EPSILON = 0.3, 0.15  # In the first round, and in the last.
 REPLAY_STEPS, REPLAY_BYTES = 200_000, 2**27
@@ -29,6 +30,7 @@ class Method(Protocol):
     """A way to learn advantages."""
 
     response: Advantages | None
+    memory: Network | None  # As in a `Deviation`.
 
     def __init__(
         self, play: PairedEpisodes, team: int, gamma: float, rng: np.random.Generator
@@ -77,7 +79,8 @@ class NeuralResponder:
 
     def deviation(self) -> Deviation:
         response = self._method.response
-        return Deviation(self._team, response and replace(response, greedy=True), self._whole)
+        greedy = response and replace(response, greedy=True)
+        return Deviation(self._team, greedy, self._whole, memory=self._method.memory)
 
     def deviations(self) -> list[Deviation]:
         """The likeliest first. On a grid, greedy play can walk into a wall for ever."""
@@ -88,7 +91,9 @@ class NeuralResponder:
     def exploration(self, progress: float) -> Deviation:
         epsilon = float(np.interp(progress, (0, 1), EPSILON))
         adjust = epsilon_greedy(self._method.response, self._own, epsilon)
-        return Deviation(self._team, adjust, self._whole, own_draws=True)
+        return Deviation(
+            self._team, adjust, self._whole, own_draws=True, memory=self._method.memory
+        )
 
     def observe(self, record: Record) -> None:
         """Keep these episodes, whoever deviated in them. The critic is told who did."""

@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
+import copy
+import warnings
 from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 
-from rllib_delac.evaluation.play.episodes import Adjust
+from rllib_delac.evaluation.play.episodes import Adjust, Deviation, with_output
 from rllib_delac.evaluation.responders.regression import MAX_INPUTS, Features
 from rllib_delac.sampling.actors import PolicyFunction
 from team_symmetric_envs.envs.outside.observations import allowed_by, find_mask, flatten
 from team_symmetric_envs.envs.spec import MANY_ACTIONS, TeamSpec
 from team_symmetric_envs.games.counts import Floats, Ints
-from team_symmetric_envs.policies.trained import ask, masked_answer
+from team_symmetric_envs.policies.networks import Network
+from team_symmetric_envs.policies.trained import ask, masked_answer, remembers, started
 
 FLOOR = 1e-3  # Lets a response take up an action that the policy never plays.
+_NOT_STARTED = (
+    "This response gains by remembering, and takes each call for an episode's first step. Call "
+    "`playing = response.start()` after each reset, and ask `playing`."
+)
 
 
 class ResidualLogits:
@@ -65,17 +72,26 @@ def epsilon_greedy(adjust: Adjust | None, team: TeamSpec, epsilon: float) -> Adj
 class Response:
     """A policy. The team's agents, or only its first few `agents`, respond. The rest do not."""
 
-    reads_infos = True
+    reads_infos, recurrent = True, False
+    _memory: Network | None = None
+    _held: dict[Any, np.ndarray] | None = None  # After `start`, each agent's memory.
 
     def __init__(
         self,
         policy: PolicyFunction,
-        adjust: Adjust | None,
+        deviation: Deviation,
         team: TeamSpec,
         agents: int | None = None,
     ) -> None:
-        self._policy, self._adjust, self._team = policy, adjust, team
+        self._policy, self._adjust, self._team = policy, deviation.adjust, team
+        self._memory, self.recurrent = deviation.memory, bool(deviation.memory) or remembers(policy)
         self._indices = {agent: index for index, agent in enumerate(team.agents[:agents])}
+
+    def start(self) -> Response:
+        """A player for one episode, as a trained policy's `start` gives."""
+        player = copy.copy(self)
+        player._policy, player._held = started(self._policy), {}
+        return player
 
     def __call__(self, observation: Any, agent: Any, info: Any = None) -> Any:
         """The agent's action probabilities. `info` matters only if it holds the action mask."""
@@ -89,7 +105,18 @@ class Response:
                 [seen, allowed_by(find_mask(observation, info), team.num_actions)[None]]
             )
         rows = self._indices[agent] * team.rows_each + np.arange(team.rows_each)
+        seen = team.as_rows(seen)
+        seen = with_output(self._remember(agent, seen), seen)
         if not team.axes:
             return self._adjust(seen, rows, answer[None])[0]
         probs = team.axes.probs_of(answer, f"The policy's answer for {agent}")
-        return team.axes.by_axis(self._adjust(team.as_rows(seen), rows, probs))
+        return team.axes.by_axis(self._adjust(seen, rows, probs))
+
+    def _remember(self, agent: Any, seen: np.ndarray) -> np.ndarray | None:
+        if self._memory is None:
+            return None
+        if self._held is None:  # A program from before responses had memories must still run.
+            warnings.warn(_NOT_STARTED, stacklevel=3)
+            return self._memory.remember(seen)
+        self._held[agent] = self._memory.remember(seen, self._held.get(agent))
+        return self._held[agent]

@@ -19,6 +19,7 @@ from rllib_delac.evaluation.responders.grids import Distances
 from rllib_delac.evaluation.responders.networks import Advantages, Regressor, difference, tensor
 from team_symmetric_envs.envs.outside.observations import Span, spans_of
 from team_symmetric_envs.games.counts import Floats
+from team_symmetric_envs.policies.networks import Network
 
 CRITIC_LAMBDA, ACTOR_LAMBDA = 0.8, 0.3
 TEMPERATURE = 0.1  # In deviations of the TD error. It is lower where observations repeat.
@@ -27,6 +28,8 @@ STEPS_AN_UPDATE, GRID_STEPS_AN_UPDATE = 16, 48  # With distances, a network over
 
 class VTrace:
     """A `Method` for any env."""
+
+    memory: Network | None = None
 
     def __init__(
         self, play: PairedEpisodes, team: int, gamma: float, rng: np.random.Generator

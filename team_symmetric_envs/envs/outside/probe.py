@@ -152,6 +152,7 @@ def probe(view: GameView, spec: EnvSpec, judged: Sequence[int]) -> EnvSpec:
         fixed_length=len(set(episodes)) == 1 and episodes[0][1],
         dense_rewards=changes > steps / 2,
         takes_turns=found.takes_turns,
+        come_and_go=not (found.everyone_present or found.takes_turns),
     )
     teams = tuple(
         replace(team, common_reward=not unequal if spec.layout < 4 else index not in unequal)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -24,16 +24,19 @@ from team_symmetric_envs.games.counts import Ints
 logger = logging.getLogger(__name__)
 
 MAX_COPIES = 16
+LONGEST_REPLAYED = 2000
 
 
 class PettingZooVectorEnv(TeamVectorEnv):
-    """An outside env need not pickle, so it keeps no state for a resumed run."""
+    """An outside env need not pickle, so a resumed run replays each episode's seed and actions."""
 
     def __init__(self, make_env: MakeEnv, spec: EnvSpec, num_games: int) -> None:
         super().__init__(make_env, spec, num_games)
         self._make_env = make_env
         self._views: dict[int, TeamView] = {}  # Each is made when its game is first played.
         self._latest: dict[int, TimeStep] = {}
+        self._seeds = np.zeros(num_games, np.int64)
+        self._played: list[list[Sequence[np.ndarray]]] = [[] for _ in range(num_games)]
 
     @classmethod
     def accepts(cls, env: Any) -> bool:
@@ -92,12 +95,15 @@ class PettingZooVectorEnv(TeamVectorEnv):
 
     def reset(self, games: Ints, rng: np.random.Generator) -> TimeStep:
         for game in games.tolist():
-            self._latest[game] = self._view(game).reset(episode_seed(rng))
+            self._begin(game, episode_seed(rng))
         return self.observe(games)
 
     def step(self, games: Ints, counts: Sequence[np.ndarray], rng: np.random.Generator) -> TimeStep:
         views = [self._views[game] for game in games.tolist()]
-        actions = zip(*(team.indices(own) for team, own in zip(self.spec.teams, counts)))
+        actions = list(zip(*(team.indices(own) for team, own in zip(self.spec.teams, counts))))
+        for game, own in zip(games.tolist(), actions):
+            if len(self._played[game]) <= LONGEST_REPLAYED:
+                self._played[game].append(own)
         # Each stage runs for all the envs in turn, which keeps its code in the processor's cache.
         joints = [view.joint_action(own) for view, own in zip(views, actions)]
         outcomes = [view.env.step(joint) for view, joint in zip(views, joints)]
@@ -107,6 +113,36 @@ class PettingZooVectorEnv(TeamVectorEnv):
 
     def observe(self, games: Ints) -> TimeStep:
         return stack_observations([self._latest[game] for game in games.tolist()])
+
+    def get_state(self) -> dict[str, np.ndarray]:
+        if not self.spec.traits.follows_seed or self.spec.traits.one_copy:
+            return {}
+        played = np.fromiter(map(list, self._played), object, self.num_games)
+        rows = np.repeat(self.spec.roster.num_actions, self.spec.roster.team_sizes)
+        return {"seeds": self._seeds.copy(), "played": played, "num_actions": rows}
+
+    def set_state(self, state: Mapping[str, np.ndarray]) -> None:
+        """An episode that is very long, or that the env does not repeat, starts again."""
+        same = np.array_equal(state["num_actions"], self.get_state()["num_actions"])
+        for game, (seed, played) in enumerate(zip(state["seeds"].tolist(), state["played"])):
+            self._begin(game, seed)
+            if not (same and len(played) <= LONGEST_REPLAYED and self._replayed(game, played)):
+                self._begin(game, seed)
+
+    def _begin(self, game: int, seed: int) -> None:
+        self._latest[game] = self._view(game).reset(seed)
+        self._seeds[game], self._played[game] = seed, []
+
+    def _replayed(self, game: int, played: Sequence[Sequence[np.ndarray]]) -> bool:
+        for actions in played:
+            for team, obs, own in zip(self.spec.teams, self._latest[game].obs, actions):
+                if not (team.axes or team.allowed(obs)[np.arange(len(own)), own].all()):
+                    return False
+            self._latest[game] = self._views[game].step(actions)
+            if self._latest[game].done:
+                return False
+        self._played[game] = list(played)
+        return True
 
     def close(self) -> None:
         while self._views:
