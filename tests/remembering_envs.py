@@ -5,6 +5,10 @@ from gymnasium import spaces
 
 from tests.small_envs import Small
 
+# Enough to learn a short, shared cue in a thousand steps or two.
+HASTY = {"recurrent": True, "lstm_cell_size": 16, "hidden_layers": [32], "lr": 1e-2, "lr_decay": 1}
+HASTY |= {"train_batch_size": 64, "minibatch_size": 64, "estimate_budget": 0, "scoring_steps": 8}
+
 
 class Cue(Small):
     """Each agent is shown one of two cues, and is to name it `lag` steps later.

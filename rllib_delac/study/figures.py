@@ -22,10 +22,10 @@ from rllib_delac.study.statistics import UNTRAINED, Cell, Cells, interquartile_m
 FLOOR = 1e-10
 _PALETTE = ["#000000", *(colormaps["tab10"](k) for k in (0, 1, 2, 3, 4, 5, 6, 8, 9))]
 COLOURS = defaultdict(lambda: "#555555", zip(CONFIGS, cycle(_PALETTE)))  # Users' own are grey.
-_DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)))
+DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)))
 _UNTRAINED_STYLE: dict[str, Any] = {"color": "#888888", "linestyle": ":", "linewidth": 2.2}
 _MARKERS = "o", "s", "^", "x"
-_SIZE, _TALLEST = (6.6, 3.9), 60
+SIZE, _TALLEST = (6.6, 3.9), 60
 _TITLES = {
     "mse": "mean squared payoff error",
     "regret": "mean regret",
@@ -58,7 +58,7 @@ def make_figures(study: Mapping[str, Any], cells: Cells) -> Iterator[Picture]:
             if not untrained[metric] or (kind == "time" and not _is_timed(study, cells, label)):
                 continue
             name = f"{kind}_{index}_" + re.sub(r"[^a-z0-9]+", "_", label.lower()).strip("_")[:40]
-            figure = Figure(figsize=_SIZE, layout="constrained")
+            figure = Figure(figsize=SIZE, layout="constrained")
             if kind == "iqm":
                 _intervals(figure, study, cells, label)
             else:
@@ -69,7 +69,7 @@ def make_figures(study: Mapping[str, Any], cells: Cells) -> Iterator[Picture]:
     for index, games in enumerate(study["games"], 1):
         for number, team in enumerate(games.get("teams", ()), 1):
             if cells[games["label"], UNTRAINED].finals[RETURN + team]:
-                figure = Figure(figsize=_SIZE, layout="constrained")
+                figure = Figure(figsize=SIZE, layout="constrained")
                 title = f"{games['label']}: {team}"
                 _curves(figure, study, cells, games["label"], RETURN + team)
                 figure.axes[0].set_title(figure_text(title))
@@ -80,10 +80,10 @@ def make_figures(study: Mapping[str, Any], cells: Cells) -> Iterator[Picture]:
 def _overview(study: Mapping[str, Any], cells: Cells, groups: list[str]) -> Figure:
     """A row for each group of games, with each algorithm's mean share and its interval."""
     entries = [e for e in study["algorithms"] if any(cells[g, e["label"]].fits for g in groups)]
-    height = max(_SIZE[1], 0.8 + len(groups) * (0.1 + 0.035 * len(entries)))
-    figure = Figure(figsize=(_SIZE[0] + 1, min(height, _TALLEST)), layout="constrained")
+    height = max(SIZE[1], 0.8 + len(groups) * (0.1 + 0.035 * len(entries)))
+    figure = Figure(figsize=(SIZE[0] + 1, min(height, _TALLEST)), layout="constrained")
     axes, lines, names, bars = figure.subplots(), [], [], []
-    for place, (entry, variant) in enumerate(zip(entries, _variants(entries))):
+    for place, (entry, variant) in enumerate(zip(entries, variants(entries))):
         own = [cells[games, entry["label"]] for games in groups]
         means, *ends = np.maximum([cell.estimate(SHARE) or [np.nan] * 3 for cell in own], FLOOR).T
         shortfall = Cell(sum((cell.statuses for cell in own), Counter())).shortfall
@@ -105,19 +105,19 @@ def _overview(study: Mapping[str, Any], cells: Cells, groups: list[str]) -> Figu
     for row in range(0, len(groups), 2):
         axes.axhspan(row - 0.5, row + 0.5, color="#f2f2f2", zorder=0)
     axes.set_yticks(range(len(groups)), list(map(figure_text, groups)), fontsize=8)
-    axes.xaxis.set_major_formatter(FuncFormatter(_percent))
+    axes.xaxis.set_major_formatter(FuncFormatter(as_percent))
     axes.grid(axis="x", alpha=0.25)
     figure.legend(lines, names, loc="outside right center", frameon=False, fontsize=8)
     return figure
 
 
-def _variants(entries: list[Mapping[str, Any]]) -> list[int]:
+def variants(entries: list[Mapping[str, Any]]) -> list[int]:
     """How many earlier entries have each one's algorithm."""
     algos = [entry["algo"] for entry in entries]
     return [algos[:k].count(algo) for k, algo in enumerate(algos)]
 
 
-def _percent(share: float, _: object) -> str:
+def as_percent(share: float, _: object) -> str:
     return f"{100 * share:g}%"
 
 
@@ -142,8 +142,8 @@ def _curves(
 ) -> None:
     axes, lines, names, bands = figure.subplots(), [], [], []
     floor, scale = (FLOOR, "log") if metric in _TITLES else (-np.inf, "linear")
-    for entry, variant in zip(study["algorithms"], _variants(study["algorithms"])):
-        dashes = _DASHES[variant % len(_DASHES)]
+    for entry, variant in zip(study["algorithms"], variants(study["algorithms"])):
+        dashes = DASHES[variant % len(DASHES)]
         cell = cells[games, entry["label"]]
         steps, *curves = cell.mean_curve(metric) if cell.curves[metric] else np.empty((4, 0))
         x = cell.seconds_at(steps) if timed and len(steps) else steps
@@ -169,7 +169,7 @@ def _curves(
     if not timed:
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     if metric == SHARE:
-        axes.yaxis.set_major_formatter(FuncFormatter(_percent))
+        axes.yaxis.set_major_formatter(FuncFormatter(as_percent))
     figure.legend(
         lines, [*names, "untrained"], loc="outside right center", frameon=False, fontsize=8
     )

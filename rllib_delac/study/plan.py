@@ -22,6 +22,7 @@ from rllib_delac.records import plain
 from rllib_delac.runs.identity import source_identity
 from rllib_delac.runs.training import make_config
 from rllib_delac.sampling.info import EnvInfo, describe
+from rllib_delac.sampling.sizes import at_size
 from rllib_delac.sampling.source import EnvSource
 from rllib_delac.study.columns import SCORE, SEARCH, search_name
 from rllib_delac.study.published import PUBLISHED_KL
@@ -93,6 +94,8 @@ def make_plan(study: Study, path: Path) -> Plan:
         )
         if facts.get("measured"):
             column["teams"] = list(info.roster.team_names)
+        if games.score_sizes:
+            column["sizes"] = facts["score_sizes"]
         if games.judge:
             column["judge"] = games.judge
         for entry, label in zip(study.algorithms, labels):
@@ -172,6 +175,10 @@ def _instances(study: Study, groups: Sequence[Games], folder: Path) -> list[Inst
                 # These are left out where they do not apply, so that stored trials keep their ids.
                 facts |= {"rewards": games.rewards} if games.rewards else {}
                 facts |= {"family": games.family} if games.family else {}
+                facts |= {"score_sizes": sorted({*games.score_sizes})} if games.score_sizes else {}
+                facts |= {"size_parameter": games.size_parameter} if games.size_parameter else {}
+                if games.size_parameter and not games.score_sizes:
+                    raise SetupError("size_parameter is for score_sizes. Give those, or remove it.")
                 facts |= {} if info.spec.tabulated or _has_model(info) else {"measured": True}
                 if games.judge and not (facts.get("measured") and info.roster.num_teams == 2):
                     raise SetupError(
@@ -215,6 +222,13 @@ def _trials(
                     )
                 if facts.get("measured") and not config.estimate_budget:
                     raise SetupError("The env has no model, so estimate_budget must be above 0.")
+                if config.recurrent and not (facts.get("measured") or info.spec.one_step):
+                    raise SetupError(
+                        "These games are ranked by regret against their model, which a recurrent "
+                        "policy has not. Their agents see the whole state, so leave recurrent out."
+                    )
+                for size in games.score_sizes:
+                    at_size(info, games.size_parameter or config.size_parameter, size)
                 classes = _classes(entry, settings)
         chosen = {"algo": algorithm_name(entry.algo), "preset": entry.preset or "default"}
         chosen |= {"phase": phase, "algorithm": label}
@@ -235,6 +249,8 @@ def _classes(entry: Algorithm, settings: dict[str, Any]) -> dict[str, type]:
 
 
 def _check_search(study: Study) -> None:
+    if any(games.score_sizes for games in study.search_games):
+        raise SetupError("A search goes by one score a trial. Give score_sizes to games alone.")
     budgets = [math.prod(map(len, entry.grid.values())) for entry in study.algorithms if entry.grid]
     if bool(budgets) != bool(study.search_games):
         raise SetupError("A search needs both search_games and a grid for some algorithm.")

@@ -6,6 +6,7 @@ import base64
 import io
 from collections import Counter, defaultdict
 from collections.abc import Mapping
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from rllib_delac.errors import SetupError
 from rllib_delac.runs.storage import open_storage
 from rllib_delac.study.columns import SEARCH, search_name
 from rllib_delac.study.figures import FLOOR, Picture, make_figures
+from rllib_delac.study.sizes import size_figures, size_tables
 from rllib_delac.study.statistics import collect
 from rllib_delac.study.store import STUDY_FILE, StudyStore
 from rllib_delac.study.tables import make_tables
@@ -37,12 +39,12 @@ def write_report(location: str | Path) -> list[str]:
         for games in store.study["games"]:
             for label in games.get("misfits", ()):
                 cells[games["label"], label].fits = False
-        tables = make_tables(store.study, cells)
+        tables = [*make_tables(store.study, cells), *size_tables(store.study, cells)]
         for table in tables:
             write_text(folder / "tables" / f"{table.name}.md", table.markdown())
             write_text(folder / "tables" / f"{table.name}.tex", table.latex())
         sections = defaultdict(list)
-        for picture in make_figures(store.study, cells):
+        for picture in chain(make_figures(store.study, cells), size_figures(store.study, cells)):
             sections[picture.section].append((picture.caption, _save(picture, folder / "figures")))
         facts = _facts(store)
         loader = jinja2.PackageLoader("rllib_delac.study", ".")

@@ -17,7 +17,7 @@ from team_symmetric_envs.formats.versions import check_version
 from team_symmetric_envs.games.checks import as_whole
 
 VERSION = 1
-MAX_TRIALS = 100_000
+MAX_TRIALS, MAX_SIZES = 100_000, 50
 MAX_FILE_CHARACTERS = 1_000_000
 _MAX_VALUES = 1_000_000
 
@@ -74,6 +74,8 @@ class Games(_Section):
     rewards: str | None = None
     family: str | None = None  # Each family of games has a search of its own.
     judge: Literal["cross_play"] | None = None
+    score_sizes: Annotated[list[Steps], Field(max_length=MAX_SIZES)] = []  # Agents a team.
+    size_parameter: str | None = None  # The env's, if it is not the setting of that name.
 
 
 class Algorithm(_Section):

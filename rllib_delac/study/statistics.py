@@ -57,6 +57,7 @@ class Cell:
     sampling_error: float = 0.0  # The largest `regret_error` of its trials.
     share_error: float = 0.0  # The same, over each trial's `uniform_regret`.
     fits: bool = True
+    by_size: list[list[dict[str, float]]] = field(default_factory=list)  # By trial, then by size.
 
     @property
     def shortfall(self) -> str:
@@ -118,6 +119,8 @@ def collect(records: Iterable[Mapping[str, Any]]) -> Cells:
             if game not in seen and record.get(f"untrained_{metric}") is not None:
                 untrained = cells[record["games"], UNTRAINED]
                 untrained.finals[metric].append(record[f"untrained_{metric}"])
+        if "by_size" in record:
+            cell.by_size.append(record["by_size"])
         if "curve_seconds" in record:
             cell.clocks.append(np.array([record["curve"]["steps"], record["curve_seconds"]]))
         if (uniform := record.get("uniform_regret") or 0) > NO_REGRET:

@@ -20,6 +20,7 @@ logger = logging.getLogger(__name__)
 
 VERSION = 1
 STUDY_FILE, RESULTS_FILE, CURVES_FILE = "study.json", "results.csv", "curves.csv"
+SIZES_FILE = "sizes.csv"
 _KEYS = ("format_version", "trial", "phase", "games", "algorithm", "game_seed", "seed")
 _COLUMNS = (
     *_KEYS,
@@ -93,6 +94,16 @@ class StudyStore:
         points = (point for record in self.records() for point in _curve_rows(record))
         write_csv(self.path / CURVES_FILE, (*_KEYS, "steps", *METRICS, *played), points)
         self._storage.publish(self.path / RESULTS_FILE, self.path / CURVES_FILE)
+        if any("sizes" in games for games in self.study["games"]):
+            points = (point for record in self.records() for point in _size_rows(record))
+            columns = (*_KEYS, "team_size", "regret", *CONTEXT, *MEASURED)
+            write_csv(self.path / SIZES_FILE, columns, points)
+            self._storage.publish(self.path / SIZES_FILE)
+
+
+def _size_rows(record: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    for size, scores in zip(record.get("score_sizes", ()), record.get("by_size", ())):
+        yield {key: _flat(record)[key] for key in _KEYS} | {"team_size": size, **scores}
 
 
 def _curve_rows(record: Mapping[str, Any]) -> Iterator[dict[str, Any]]:

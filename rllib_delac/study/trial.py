@@ -5,6 +5,8 @@ from __future__ import annotations
 import gc
 import time
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,12 +15,15 @@ import ray
 from ray import tune
 
 from rllib_delac.errors import SetupError
-from rllib_delac.evaluation.estimator import measured_regret
+from rllib_delac.evaluation.estimator import FEWEST_STEPS, measured_regret
+from rllib_delac.evaluation.scorers import scorer_for
 from rllib_delac.records import package_versions
 from rllib_delac.rllib.algorithm import TeamAlgorithm
 from rllib_delac.runs.history import Row
 from rllib_delac.runs.training import iterate, make_config, untrained_row
 from rllib_delac.sampling.actors import policy_profile
+from rllib_delac.sampling.info import EnvInfo
+from rllib_delac.sampling.sizes import at_size
 from rllib_delac.study.columns import CONTEXT, MEASURED, METRICS, RETURN
 from rllib_delac.study.plan import Trial
 from team_symmetric_envs.policies.networks import Network
@@ -83,6 +88,12 @@ def run_trial(trial: Trial) -> dict[str, Any]:
             outcome = {metric: rows[-1].get(metric) for metric in (*METRICS, *CONTEXT)}
         else:
             raise SetupError("The scenario is past a size limit on scoring: see the warning above.")
+        if sizes := facts.get("score_sizes"):
+            own = algorithm.config
+            resized = partial(
+                at_size, own.env_info, facts.get("size_parameter", own.size_parameter)
+            )
+            outcome["by_size"] = [_rescored(algorithm, resized(size), steps) for size in sizes]
     finally:
         algorithm.stop()
     points = _curve_points(rows)
@@ -108,9 +119,20 @@ def _curve_points(rows: list[Row]) -> list[Row]:
 
 def _from_play(algorithm: TeamAlgorithm, networks: list[Network], steps: int) -> dict[str, float]:
     """Their figures on the final policy's budget."""
-    config, estimator = algorithm.config, algorithm.estimator
-    budget = estimator.steps_due(steps, steps, config.estimate_budget, final=True)
-    info = config.env_info
+    info = algorithm.config.env_info
+    return measured_regret(info, policy_profile(info, networks), _budget(algorithm, steps), [0])
+
+
+def _budget(algorithm: TeamAlgorithm, steps: int) -> int:
+    return algorithm.estimator.steps_due(steps, steps, algorithm.config.estimate_budget, final=True)
+
+
+def _rescored(algorithm: TeamAlgorithm, info: EnvInfo, steps: int) -> dict[str, float]:
+    """The final policy's regret on another env: by a model, or else from play."""
+    info, networks = replace(info, recurrent=algorithm.config.recurrent), algorithm.networks()
+    if scores := scorer_for(info).score(networks):
+        return {key: scores[key] for key in ("regret", *CONTEXT)}
+    budget = max(_budget(algorithm, steps), FEWEST_STEPS)
     return measured_regret(info, policy_profile(info, networks), budget, [0])
 
 

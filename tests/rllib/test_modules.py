@@ -159,8 +159,8 @@ def test_model_config_fills_in_what_is_not_set(built):
     with pytest.warns(UserWarning, match="fcnet_hiddens.* has no effect: hidden_layers"):
         clash = built(config(hidden_layers=[64, 64]).rl_module(model_config={"fcnet_hiddens": [7]}))
     assert widths(clash.get_module("red")) == [64, 64]
-    with pytest.warns(UserWarning, match="use_lstm in model_config has no effect"):
-        config().rl_module(model_config=DefaultModelConfig(use_lstm=True)).bound()
+    with pytest.warns(UserWarning, match="max_seq_len in model_config has no effect"):
+        config().rl_module(model_config=DefaultModelConfig(max_seq_len=5)).bound()
 
 
 @pytest.mark.parametrize(
