@@ -9,6 +9,7 @@ from gymnasium.wrappers import TimeLimit
 from ray.rllib.env.multi_agent_env import make_multi_agent
 from ray.rllib.examples.envs.classes.stateless_cartpole import StatelessCartPole
 
+import team_symmetric_envs as tse
 from rllib_delac import cross_play, exploit, train
 from tests.benchmarks.long_runs import FRESH, kept
 from tests.benchmarks.measure import row, run_parts
@@ -24,11 +25,11 @@ CUE_STEPS = {3: 20_000, 20: 50_000}
 def poles():
     """RLlib's MultiAgentStatelessCartPole, which hides the speeds, with CartPole's time limit."""
     pair = make_multi_agent(lambda _: TimeLimit(StatelessCartPole(), 200))
-    return pair({"num_agents": 2})
+    return tse.with_teams(pair({"num_agents": 2}), {"carts": [0, 1]}, rewards="mean")
 
 
 PUBLIC = {
-    "poles": (Suite(poles, {}, "mean"), 30_000),
+    "poles": (Suite(poles), 30_000),
     "foraging": (SUITES["foraging"].with_params(id="lbforaging:Foraging-2s-8x8-2p-2f-v3"), 100_000),
 }
 COSTED = {

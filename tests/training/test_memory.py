@@ -29,6 +29,13 @@ def test_it_learns_to_name_a_cue_that_is_gone(algo, steps):
     assert returns(Cue(lag=2), policy, 50) > 0.9
 
 
+def test_stage_games_come_from_every_time_of_an_episode_of_even_length(drive):
+    run = drive(partial(Cue, lag=1, shared=True), **RECURRENT | STILL)
+    run.update()
+    (targets,) = run.critic.solve(run.critic.stage_games())
+    assert set(targets.obs[:, 0, -3]) == {0, 1}
+
+
 def stepper(module):
     """Gives one agent's probabilities, step by step, by RLlib's interface to the torch module."""
     state = {name: torch.tensor(x)[None] for name, x in module.get_initial_state().items()}

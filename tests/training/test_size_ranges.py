@@ -51,14 +51,15 @@ def test_a_run_over_sizes_resumes_to_the_same_policy(name, algo, tmp_path):
 
 
 def test_an_outside_envs_smaller_teams_are_filled_with_absent_agents(build):
-    algorithm = build(crew, **HASTY | BY_SIZE)
+    algorithm = build(crew, steps=2048, **HASTY | BY_SIZE)
     batch = sampled(algorithm)
     present = batch.present(0)
     assert set(present.sum(axis=1)) == {2, 3, 4} and not batch.obs[0][~present][:, :3].any()
     assert batch.rewards[0][present] == pytest.approx(
         batch.team_rewards.repeat(present.sum(axis=1))
     )
-    algorithm.train()
+    for _ in range(2):
+        algorithm.train()
     assert returns(crew(9), algorithm.export_policy(), 20) > 0.9
 
 

@@ -90,7 +90,9 @@ class DeepSetsCritic(Critic):
     def stage_games(self) -> DeepSetsGames:
         """A stage game costs more than a fit, so most rounds play only some of their steps."""
         late = self.solver.pace.settles and self.progress > LATE
-        steps = concatenate(self.minibatches) if late else self.minibatches[0][::2]
+        # Every other run. Every other step of a run would miss half the times of an even episode.
+        some = np.arange(len(self.minibatches[0])) // self.learner.run_length % 2 == 0
+        steps = concatenate(self.minibatches) if late else self.minibatches[0][some]
         return DeepSetsGames(self, steps.state, steps.groups())
 
     def solve(self, games: DeepSetsGames) -> list[Targets]:
