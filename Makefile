@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-BENCHMARKS ?= solver envs accuracy ablation speed twins race scaling real_envs large_teams from_play responses thresholds own_states suites
+BENCHMARKS ?= solver envs accuracy ablation speed twins race scaling real_envs large_teams from_play responses thresholds own_states suites memory sizes
 
 .PHONY: demo test test-slow test-lowest test-cluster mutants lint format benchmarks benchmark-gambit benchmark-battle examples check-install env-pages
 

@@ -19,7 +19,7 @@ from rllib_delac.evaluation.play.cross_play import cross_play
 from rllib_delac.evaluation.play.exploit import exploit
 from rllib_delac.evaluation.play.film import write_gif
 from rllib_delac.runs.folder import stored_policy
-from rllib_delac.sampling.actors import actor_for, resolution_for
+from rllib_delac.sampling.fitting import actor_for, resolution_for
 from rllib_delac.sampling.info import describe
 from rllib_delac.sampling.source import EnvSource
 from team_symmetric_envs.cli.arguments import parse_pairs

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rllib_delac.evaluation.scorer import Scorer, Scores
-from rllib_delac.sampling.actors import Actor, policy_profile
+from rllib_delac.sampling.actors import Actor
+from rllib_delac.sampling.fitting import policy_profile
 from rllib_delac.sampling.info import EnvInfo
 from team_symmetric_envs.envs.spec import EnvSpec
 from team_symmetric_envs.envs.timestep import TimeStep

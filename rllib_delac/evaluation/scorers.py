@@ -5,7 +5,7 @@ from __future__ import annotations
 from rllib_delac.evaluation.game_trees import TreeScorer, tree_of
 from rllib_delac.evaluation.own_states import OwnStateScorer
 from rllib_delac.evaluation.scorer import Scorer
-from rllib_delac.sampling.actors import faces_function
+from rllib_delac.sampling.fitting import faces_function
 from rllib_delac.sampling.info import EnvInfo
 
 

@@ -30,7 +30,8 @@ from rllib_delac.rllib.saving import SavingAlgorithm
 from rllib_delac.runtime import private_api
 from rllib_delac.runtime.cluster import require_resources, start_ray
 from rllib_delac.runtime.process import small_tensors
-from rllib_delac.sampling.actors import FunctionActor, policy_profile
+from rllib_delac.sampling.fitting import policy_profile
+from rllib_delac.sampling.function_actors import FunctionActor
 from team_symmetric_envs.policies.networks import Network
 from team_symmetric_envs.policies.trained import Policy, TeamPolicy
 

@@ -27,7 +27,8 @@ from rllib_delac.rllib.per_module import (
 from rllib_delac.rllib.settings import RECURS, Derived, Unchosen
 from rllib_delac.rllib.stock_env import INFO_KEY, TeamMultiAgentEnv
 from rllib_delac.rllib.stock_runner import make_connector
-from rllib_delac.sampling.actors import ContinuousActor, faces_function
+from rllib_delac.sampling.actors import ContinuousActor
+from rllib_delac.sampling.fitting import faces_function
 from rllib_delac.sampling.info import EnvInfo, PolicyMapping, describe
 from rllib_delac.sampling.makers import imported
 from rllib_delac.sampling.opponents import Opponents, with_opponents
@@ -142,10 +143,8 @@ def meet_env(config: Any) -> EnvInfo:
         info = replace(info, renamed=known.module_ids)
     else:
         info = with_sizes(info, config.size_parameter, config.team_size_range)
-    config.opponents, info = (
-        Opponents.of(config.opponents),
-        replace(info, recurrent=config.recurrent),
-    )
+    config.opponents = Opponents.of(config.opponents)
+    info = replace(info, recurrent=config.recurrent)
     info = with_opponents(with_module_ids(config, info), config.opponents, config.policies_to_train)
     if config.num_envs_per_env_runner == 1 and not info.spec.traits.follows_seed:
         # Nothing could show whether its copies disturb one another, and the user asks for one.

@@ -8,7 +8,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
 from ray.rllib.core.rl_module.multi_rl_module import MultiRLModuleSpec
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.rllib.utils.from_config import NotProvided
@@ -16,11 +15,10 @@ from ray.util import log_once
 
 from rllib_delac.errors import SetupError
 from rllib_delac.names import PRESETS
-from rllib_delac.networks.inputs import Inputs
 from rllib_delac.rllib import binding
+from rllib_delac.rllib.network_config import NetworkConfig
 from rllib_delac.rllib.options import episode_events, is_search_space, same
-from rllib_delac.rllib.per_module import NOT_RECURRENT, SHAPE, custom_spec, network_shape
-from rllib_delac.rllib.recurrence import listed_agents
+from rllib_delac.rllib.per_module import NOT_RECURRENT, SHAPE, custom_spec
 from rllib_delac.rllib.setting_types import TYPES, validated
 from rllib_delac.rllib.settings import (
     DEFAULT_DISCOUNT,
@@ -34,23 +32,19 @@ from rllib_delac.rllib.settings import (
 )
 from rllib_delac.rllib.stock_env import INFO_KEY
 from rllib_delac.runtime import private_api
-from rllib_delac.sampling.actors import network_of
 from rllib_delac.sampling.exploration import Exploration
-from rllib_delac.sampling.info import EnvInfo
 from rllib_delac.sampling.opponents import Opponents
 from rllib_delac.sampling.source import EnvSource
 from team_symmetric_envs.envs.actions import DEFAULT_BINS
-from team_symmetric_envs.envs.outside.observations import Span, spans_of, width_of
 from team_symmetric_envs.envs.registry import is_game_file
 from team_symmetric_envs.envs.spec import LAYOUT, EnvSpec, Resolution, TeamSpec
 from team_symmetric_envs.errors import unknown_name
-from team_symmetric_envs.policies.trained import Policy
 
 MAX_BATCH_BYTES = 2**32
 MAX_SINGLE_AGENTS = 20_000
 
 
-class TeamConfig(AlgorithmConfig):
+class TeamConfig(NetworkConfig):
     """Each algorithm's config lists all its settings, with their defaults, in SETTINGS."""
 
     # RLlib's attributes that binding changes.
@@ -91,7 +85,7 @@ class TeamConfig(AlgorithmConfig):
         self.derived: dict[str, Derived] = {}  # Those that the env chose.
         self.derived_shown = False  # Whether the user has been told of them.
         self.opponents = Opponents()
-        self.initial_policy: Policy | None = None
+        self.initial_policy = None
         self.minibatch_size = None
         self.disable_env_checking = True  # `describe` checks more, and only once.
         self.log_sys_usage = False
@@ -99,13 +93,8 @@ class TeamConfig(AlgorithmConfig):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A config from an earlier release lacks the newer settings."""
-        newer = {
-            "explicit",
-            "derived",
-            "derived_shown",
-            "initial_policy",
-            *self.SETTINGS,
-        } - state.keys()
+        later = "explicit", "derived", "derived_shown", "initial_policy"
+        newer = {*later, *self.SETTINGS} - state.keys()
         self.__dict__.update(vars(type(self)()) | state if newer else state)
 
     def preset(self, name: str | None) -> Self:
@@ -144,14 +133,6 @@ class TeamConfig(AlgorithmConfig):
         if not (env is NotProvided or env is None or named):
             env = EnvSource.of(env)
         return super().environment(env, **kwargs)
-
-    def rl_module(self, *, initial_policy: Any = NotProvided, **kwargs: Any) -> Self:
-        """RLlib's `rl_module`. The actors start as `initial_policy`, a trained one of any size."""
-        if initial_policy is not NotProvided:
-            if not isinstance(initial_policy, Policy | None):
-                raise SetupError("initial_policy is a trained policy. load_policy(DIR) reads one.")
-            self.initial_policy = initial_policy
-        return super().rl_module(**kwargs)
 
     def multi_agent(self, *, opponents: Any = NotProvided, **kwargs: Any) -> Self:
         """RLlib's `multi_agent`. `opponents` maps teams to the fixed policies that they play."""
@@ -305,10 +286,6 @@ class TeamConfig(AlgorithmConfig):
         return INFO_KEY in self.env_config
 
     @property
-    def env_info(self) -> EnvInfo:
-        return self.env_config[INFO_KEY]
-
-    @property
     def title(self) -> str:
         return type(self).__name__.removesuffix("Config")
 
@@ -332,37 +309,6 @@ class TeamConfig(AlgorithmConfig):
         """An example of teammates that learn being paid differently."""
         return self.env_info.learner_spec.traits.unequal_rewards
 
-    @property
-    def normalises(self) -> bool:
-        """Our own envs' observations are between 0 and 1 already."""
-        spec, wanted = self.env_info.spec, self.normalise_observations
-        return spec.layout > 1 and (not spec.built_in if wanted == "auto" else wanted)
-
-    def inputs(self, spans: list[Span]) -> Inputs:
-        convolves = self.encode_images and self.env_info.spec.layout > 1
-        return Inputs(spans * self.normalises, [s for s in spans if s.image and convolves])
-
-    def team_inputs(self, team: TeamSpec) -> Inputs:
-        reads = self.env_info.spec.read_width(team)
-        inputs = self.inputs(spans_of(team.observation))._replace(
-            reads=reads * (reads < team.width)
-        )
-        return self.recalling(inputs, {team.name: 1})
-
-    def state_inputs(self) -> Inputs:
-        """For a network that reads a Learner's `central` state."""
-        spec = self.env_info.learner_spec
-        agents = {team.name: listed_agents(team, spec) for team in spec.teams}
-        return self.recalling(self.inputs(spec.state_spans), agents)
-
-    def recalling(self, inputs: Inputs, agents: Mapping[str, int]) -> Inputs:
-        """With the memories of this many agents of each team, if the actors are recurrent."""
-        if not self.recurrent:
-            return inputs
-        ids = dict(zip(self.env_info.roster.team_names, self.env_info.module_ids))
-        recalled = [(ids[name], count) for name, count in agents.items()]
-        return inputs._replace(recalled=recalled, memory_size=self.lstm_cell_size)
-
     def progress(self, steps: int) -> float:
         return min(1.0, steps / self.schedule_steps)
 
@@ -380,24 +326,6 @@ class TeamConfig(AlgorithmConfig):
     def whole_episodes(self) -> bool:
         """Whether a batch runs on until its episodes end."""
         return self.batch_mode == "complete_episodes"
-
-    def team_model_config(self, team: int) -> dict[str, Any]:
-        own, more = self.env_info.spec.teams[team], dict[str, Any]()
-        if self.recurrent:
-            seen = {
-                "width": width_of(own.observation),
-                "inputs": self.inputs(spans_of(own.observation)),
-            }
-            more["memory"] = seen | {"size": self.lstm_cell_size, "span": self.max_seq_len}
-        if self.initial_policy and team not in (self.env_info.opponents or ()):
-            more["initial_network"] = network_of(self.initial_policy, own)
-        return {
-            **more,
-            **network_shape(self, self.env_info.module_ids[team]),
-            "inputs": self.team_inputs(own),
-            "masked": own.masked,
-            "initial_strategy": self.initial_strategies and self.initial_strategies[team],
-        }
 
     def module_settings(self, module: str) -> Sequence[str]:
         """What may be overridden for this module."""

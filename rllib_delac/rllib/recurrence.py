@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from torch import nn
 
 from rllib_delac.data.histories import POINTER, Histories, as_numbers
 from rllib_delac.data.state import Stateful
@@ -28,7 +27,7 @@ class Recurrence(Stateful):
     SAVED = ("histories",)
 
     def __init__(self, learner: Any) -> None:
-        config, self._spec, self._learner = learner.config, learner.spec, learner
+        config, self._spec = learner.config, learner.spec
         self._tracks, sequences = config.normalises, (config.max_seq_len, config.burn_in)
         # A batch's sequences reach back into earlier ones, in each of its games.
         reach = config.num_envs_per_env_runner * max(config.num_env_runners, 1) * sum(sequences)
@@ -39,13 +38,9 @@ class Recurrence(Stateful):
         ]
         pairs = zip(learner.team_modules, self.histories)
         self.unrolled = [Unrolled(module.memory, own, learner.tensor) for module, own in pairs]
-        for _, module in learner.module.items():
-            self.connect(module.modules())
-
-    def connect(self, layers: Iterable[nn.Module]) -> None:
-        for layer in layers:
+        for layer in (x for _, module in learner.module.items() for x in module.modules()):
             if isinstance(layer, Recall):
-                layer.sources = dict(zip(self._learner.module_ids, self.unrolled))
+                layer.sources = dict(zip(learner.module_ids, self.unrolled))
 
     def with_pointers(self, batch: Transitions) -> Transitions:
         self.forget()

@@ -21,7 +21,7 @@ from rllib_delac.runs import checkpoints
 from rllib_delac.runs.folder import read_run
 from rllib_delac.runs.history import Row
 from rllib_delac.runs.storage import open_storage
-from rllib_delac.sampling.actors import actor_for, with_agents_of
+from rllib_delac.sampling.fitting import actor_for, with_agents_of
 from rllib_delac.sampling.info import describe
 from rllib_delac.sampling.source import EnvSource
 from team_symmetric_envs import load_policy, regret, values

@@ -69,7 +69,7 @@ def train(
         raise SetupError("--resume needs --out, the folder of the run to continue.")
     title = display_name(algo)
     with ExitStack() as stack:
-        folder = saved = known = None
+        folder = saved = known = stored = None
         storage = None if out is None else stack.enter_context(open_storage(out))
         if storage and resume and (stored := read_run(storage.path)):
             unbound.env_layout = stored["layout"]
@@ -85,12 +85,16 @@ def train(
             arguments["preset"] = preset or "default"
             arguments["given_settings"] = plain_settings(settings or {})
             arguments["opponents"] = known or opponents_identity(config.env_info)
+            warm = initial_policy is not None or bool(stored and stored.get("initial_policy"))
+            arguments["initial_policy"] = warm
             folder = RunFolder(storage, arguments, config)
             folder.check(resume)  # Before the lock, so that a refused folder stays as it was.
             stack.enter_context(exclusive(storage))
             stack.callback(folder.events.close)
             folder.check(resume)
             saved = newest_whole(storage)
+            if warm and initial_policy is None and not saved:
+                raise SetupError(f"{out} has no checkpoint yet. Give its initial policy again.")
         start_ray(address)
         if sys.stderr.isatty() if progress is None else progress:
             _show_derived(config)

@@ -67,8 +67,10 @@ class Memories:
         for team, memory in enumerate(memories):
             if memory is None:
                 continue
-            if team not in self.held:
-                self.held[team] = np.tile(memory.blank, (self._games, step.obs[team].shape[1], 1))
+            held, blank = self.held.get(team), memory.blank
+            # A restored run may face another opponent than the one whose memory it stored.
+            if held is None or (held.shape[2:], held.dtype) != (blank.shape, blank.dtype):
+                self.held[team] = np.tile(blank, (self._games, step.obs[team].shape[1], 1))
             rows = self._teams[team].reading(step.obs[team], step.agents[team])
             own = self.held[team][games]
             if rows.any():

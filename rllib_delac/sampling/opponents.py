@@ -8,7 +8,8 @@ from typing import Any
 
 from rllib_delac.data.transitions import CRITIC
 from rllib_delac.errors import SetupError
-from rllib_delac.sampling.actors import Actor, actor_for
+from rllib_delac.sampling.actors import Actor
+from rllib_delac.sampling.fitting import actor_for
 from rllib_delac.sampling.info import EnvInfo
 from rllib_delac.sampling.memories import memory_of
 from team_symmetric_envs.envs.vector.describing import as_met_by

@@ -8,8 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from rllib_delac.data.transitions import Transitions, concatenate
-from rllib_delac.sampling.actors import Actor, ContinuousActor, TableActor, policy_profile
+from rllib_delac.sampling.actors import Actor, ContinuousActor, TableActor
 from rllib_delac.sampling.exploration import Exploration
+from rllib_delac.sampling.fitting import policy_profile
 from rllib_delac.sampling.info import EnvInfo
 from rllib_delac.sampling.memories import HistoryKeys, Memories, memory_of
 from rllib_delac.sampling.sizes import mixed_env

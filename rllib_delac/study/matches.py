@@ -13,7 +13,7 @@ from rllib_delac.errors import TrainingError
 from rllib_delac.evaluation.play.cross_play import profile_returns
 from rllib_delac.evaluation.play.episodes import mean_and_error
 from rllib_delac.progress import progress_bar
-from rllib_delac.sampling.actors import actors_for, resolution_for
+from rllib_delac.sampling.fitting import actors_for, resolution_for
 from rllib_delac.sampling.info import describe
 from rllib_delac.study.columns import SCORE
 from rllib_delac.study.plan import Plan, Trial

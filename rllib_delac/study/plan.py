@@ -225,7 +225,7 @@ def _trials(
                 if config.recurrent and not (facts.get("measured") or info.spec.one_step):
                     raise SetupError(
                         "These games are ranked by regret against their model, which a recurrent "
-                        "policy has not. Their agents see the whole state, so leave recurrent out."
+                        "policy has not. Their observations say all, so leave recurrent out."
                     )
                 for size in games.score_sizes:
                     at_size(info, games.size_parameter or config.size_parameter, size)

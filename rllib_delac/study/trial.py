@@ -21,7 +21,7 @@ from rllib_delac.records import package_versions
 from rllib_delac.rllib.algorithm import TeamAlgorithm
 from rllib_delac.runs.history import Row
 from rllib_delac.runs.training import iterate, make_config, untrained_row
-from rllib_delac.sampling.actors import policy_profile
+from rllib_delac.sampling.fitting import policy_profile
 from rllib_delac.sampling.info import EnvInfo
 from rllib_delac.sampling.sizes import at_size
 from rllib_delac.study.columns import CONTEXT, MEASURED, METRICS, RETURN

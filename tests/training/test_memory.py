@@ -11,10 +11,12 @@ from ray.rllib.core.rl_module.default_model_config import DefaultModelConfig
 import team_symmetric_envs as tse
 from rllib_delac import ALGORITHMS, DelACConfig, SetupError, cross_play, train
 from tests import changing_envs as changing
+from tests import suites
 from tests.driver import STILL, numbers, rows, scramble
 from tests.inside import sampled
 from tests.remembering_envs import HASTY, Cue, returns
 from tests.small_envs import Aim, Lamps, Sign
+from tests.suites import SUITES
 
 pytestmark = pytest.mark.usefixtures("local_ray")
 RECURRENT = {"recurrent": True, "estimate_budget": 0, "scoring_steps": 8}
@@ -150,6 +152,7 @@ def test_a_run_resumes_in_mid_episode_to_the_same_weights(source, algo, options,
         (Lamps, "iql", {}),
         (Lamps, "delac", {}),
         (changing.Sorters, "nwqmix", {}),
+        (lambda: tse.with_teams(tictactoe_v3.env()), "delac", {}),
         (Sign, "ippo", {"num_env_runners": 1}),
         ("constrained_rps", "delac", {}),
         ("commute", "delac", {"critic": "own"}),
@@ -161,6 +164,12 @@ def test_other_spaces_and_envs_train_and_play_alike_in_both_loops(source, algo, 
     assert result.regret is None or source == "commute"
     assert np.isfinite(returns(env, result.policy, 1))
     assert np.isfinite(cross_play(source, {"it": result.policy}, 2).returns).all()
+
+
+def test_a_player_holds_a_memory_for_each_of_vmass_worlds():
+    suite = SUITES["balance"].with_params(num_envs=3, max_steps=4)
+    policy = train(suite.source, "delac", 24, settings=RECURRENT, **suite.options).policy
+    assert np.isfinite(suites.returns(suite, policy.start(), 3)).all()
 
 
 def test_a_player_forgets_those_who_leave_and_a_policy_needs_starting():

@@ -12,7 +12,8 @@ import numpy as np
 from rllib_delac.errors import SetupError
 from rllib_delac.evaluation.play.episodes import PairedEpisodes, mean_and_error
 from rllib_delac.progress import progress_bar
-from rllib_delac.sampling.actors import Actor, PolicyFunction, actors_for, resolution_for
+from rllib_delac.sampling.actors import Actor, PolicyFunction
+from rllib_delac.sampling.fitting import actors_for, resolution_for
 from rllib_delac.sampling.info import EnvInfo, describe
 from rllib_delac.sampling.source import EnvSource
 from team_symmetric_envs.games import checks
