@@ -138,7 +138,7 @@ def test_the_scale_is_that_of_the_targets_so_far_and_only_the_first_fit_moves_va
 
 def test_rescaling_changes_no_value_of_either_network(drive):
     run = drive(signals(), **STILL)
-    scramble(critic := run.modules["critic"])
+    scramble(module := run.modules["critic"])
     rows = [
         (driver.rows(obs[0]), torch.arange(2)[None], torch.tensor(counts[:1] / 2).float())
         for obs, counts in zip(run.batch.obs, run.batch.counts)
@@ -146,11 +146,11 @@ def test_rescaling_changes_no_value_of_either_network(drive):
 
     def values():
         (mean, deviation), batch = run.scale("critic"), {"rows": rows, "state": torch.zeros(1, 0)}
-        both = critic.forward_train(batch), critic.forward_target(batch)
+        both = module.forward_train(batch), module.forward_target(batch)
         return np.array([mean + deviation * driver.numbers(net["outputs"]) for net in both])
 
     before = values()
-    critic.rescale(np.array([30.0, -4.0]), np.array([9.0, 0.1]), 0.5, keep=True)
+    module.rescale(np.array([30.0, -4.0]), np.array([9.0, 0.1]), 0.5, keep=True)
     assert run.scale("critic")[0] == pytest.approx([15, -2])
     assert values() == pytest.approx(before, abs=1e-4)
 

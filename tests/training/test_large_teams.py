@@ -21,6 +21,7 @@ from tests.training.test_runs import interrupt_at, same_weights
 
 pytestmark = pytest.mark.usefixtures("local_ray")
 THOUSANDS = {"team_sizes": (1000, 1000)}
+SLOW_NASHQ = pytest.param("nashq", marks=pytest.mark.slow)  # It shares DelAC's critic and solver.
 
 
 @dataclass(kw_only=True)
@@ -36,7 +37,7 @@ class Orchard(tse.Scenario):
         return [trees * (pick - pick**2 / 2) - plant**2], {"trees": trees + 2 * plant - 0.3 * trees}
 
 
-@pytest.mark.parametrize("algo", ["delac", "nashq"])
+@pytest.mark.parametrize("algo", ["delac", SLOW_NASHQ])
 def test_thousands_learn_a_scenario_that_needs_foresight(algo):
     result = train(Orchard, algo, 40_000)
     env = tse.parallel_env(Orchard)
@@ -70,7 +71,7 @@ def test_play_never_answers_a_learners_what_if(algo):
     assert sum(stepped) <= 2048 + 4096 + 4 * 32  # Training, and then the final returns.
 
 
-@pytest.mark.parametrize("algo", ["delac", "nashq", "iql"])
+@pytest.mark.parametrize("algo", ["delac", SLOW_NASHQ, "iql"])
 def test_a_stopped_run_says_what_was_scored_and_resumes_exactly(algo, tmp_path, monkeypatch):
     options = {"algo": algo, "steps": 6144, "env_config": THOUSANDS, "checkpoint_every": 1024}
     unbroken = train(Duel, **options)

@@ -30,6 +30,7 @@ SIZE, HIDDEN, RATE = 32, 64, 5e-3
 DISCOUNT = 0.8  # Of the rewards that the LSTM learns to predict.
 MINIBATCH, FIRST_UPDATES, STEPS_AN_UPDATE = 512, 400, 64
 FEWEST_SEQUENCES, HELD_OUT = 100, 0.25
+RAREST = 0.02  # A rarer action weighs no more than one of this probability.
 # Remembering must gain this many half intervals, and this share of what the observation gains.
 SURE, WORTHWHILE = 1.5, 0.25
 
@@ -79,9 +80,9 @@ class Remembering(VTrace):
         split = int((1 - HELD_OUT) * len(sequences))
         with small_tensors():
             self._train(steps, sequences[:split], FIRST_UPDATES, 1)
-            remembered, plain = self._gains(steps, sequences[split:])
-        mean, error = mean_and_error(remembered - plain)
-        return bool(mean > max(SURE * error, WORTHWHILE * plain.mean()))
+            more, plain, claimed = self._gains(steps, sequences[split:])
+        mean, error = mean_and_error(claimed)
+        return bool(mean > SURE * error and more.mean() > WORTHWHILE * plain.mean())
 
     def fit(self, steps: AgentSteps, before: int, fresh: int, rate: float) -> None:
         sequences = _sequences(steps)
@@ -108,24 +109,31 @@ class Remembering(VTrace):
 
     @torch.no_grad()
     def _gains(self, steps: AgentSteps, sequences: list[Ints]) -> Floats:
-        """What each head's greedy choices would gain in each sequence, by importance sampling."""
+        """What greedy choices would gain in each sequence (3, S), by importance sampling.
+
+        The rows are what memory adds, what is gained without it, and the first again with each
+        step weighted by the gain that it claims there. That leaves out the noise of idle steps.
+        """
         targets, gains = self._targets(steps), []
         for at in self._blocks(sequences):
-            outputs, allowed = (
-                self._net(tensor(steps.obs[at])).numpy(),
-                self._plain.allowed(steps.obs[at]),
-            )
-            greedy = np.where(allowed, outputs[..., 1:], -np.inf).argmax(axis=3)
-            usual = outputs[1, ..., 0] + (outputs[1, ..., 1:] * steps.policy[at]).sum(axis=2)
-            weights = (greedy == steps.action[at]) / steps.prob[at].clip(min=0.02) - 1
-            gains.append(
-                (weights * (targets[at] - usual) * (at >= 0) * steps.chose[at]).sum(axis=1)
-            )
+            outputs = self._net(tensor(steps.obs[at])).numpy()
+            advantages = np.where(self._plain.allowed(steps.obs[at]), outputs[..., 1:], -np.inf)
+            greedy = advantages.argmax(axis=3)
+            usual = outputs[0, ..., 0] + (outputs[0, ..., 1:] * steps.policy[at]).sum(axis=2)
+            weights = (greedy == steps.action[at]) / steps.prob[at].clip(min=RAREST) - 1
+            both = weights * (targets[at] - usual) * (at >= 0) * steps.chose[at]
+            claims = -np.diff(np.take_along_axis(advantages[:1], greedy[..., None], 3), axis=0)
+            more = both[0] - both[1]
+            gains.append(np.sum([more, both[1], more * claims[0, ..., 0]], axis=1))
         return np.hstack(gains)
 
     def _targets(self, steps: AgentSteps) -> Floats:
+        """Returns, less their mean at that time. The LSTM would otherwise learn to be a clock."""
         returns = discounted_sums(steps.reward, min(self._gamma, DISCOUNT) * ~steps.last)
-        return (returns - returns.mean()) / (returns.std() or 1)
+        places = np.arange(len(steps))
+        time = places - np.maximum.accumulate(places * np.roll(steps.last, 1))
+        returns = returns - (np.bincount(time, returns) / np.bincount(time))[time]
+        return returns / (returns.std() or 1)
 
     def _blocks(self, sequences: list[Ints]) -> list[Ints]:
         count = max(1, int(16 * MINIBATCH / self._length))
