@@ -60,7 +60,7 @@ def cue(lags=CUE_STEPS, algos=("delac", "ippo", "mappo", "qmix"), seeds=SEEDS):
             row(lag, f"{CUE_STEPS[lag]:,}", algo, *summary(found))
 
 
-def responses(cases=((3, 0), (20, 0), (20, 2)), seeds=SEEDS):
+def responses(cases=((3, 0), (20, 0), (20, 2)), seeds=range(15, 20)):
     """lag | noisy inputs | share found of memory's gain over uniform play: median | least | most"""
 
     def found(lag, noise, seed):

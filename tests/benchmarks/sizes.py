@@ -11,7 +11,7 @@ from tests.benchmarks.long_runs import FRESH, kept
 from tests.benchmarks.measure import row, run_parts
 from tests.own_scenarios import scenario
 
-SEEDS, STEPS = range(10, 15), 1_000_000  # Lower seeds were used in building it.
+SEEDS = range(10, 15)  # Lower seeds were used in building it.
 SIZES = 2, 5, 20, 50, 200, 1000, 10_000
 
 
@@ -27,23 +27,31 @@ def shares(name, profile):
     return [tse.regret(game, profile, FRESH).max() / uniform for game, uniform in games]
 
 
-def learned(name, own, seed):
+def learned(name, own, steps, seed):
     """`own` is the env's own team size, for which the critic's games are solved."""
     game, settings = scenario(name, own), {"team_size_range": (20, 200), "scoring_steps": 8}
     networks = train(
-        name, "delac", STEPS, seed, env_config={"team_sizes": game.team_sizes}, settings=settings
+        name, "delac", steps, seed, env_config={"team_sizes": game.team_sizes}, settings=settings
     ).policy.networks
     return shares(name, [network.strategies(game.observations) for network in networks])
 
 
-def curves(names=FIVE, own=10_000, seeds=SEEDS):
+def curves(names=FIVE, own=10_000, seeds=SEEDS, steps=1_000_000):
     """scenario | its own size | the median share at each of SIZES | the range at the last"""
     for name in names:
         runs = np.array(
-            [kept(f"sizes-{name}-{own}-{k}", partial(learned, name, own, k)) for k in seeds]
+            [
+                kept(f"sizes-{name}-{own}-{steps}-{k}", partial(learned, name, own, steps, k))
+                for k in seeds
+            ]
         )
         ends = f"{runs[:, -1].min():.1%} to {runs[:, -1].max():.1%}"
         row(name, own, *(f"{x:.1%}" for x in np.median(runs, axis=0)), ends)
+
+
+def longer():
+    """As `curves`, with twice the steps, for the scenario that needs them."""
+    curves(["network_slicing"], steps=2_000_000)
 
 
 def solved_for_the_range():
@@ -58,4 +66,4 @@ def equilibria():
 
 
 if __name__ == "__main__":
-    run_parts(curves, solved_for_the_range, equilibria)
+    run_parts(curves, longer, solved_for_the_range, equilibria)
