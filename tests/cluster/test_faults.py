@@ -16,13 +16,14 @@ from tests.inside import delac as main
 from tests.processes import BIN, run, survivors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scenario",
     [
-        pytest.param("study_survives_a_dead_node", marks=pytest.mark.slow),
-        pytest.param("runner_is_replaced", marks=pytest.mark.slow),
+        "study_survives_a_dead_node",
+        "runner_is_replaced",
         "remote_training",
-        pytest.param("remote_training_of_all", marks=pytest.mark.slow),
+        "remote_training_of_all",
     ],
 )
 def test_on_two_nodes(scenario, tmp_path):

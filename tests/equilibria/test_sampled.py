@@ -73,6 +73,7 @@ def test_a_seed_fixes_the_draws():
     assert first == pytest.approx(other, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_sampled_answer_is_an_equilibrium_of_the_table():
     game = Patrol(team_sizes=(3, 5))
     found, table = tse.solve(without_table(game)), game.exact_game()

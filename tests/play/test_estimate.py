@@ -75,6 +75,7 @@ def test_a_resumed_run_keeps_its_measurement(tmp_path, monkeypatch):
     assert [row["regret_estimate"] == first for row in history[1:]] == [True, True, False]
 
 
+@pytest.mark.slow
 def test_it_errs_high_on_a_few_long_episodes():
     shares = []
     for seed in range(6):

@@ -56,6 +56,7 @@ def test_a_checkpoint_of_pickles_alone_points_to_from_checkpoint(built, tmp_path
             read(tmp_path)
 
 
+@pytest.mark.slow
 def test_population_based_training_runs_and_its_checkpoints_are_scored(local_ray, tmp_path):
     config = DelACConfig().environment("random_general_sum").debugging(seed=0)
     config.training(lr=tune.grid_search([1e-6, 1e-2]), train_batch_size=tune.choice([128]))

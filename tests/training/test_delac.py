@@ -107,7 +107,7 @@ def test_a_scenario_too_large_to_tabulate_keeps_its_estimate():
     assert result.returns["bots"] == pytest.approx(-result.returns["firewalls"])
 
 
-@pytest.mark.parametrize("sampler", ["array", "stock"])
+@pytest.mark.parametrize("sampler", ["array", pytest.param("stock", marks=pytest.mark.slow)])
 def test_both_samplers_learn_the_same_policy_on_a_hand_written_env(sampler):
     result = train(
         outside.HandWritten, steps=3072, settings={"sampler": sampler, "train_batch_size": 32}
