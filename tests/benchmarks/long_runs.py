@@ -9,6 +9,8 @@ import numpy as np
 from rllib_delac import train
 
 SEEDS = (0, 1, 2)
+# Runs that take hours are published here. A benchmark makes only those that are missing.
+RECORDS = Path(os.environ.get("BENCHMARK_RECORDS") or Path(__file__).with_name("records"))
 FRESH = 10**6  # The first episode seed. Training draws its own at random.
 
 
@@ -23,13 +25,13 @@ def trained(label, source, steps, algo="delac", seed=0, **arguments):
     return train(source, algo, steps, seed, checkpoint_every=50_000, **arguments).policy
 
 
-def kept(label, measure):
-    """What `measure()` gives. With BENCHMARK_RUNS set, it is measured once and kept there."""
-    if not (folder := os.environ.get("BENCHMARK_RUNS")):
+def kept(label, measure, folder=None):
+    """What `measure()` gives. It is measured once, and kept in `folder` or in BENCHMARK_RUNS."""
+    if not (folder := folder or os.environ.get("BENCHMARK_RUNS")):
         return measure()
     if not (file := Path(folder, f"{label}.json")).exists():
         file.parent.mkdir(parents=True, exist_ok=True)
-        (draft := file.with_suffix(".part")).write_text(json.dumps(measure()))
+        (draft := file.with_suffix(".part")).write_text(json.dumps(measure()) + "\n")
         draft.rename(file)
     return json.loads(file.read_text())
 

@@ -9,7 +9,7 @@ import numpy as np
 import team_symmetric_envs as tse
 from rllib_delac import cross_play, exploit, train
 from tests import witnesses
-from tests.benchmarks.long_runs import kept, trained
+from tests.benchmarks.long_runs import RECORDS, kept
 from tests.benchmarks.measure import row, run_parts
 from tests.suites import SUITES, Suite
 
@@ -24,10 +24,19 @@ CASES = {
 }
 QUIET = {"estimate_budget": 0}
 FIGURES = "regret", "regret_error", "won_back", "seconds"
+FOLDER = RECORDS / "responses"
 
 
 def scripted(rule):
     return lambda observation, agent: rule(observation)
+
+
+def half_trained(name, source, algo, **options):
+    """It is stored beside the runs, so that they all answer one policy."""
+    if not (file := FOLDER / f"half-trained-{name}.npz").exists():
+        FOLDER.mkdir(parents=True, exist_ok=True)
+        train(source, algo, HALF_TRAINED, settings=QUIET, **options).policy.save(file)
+    return tse.load_policy(file)
 
 
 @cache
@@ -36,8 +45,7 @@ def case(name, kind):
     suite, rule, witness = CASES[name]
     policy = scripted(rule)
     if kind == "half-trained":
-        options = suite.options | {"settings": QUIET}
-        policy = trained(f"half-{name}", suite.source, HALF_TRAINED, **options)
+        policy = half_trained(name, suite.source, "delac", **suite.options)
 
     def returns(deviator):
         def play(observation, agent):
@@ -67,7 +75,7 @@ def timed(source, policy, steps, seed, **options):
 
 def runs_of(label, source, policy, steps, seeds, **options):
     run = partial(timed, source, policy, steps, **options)
-    return [kept(f"exploit-{label}-{steps}-{seed}", partial(run, seed)) for seed in seeds]
+    return [kept(f"{label}-{steps}-{seed}", partial(run, seed), FOLDER) for seed in seeds]
 
 
 def against_witnesses(steps=100_000, names=CASES, kinds=("scripted", "half-trained"), seeds=SEEDS):
@@ -93,19 +101,21 @@ def exact_gains(game, policy):
     return nash_conv(game, table, False).player_improvements
 
 
-def against_openspiel(names=("kuhn_poker",), steps=100_000, kinds=(0, 20_000), seeds=SEEDS):
-    """game | steps trained | steps | player | exact gain | the columns of `report`"""
+def against_openspiel(
+    names=("kuhn_poker",), steps=100_000, kinds=("uniform", "half-trained"), seeds=SEEDS
+):
+    """game | policy | steps | player | exact gain | the columns of `report`"""
     import pyspiel
 
     for name in names:
         game = pyspiel.load_game(name)
         even = np.full(game.num_distinct_actions(), 1 / game.num_distinct_actions())
-        for length in kinds:
+        for kind in kinds:
             policy = scripted(lambda _, even=even: even)
-            if length:
-                policy = train(game, "ippo", length, settings=QUIET).policy
-            runs = runs_of(f"{name}-{length}", game, policy, steps, seeds)
-            report((name, f"{length:,}", f"{steps:,}"), (0, 1), exact_gains(game, policy), runs)
+            if kind == "half-trained":
+                policy = half_trained(name, game, "ippo")
+            runs = runs_of(f"{name}-{kind}", game, policy, steps, seeds)
+            report((name, kind, f"{steps:,}"), (0, 1), exact_gains(game, policy), runs)
 
 
 def estimates(names=(*CASES, "rware", "tic_tac_toe"), seeds=SEEDS):
