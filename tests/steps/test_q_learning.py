@@ -213,6 +213,17 @@ def test_qmix_never_backs_up_a_value_that_no_rewards_could_give(said, backed_up,
     assert loss == pytest.approx((4 + 0.5 * backed_up) ** 2)
 
 
+@pytest.mark.parametrize("compiled", [True, False])
+def test_an_opponents_runaway_values_do_not_drag_a_teams_along(compiled, drive):
+    run = drive("random_stochastic", "nwqmix", compiled=compiled, **STILL | RAW)
+    losses = []
+    for level in (-1, -1e3, -1e6):
+        for network in run.teams[0].get_target_network_pairs()[-1]:
+            set_outputs(network, level)
+        losses.append(run.update(run.batch[:1])["team1", "qf_loss"])
+    assert losses[0] != pytest.approx(losses[1]) and losses[1] == pytest.approx(losses[2])
+
+
 @pytest.mark.parametrize(("algo", "signs"), [("qmix", [1, 1, 1]), ("nwqmix", [-1, -1, 1, 1, 1])])
 def test_mixers_are_monotonic_and_stay_with_the_learner(algo, signs, drive):
     run = drive("random_stochastic", algo, params={"team_sizes": (2, 3)})

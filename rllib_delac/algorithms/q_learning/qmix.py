@@ -33,6 +33,9 @@ from rllib_delac.rllib.learner import Loss
 from rllib_delac.rllib.settings import Setting
 
 Values = TypeVar("Values", np.ndarray, Tensor)
+# An opponent's standardised Q-value enters a mixer clipped to this. Each team's loss moves its own
+# Q-values to offset the others', so with no limit rival teams can chase each other to infinity.
+OPPONENT_LIMIT = 10.0
 
 
 def mixer_id(module: str) -> str:
@@ -141,7 +144,7 @@ class QMIXLearner(IQLLearner):
         following = Rows.of(self.central(batch.new_state, batch.new_obs)[:, None])
         q_t = [self.next_inputs(team, batch) for team in teams]
         for team, (mixer, (_, over)) in enumerate(zip(self.mixers, outcomes)):
-            best = np.hstack([q_t[other] for other in self.mixed[team]])
+            best = np.hstack(self._mixer_inputs(team, q_t))
             if self.compiled:
                 v_t, _ = mix(self.compiled, mixer, best, following, target=True)
             else:
@@ -167,6 +170,11 @@ class QMIXLearner(IQLLearner):
         """Shape (B, R) -> (B, n), or (B, 1) where teammates share one input."""
         return weighted if self.per_agent else weighted.sum(1)[:, None]
 
+    def _mixer_inputs(self, team: int, q: Sequence[Values]) -> list[Values]:
+        """From each team's `_inputs`, those that this team's mixer takes."""
+        limits = -OPPONENT_LIMIT, OPPONENT_LIMIT
+        return [q[t] if t == team else q[t].clip(*limits) for t in self.mixed[team]]
+
     def _errors(
         self, choices: list[Choices], states: Rows, targets: list[np.ndarray]
     ) -> list[Tensor]:
@@ -177,9 +185,8 @@ class QMIXLearner(IQLLearner):
             q_tm1.append(self._inputs(q.view(actions.shape) * weights))
         for team, mixer in enumerate(self.mixers):
             # A team's reward trains its own agents only.
-            q = torch.hstack(
-                [q_tm1[t] if t == team else q_tm1[t].detach() for t in self.mixed[team]]
-            )
+            each = [own if t == team else own.detach() for t, own in enumerate(q_tm1)]
+            q = torch.hstack(self._mixer_inputs(team, each))
             error = functional.huber_loss if self._uses_huber(team) else functional.mse_loss
             values = mixer.mix(q, states.apply(mixer.hyper, self.tensor))
             errors.append(error(values, self.tensor(targets[team])))
@@ -195,9 +202,7 @@ class QMIXLearner(IQLLearner):
             q_tm1.append(self._inputs(q.reshape(actions.shape) * weight))
             backs.append(back)
         for team, mixer in enumerate(self.mixers):
-            values, unmix = mix(
-                compiled, mixer, np.hstack([q_tm1[t] for t in self.mixed[team]]), states
-            )
+            values, unmix = mix(compiled, mixer, np.hstack(self._mixer_inputs(team, q_tm1)), states)
             alike = np.ones(len(values))
             error, _, grads = td_error(values, targets[team], alike, self._uses_huber(team))
             first = sum(q_tm1[t].shape[1] for t in self.mixed[team] if t < team)
