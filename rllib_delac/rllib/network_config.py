@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
@@ -53,11 +53,11 @@ class NetworkConfig(AlgorithmConfig):
         )
         return self.recalling(inputs, {team.name: 1})
 
-    def state_inputs(self) -> Inputs:
-        """For a network that reads a Learner's `central` state."""
+    def state_inputs(self, more: Sequence[Span] = ()) -> Inputs:
+        """For a network that reads a Learner's `central` state, and any `more` after it."""
         spec = self.env_info.learner_spec
         agents = {team.name: listed_agents(team, spec) for team in spec.teams}
-        return self.recalling(self.inputs(spec.state_spans), agents)
+        return self.recalling(self.inputs([*spec.state_spans, *more]), agents)
 
     def recalling(self, inputs: Inputs, agents: Mapping[str, int]) -> Inputs:
         """With the memories of this many agents of each team, if the actors are recurrent."""

@@ -76,6 +76,7 @@ TYPES: dict[str, Any] = {
     "double_q": bool,
     "encode_images": bool,
     "entropy_coeff": schedule(real()),
+    "entropy_decay": real(0, 1),
     "epsilon": schedule(real(0, 1)),
     "epsilon_start": real(0, 1),
     "estimate_budget": real(0, 100),

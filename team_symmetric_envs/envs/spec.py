@@ -29,7 +29,8 @@ from team_symmetric_envs.games.roster import Roster
 # 2: no env has `large_teams`.
 # 3: what is found of any team counts for all, frozen ones too.
 # 4: frames are floats at full size, no agent waits, and a state stands for the observations.
-LAYOUT = 5
+# 5: MAPPO's critic reads the state alone.
+LAYOUT = 6
 MAX_LISTED_AGENTS = 64
 MANY_ACTIONS = 64  # Past this, nothing keeps a matrix for each action, and no network reads a mask.
 LARGE_STEP_BYTES = 2**16

@@ -78,10 +78,51 @@ def test_advantages_subtract_the_value_and_bootstrap_past_a_time_limit(gae, step
 @pytest.mark.parametrize("algo", ["ippo", "mappo"])
 def test_value_targets_are_standardised_over_those_who_acted(algo, drive):
     run = drive(changing.Shifts, algo, **STILL)
-    steps, _ = np.nonzero(run.batch.counts[0].any(axis=2))
     targets = samples(run)["value_targets"]
-    counted = targets if algo == "ippo" else targets[np.unique(steps, return_index=True)[1]]
-    assert (counted.mean(), counted.std()) == pytest.approx((0, 1), abs=1e-4)
+    assert (targets.mean(), targets.std()) == pytest.approx((0, 1), abs=1e-4)
+
+
+def agent_states(state, obs, present):
+    """The state beside each agent's view, or beside its first present teammate's. (B, R, w)."""
+    return np.array(
+        [
+            [[*here, *views[row if there[row] else there.argmax()]] for row in range(len(there))]
+            for here, views, there in zip(state, obs, present)
+        ]
+    )
+
+
+@pytest.mark.parametrize("source", [changing.Shifts, changing.Sorters])
+def test_mappos_critic_reads_the_state_and_the_agents_own_view(source, drive):
+    settings = {"lambda_": 0.5, "gamma": 0.9, "normalise_observations": False, **STILL, **RAW}
+    run = drive(source, "mappo", **settings)
+    scramble(run.teams[0])
+    batch, present, mask = run.batch, run.batch.counts[0].any(axis=2), run.batch.counts[0].shape[2]
+    v_tm1, v_t = (
+        run.values(0, agent_states(state, obs[0][..., :-mask], there))
+        for state, obs, there in (
+            (batch.state, batch.obs, present),
+            (batch.new_state, batch.new_obs, batch.new_agents[0] > 0),
+        )
+    )
+    r_t, discount_t = batch.team_rewards[:, 0], 0.9 * ~batch.terminated
+    wanted = np.transpose([lambda_returns(r_t, discount_t, v, batch.last, 0.5) for v in v_t.T])
+    found = samples(run)
+    assert (np.ptp(v_tm1, axis=1).max() > 0.01) == (source is changing.Sorters)
+    assert found["value_targets"] == pytest.approx(wanted[present], abs=1e-4)
+    assert found["advantages"] == pytest.approx(standardised((wanted - v_tm1)[present]), abs=1e-3)
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.parametrize(("progress", "bonus"), [(0, 0.4), (0.5, 0.25), (2, 0.1)])
+def test_the_entropy_bonus_falls_in_a_straight_line(progress, bonus, compiled, drive):
+    settings = {"entropy_coeff": 0.4, "entropy_decay": 0.25, "compiled": compiled}
+    run = drive("gmp", "ippo", **STILL | settings)
+    logged = run.update(progress=progress)
+    total, policy, value, entropy = (
+        logged[run.names[0], key] for key in ("total_loss", "policy_loss", "vf_loss", "entropy")
+    )
+    assert total == pytest.approx(policy + value - bonus * entropy, abs=1e-4)
 
 
 def test_the_return_of_an_agent_who_steps_out_ends_in_its_value(drive):
@@ -123,7 +164,8 @@ def test_mappo_fits_the_steps_where_its_whole_team_is_away(local_ray):
     run = Driver(config.training(vf_loss_coeff=0.3).build_algo())
     scramble(run.teams[0])
     away = ~run.batch.counts[0].any(axis=(1, 2))
-    errors = np.square(run.values(0, run.batch.state) - 2)[away]
+    first_view = run.batch.obs[0][:, 0, : -run.batch.counts[0].shape[2]]
+    errors = np.square(run.values(0, np.hstack([run.batch.state, first_view])) - 2)[away]
     (call,) = run.losses(0, paying(run.batch, 2))
     added = call.metrics["army", "total_loss"] - call.loss.item()
     assert away.any() and added == pytest.approx(0.3 * errors.mean(), rel=1e-4)

@@ -17,9 +17,10 @@ from rllib_delac.data.histories import POINTER, as_numbers
 from rllib_delac.data.returns import weighted_moments
 from rllib_delac.data.rows import Rows
 from rllib_delac.data.transitions import Transitions, draw_counts
+from rllib_delac.networks.inputs import Inputs
 from rllib_delac.rllib.settings import Setting
 from rllib_delac.sampling.actors import ContinuousActor, network_actor
-from team_symmetric_envs.envs.spec import MANY_ACTIONS, EnvSpec
+from team_symmetric_envs.envs.spec import MANY_ACTIONS, EnvSpec, TeamSpec
 from team_symmetric_envs.envs.timestep import TimeStep
 
 _MAX_SWITCHED = 2**22  # Numbers in the critic's input at one time.
@@ -142,10 +143,9 @@ class CA2CConfig(IA2CConfig):
         teams = tuple(replace(team, own_states=0) for team in spec.teams)
         super().check_fit(spec if spec.has_flows else replace(spec, teams=teams))
 
-    def critic_width(self) -> int:
-        return self.env_info.learner_spec.state_width + sum(
-            _action_widths(self.env_info.learner_spec)
-        )
+    def central_critic(self, team: TeamSpec) -> tuple[int, Inputs]:
+        spec = self.env_info.learner_spec
+        return spec.state_width + sum(_action_widths(spec)), self.state_inputs()
 
 
 class CA2C(IA2C):

@@ -11,14 +11,12 @@ from ray.rllib.core.learner.learner import ENTROPY_KEY, POLICY_LOSS_KEY, VF_LOSS
 from rllib_delac.algorithms.policy_gradient.samples import Samples
 from rllib_delac.fast.compiled import Compiled
 from rllib_delac.fast.losses import clipped_surrogate, value_error
-from rllib_delac.rllib.settings import scheduled
 
 
 def ppo_loss(
     compiled: Compiled, module: Any, samples: Samples, config: Any, steps: int
 ) -> tuple[float, dict[str, float]]:
-    bonus = scheduled(config.entropy_coeff, steps)
-    bonus = float(config.entropy_coeff if bonus is None else bonus)
+    bonus = float(config.entropy_at(steps))
     penalty, clip = float(config.use_kl_loss * config.kl_coeff), float(config.clip_param)
     logits, back = compiled.scores(module, samples.obs.distinct)
     taken = samples.obs.which, samples.actions, samples.logs, samples.advantages

@@ -11,6 +11,7 @@ from ray.rllib.core.rl_module.apis import ValueFunctionAPI
 
 from rllib_delac.algorithms.policy_gradient.learner import OnPolicyLearner
 from rllib_delac.algorithms.policy_gradient.module import CustomPPOModule, TeamPPOModule
+from rllib_delac.networks.inputs import Inputs
 from rllib_delac.rllib.algorithm import TeamAlgorithm
 from rllib_delac.rllib.config import TeamConfig
 from rllib_delac.rllib.options import no_effect
@@ -26,6 +27,7 @@ from rllib_delac.rllib.settings import (
     by_states,
     minibatch_of,
     parallel_games,
+    scheduled,
     spread_batches,
     unless_frames,
     updates_of,
@@ -65,7 +67,7 @@ class IPPOConfig(TeamConfig, PPOConfig):
     OPTIONS = ("use_kl_loss", "kl_coeff", "vf_loss_coeff", "vf_clip_param")
     PER_TEAM = (
         *TeamConfig.PER_TEAM,
-        *("critic_lr", "gamma", "lambda_", "clip_param", "entropy_coeff"),
+        *("critic_lr", "gamma", "lambda_", "clip_param", "entropy_coeff", "entropy_decay"),
         *("vf_loss_coeff", "vf_clip_param"),
     )
     SETTINGS = {
@@ -82,6 +84,7 @@ class IPPOConfig(TeamConfig, PPOConfig):
         "lambda_": Setting(0.8, paper=0.95),
         "clip_param": Setting(0.2),
         "entropy_coeff": Setting(0.01, paper=0.0),
+        "entropy_decay": Setting(1.0),
     }
     DEFAULTS = {
         "own_views": {
@@ -125,7 +128,7 @@ class IPPOConfig(TeamConfig, PPOConfig):
             no_effect(name, "a KL penalty needs both use_kl_loss and kl_coeff")
         specs = [custom_spec(config, module) for module in config.env_info.module_ids]
         valued = any(spec and issubclass(spec.module_class, ValueFunctionAPI) for spec in specs)
-        if valued and config.critic_width():
+        if valued and config.central_critic(config.env_info.spec.teams[0]):
             no_effect("compute_values in rl_module_spec", "this critic sees the whole state")
         return config
 
@@ -137,17 +140,29 @@ class IPPOConfig(TeamConfig, PPOConfig):
             defaults = {**defaults, "entropy_coeff": none}
         return defaults, reason
 
+    def unused_settings(self, spec: EnvSpec) -> dict[str, str]:
+        listed = isinstance(self.entropy_coeff, list | tuple)
+        unused = {"entropy_decay": "entropy_coeff is a schedule"} if listed else {}
+        return super().unused_settings(spec) | unused
+
     def module_spaces(self, team: TeamSpec) -> tuple[Any, Any]:
         sees, does = team.spaces
         return sees, spaces.Box(-1, 1, (team.rows_each,)) if self.is_gaussian(team) else does
 
-    def critic_width(self) -> int | None:
+    def central_critic(self, team: TeamSpec) -> tuple[int, Inputs] | None:
+        """The width and the layers of its critic's input, unless that is the observation."""
         return None
 
+    def entropy_at(self, steps: int) -> float:
+        """The bonus falls in a straight line, to `entropy_decay` times its start."""
+        if (explicit := scheduled(self.entropy_coeff, steps)) is not None:
+            return explicit
+        return self.entropy_coeff * (1 + (self.entropy_decay - 1) * self.progress(steps))
+
     def team_model_config(self, team: int) -> dict[str, Any]:
-        settings, width = super().team_model_config(team), self.critic_width()
-        seen = self.state_inputs() if width else settings["inputs"]
-        if self.is_gaussian(own := self.env_info.spec.teams[team]):
+        settings, own = super().team_model_config(team), self.env_info.spec.teams[team]
+        width, seen = self.central_critic(own) or (None, settings["inputs"])
+        if self.is_gaussian(own):
             settings["reads"] = width_of(own.observation)
         return settings | {"vf_share_layers": False, "critic_width": width, "critic_inputs": seen}
 

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 from ray.rllib.algorithms.ppo.torch.ppo_torch_learner import PPOTorchLearner
 from ray.rllib.core.columns import Columns
+from ray.rllib.utils.schedules.scheduler import Scheduler
 from torch.nn.functional import mse_loss
 
 from rllib_delac.algorithms.policy_gradient.compiled import ppo_loss, value_loss
@@ -18,7 +19,6 @@ from rllib_delac.data.rows import Rows
 from rllib_delac.data.transitions import Transitions
 from rllib_delac.networks.modules import track_inputs
 from rllib_delac.rllib.learner import Group, Loss, TeamLearner
-from rllib_delac.rllib.settings import scheduled
 
 
 class OnPolicyLearner(TeamLearner, PPOTorchLearner):
@@ -36,8 +36,10 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
             if (present := batch.present(team)).any()
         }
         for name in () if self.compiled else prepared:  # RLlib's loss reads these schedulers.
-            if scheduled(self.settings[name].entropy_coeff, self.steps) is not None:
-                self.entropy_coeff_schedulers_per_module[name].update(timestep=self.steps)
+            bonus = float(self.settings[name].entropy_at(self.steps))
+            self.entropy_coeff_schedulers_per_module[name] = Scheduler(
+                fixed_value_or_schedule=bonus, framework="torch", device=self.device
+            )
         for teams in self.minibatches(prepared, len(batch), self.config.num_epochs):
             self.descend({name: self.loss(name, samples) for name, samples in teams.items()})
         for teams in self.minibatches(prepared, len(batch), self.config.extra_critic_epochs):
@@ -170,7 +172,8 @@ class OnPolicyLearner(TeamLearner, PPOTorchLearner):
         for team, module in enumerate(self.team_modules):
             inputs = self.critic_input(team, batch)
             own = inputs is batch.obs[team]
-            track_inputs(module.critic_layers, batch.seen(team) if own else inputs[:, 0])
+            seen = batch.seen(team) if own else inputs.reshape(-1, inputs.shape[2])
+            track_inputs(module.critic_layers, seen)
 
     def values(self, team: int, inputs: np.ndarray) -> np.ndarray:
         """Shape (..., w) -> (...), in reward units."""
