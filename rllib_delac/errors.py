@@ -6,6 +6,7 @@ POOL_REWARDS = (
     'Pool them with rewards="mean" or "sum", or let each agent seek its own with rewards="own". '
     "Give that to train or with_teams, or as --rewards"
 )
+NOT_FINITE = "became NaN or infinite"  # Stored studies' diverged trials are known by these words.
 
 
 class SetupError(GameError):

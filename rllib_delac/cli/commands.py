@@ -83,6 +83,8 @@ def run_study_file(args: Namespace) -> int:
     out.print(f"{outcome.finished} trials finished, {outcome.ran} of them now. Results: {args.out}")
     if outcome.failed:
         out.print(f"{outcome.failed} trials failed: see results.csv. Run again to retry them.")
+    if outcome.diverged:
+        out.print(f"{outcome.diverged} of them diverged, and will again. Lower the learning rate.")
     return FAILED if outcome.failed else 0
 
 

@@ -19,7 +19,7 @@ from rllib_delac.compat import names, version2
 from rllib_delac.data.reward_units import RewardUnits
 from rllib_delac.data.state import Stateful, restore, saved_state
 from rllib_delac.data.transitions import Transitions
-from rllib_delac.errors import POOL_REWARDS, TrainingError
+from rllib_delac.errors import NOT_FINITE, POOL_REWARDS, TrainingError
 from rllib_delac.fast.compiled import Compiled, Layers, obstacle
 from rllib_delac.fast.optimiser import FlatAdam
 from rllib_delac.networks.modules import TeamModule, run_layers, track_inputs
@@ -194,7 +194,7 @@ class TeamLearner(TorchLearner):
                 self.compiled.forget_gradients()
             broken = ", ".join(name for name, x in losses.items() if not math.isfinite(number(x)))
             raise TrainingError(
-                f"The loss of {broken} became NaN or infinite after {self.steps:,} steps. "
+                f"Training diverged. The loss of {broken} {NOT_FINITE} after {self.steps:,} steps. "
                 "Lower the learning rate, or rescale the rewards and observations."
             )
         active = [

@@ -44,6 +44,8 @@ def write_metrics(folder: Path, history: Sequence[Row]) -> Path:
 def write_curve(folder: Path, history: Sequence[Row], title: str) -> Path:
     from matplotlib.figure import Figure  # Only now, since a study's workers never draw.
 
+    from team_symmetric_envs.formats.figures import save_figure
+
     figure = Figure(figsize=(7, 4.2))
     figure.subplots_adjust(0.15, 0.12, 0.96, 0.92)  # A layout engine would draw it all twice.
     axes, scored = figure.subplots(), any("regret" in row for row in history)
@@ -62,5 +64,5 @@ def write_curve(folder: Path, history: Sequence[Row], title: str) -> Path:
             lines, [figure_text(name.removeprefix(prefix)) for name in names], frameon=False
         )
     with atomic_file(folder / CURVE_FILE) as file:
-        figure.savefig(file, format="png", dpi=120)
+        save_figure(figure, file, "png", dpi=120)
     return folder / CURVE_FILE

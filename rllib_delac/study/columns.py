@@ -3,12 +3,20 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from rllib_delac.errors import NOT_FINITE
+
 SEARCH, SCORE = "search", "score"  # The phases.
 METRICS = ("regret", "kl", "mse")
 CONTEXT = ("regret_error", "uniform_regret")
 MEASURED = ("measured_regret", "measured_regret_error", "regret_estimate")  # With no model.
 RETURN = "return/"  # Before a team's name.
+CPU = "cpu_seconds"  # Of training alone.
 SHARE = "share"  # Regret over the uniform policy's. The report works it out.
+
+
+def fate(record: Mapping[str, Any]) -> str:
+    """Its status, except that a trial which failed by a NaN has diverged."""
+    return "diverged" if NOT_FINITE in record.get("error", "") else record["status"]
 
 
 def search_name(facts: Mapping[str, Any]) -> str:

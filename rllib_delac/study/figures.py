@@ -90,12 +90,14 @@ def _overview(study: Mapping[str, Any], cells: Cells, groups: list[str]) -> Figu
         names.append(figure_text(entry["label"]) + (f" ({shortfall})" if shortfall else ""))
         rows = np.arange(len(groups)) + 0.8 * ((place + 0.5) / len(entries) - 0.5)
         marker, colour = _MARKERS[variant % len(_MARKERS)], COLOURS[entry["algo"]]
-        zero = means <= FLOOR  # On a log axis, it would squeeze all the rest.
+        zero = means <= FLOOR  # On a log axis, it would squeeze all the rest. An arrow marks it.
         lines += axes.plot(np.where(zero, np.nan, means), rows, marker, color=colour, markersize=4)
-        bars.append((rows, ends, zero, colour))
+        shown = [(end, row) for own in ends for end, row in zip(own, rows) if end > FLOOR]
+        axes.update_datalim(np.reshape(shown, (-1, 2)))
+        bars.append((rows, ends, ends[0] <= FLOOR, colour))
     axes.axvline(1, **_UNTRAINED_STYLE)
     axes.set(xscale="log", xlabel=_TITLES[SHARE], ylim=(len(groups) - 0.5, -0.5))
-    left, _ = axes.set_xlim(left=axes.get_xlim()[0] / 1.5)  # So would an interval down to zero.
+    left, _ = axes.set_xlim(left=axes.get_xlim()[0] / 1.5)
     for rows, ends, zero, colour in bars:
         axes.hlines(rows, *ends, color=colour, linewidth=1)
         if zero.any():
@@ -140,7 +142,7 @@ def _curves(
     metric: str,
     timed: bool = False,
 ) -> None:
-    axes, lines, names, bands = figure.subplots(), [], [], []
+    axes, lines, names = figure.subplots(), [], []
     floor, scale = (FLOOR, "log") if metric in _TITLES else (-np.inf, "linear")
     for entry, variant in zip(study["algorithms"], variants(study["algorithms"])):
         dashes = DASHES[variant % len(DASHES)]
@@ -148,7 +150,7 @@ def _curves(
         steps, *curves = cell.mean_curve(metric) if cell.curves[metric] else np.empty((4, 0))
         x = cell.seconds_at(steps) if timed and len(steps) else steps
         means, *band = np.maximum(curves, floor)
-        bands.append((x, band, COLOURS[entry["algo"]]))
+        axes.fill_between(x, *band, color=COLOURS[entry["algo"]], alpha=0.1, linewidth=0)
         style: dict[str, Any] = {
             "color": COLOURS[entry["algo"]],
             "linestyle": dashes,
@@ -158,14 +160,12 @@ def _curves(
         names.append(_named(entry["label"], cells, games))
     untrained = float(np.mean(cells[games, UNTRAINED].finals[metric]))
     lines.append(axes.axhline(max(untrained, floor), **_UNTRAINED_STYLE))
+    explores = any(cells[games, entry["label"]].explores for entry in study["algorithms"])
     axes.set(
         xlabel="seconds of training" if timed else "steps",
-        ylabel=_TITLES.get(metric, "mean return while exploring"),
+        ylabel=_TITLES.get(metric, "mean return" + " while exploring" * explores),
         yscale=scale,
     )
-    axes.set_ylim(axes.get_ylim())  # A band that reaches zero would flatten every line.
-    for x, band, colour in bands:
-        axes.fill_between(x, *band, color=colour, alpha=0.1, linewidth=0)
     if not timed:
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     if metric == SHARE:

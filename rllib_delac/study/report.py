@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
-from matplotlib import rc_context
 
 from rllib_delac.errors import SetupError
 from rllib_delac.runs.storage import open_storage
@@ -22,6 +21,7 @@ from rllib_delac.study.statistics import collect
 from rllib_delac.study.store import STUDY_FILE, StudyStore
 from rllib_delac.study.tables import make_tables
 from team_symmetric_envs.formats.disk import atomic_file, write_text
+from team_symmetric_envs.formats.figures import save_figure
 
 PAGE = "report.html"
 RULED_OUT = "Every trial has run. These search trials failed, which ruled out their candidates:"
@@ -67,16 +67,15 @@ def write_report(location: str | Path) -> list[str]:
     return lines + facts["gaps"]
 
 
-@rc_context({"pdf.fonttype": 42})  # Publishers refuse Type 3 fonts.
 def _save(picture: Picture, folder: Path) -> str:
     """Write the PNG and the PDF. Returns the PNG in base 64."""
     png = io.BytesIO()
-    picture.figure.savefig(png, format="png", dpi=130)
+    save_figure(picture.figure, png, "png", dpi=130)
     picture.figure.set_layout_engine(None)  # The PDF keeps that layout.
     with atomic_file(folder / f"{picture.name}.png") as file:
         file.write(png.getvalue())
     with atomic_file(folder / f"{picture.name}.pdf") as file:
-        picture.figure.savefig(file, format="pdf", metadata={"CreationDate": None})
+        save_figure(picture.figure, file, "pdf", metadata={"CreationDate": None})
     return base64.b64encode(png.getvalue()).decode()
 
 

@@ -22,7 +22,7 @@ from rllib_delac.runs.storage import exclusive, open_storage
 from rllib_delac.runtime.cluster import require_resources, start_ray
 from rllib_delac.runtime.process import environment
 from rllib_delac.study.choosing import choose_settings
-from rllib_delac.study.columns import SCORE, SEARCH, search_name
+from rllib_delac.study.columns import SCORE, SEARCH, fate, search_name
 from rllib_delac.study.matches import play_matches
 from rllib_delac.study.plan import Plan, Trial, make_plan
 from rllib_delac.study.spec import read_study
@@ -47,6 +47,7 @@ class Outcome(NamedTuple):
     finished: int
     failed: int
     ran: int
+    diverged: int  # Of those that failed.
 
 
 def run_study(
@@ -68,8 +69,9 @@ def run_study(
         finally:
             store.write_tables()
         play_matches(plan, store)
-        statuses = Counter(record["status"] for record in store.records())
-    return Outcome(statuses["finished"], statuses["failed"], len(pending))
+        fates = Counter(map(fate, store.records()))
+    failed = fates["failed"] + fates["diverged"]
+    return Outcome(fates["finished"], failed, len(pending), fates["diverged"])
 
 
 def _run_pending(

@@ -46,7 +46,8 @@ def size_figures(study: Mapping[str, Any], cells: Cells) -> Iterator[Picture]:
             lines += axes.plot(games["sizes"], means, marker="o", color=colour, linestyle=dashes)
             axes.fill_between(games["sizes"], *band, color=colour, alpha=0.1, linewidth=0)
         axes.set(xscale="log", xlabel="agents a team", ylabel=f"mean {_MEASURES[measure]}")
-        axes.set(title=figure_text(games["label"]), ylim=(0, None))
+        axes.set(title=figure_text(games["label"]))
+        axes.set_ylim(bottom=min(0, axes.dataLim.ymin))
         axes.set_xticks(games["sizes"], [f"{size:,}" for size in games["sizes"]])
         axes.grid(alpha=0.25)
         if measure == "share":

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.stats import bootstrap, trim_mean
 
-from rllib_delac.study.columns import RETURN, SCORE, SHARE
+from rllib_delac.study.columns import CPU, RETURN, SCORE, SHARE, fate
 
 UNTRAINED = None  # Stands where an algorithm's label would, and so cannot clash with one.
 RESAMPLES = 2000
@@ -57,6 +57,7 @@ class Cell:
     sampling_error: float = 0.0  # The largest `regret_error` of its trials.
     share_error: float = 0.0  # The same, over each trial's `uniform_regret`.
     fits: bool = True
+    explores: bool = False  # Whether its curves of returns are of exploring play, as old ones are.
     by_size: list[list[dict[str, float]]] = field(default_factory=list)  # By trial, then by size.
 
     @property
@@ -103,7 +104,7 @@ def collect(records: Iterable[Mapping[str, Any]]) -> Cells:
             continue
         cell = cells[record["games"], record["algorithm"]]
         game = (record["games"], record["game_seed"])
-        cell.statuses[record["status"]] += 1
+        cell.statuses[fate(record)] += 1
         if record["status"] != "finished":
             continue
         cell.sampling_error = max(cell.sampling_error, record.get("regret_error", 0.0))
@@ -119,6 +120,8 @@ def collect(records: Iterable[Mapping[str, Any]]) -> Cells:
             if game not in seen and record.get(f"untrained_{metric}") is not None:
                 untrained = cells[record["games"], UNTRAINED]
                 untrained.finals[metric].append(record[f"untrained_{metric}"])
+        cell.explores |= CPU not in record
+        cell.finals[CPU] += [record[CPU]] if CPU in record else []
         if "by_size" in record:
             cell.by_size.append(record["by_size"])
         if "curve_seconds" in record:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from rllib_delac.errors import SetupError
 from rllib_delac.records import DamagedError, read_record, write_csv, write_record
 from rllib_delac.runs.storage import Storage
-from rllib_delac.study.columns import CONTEXT, MEASURED, METRICS, RETURN
+from rllib_delac.study.columns import CONTEXT, CPU, MEASURED, METRICS, RETURN
 
 if TYPE_CHECKING:
     from rllib_delac.study.plan import Plan, Trial
@@ -89,7 +89,9 @@ class StudyStore:
         played = [*MEASURED, *dict.fromkeys(RETURN + team for team in teams)] if teams else []
         untrained = [f"untrained_{metric}" for metric in played]
         write_csv(
-            self.path / RESULTS_FILE, (*_COLUMNS, *played, *untrained), map(_flat, self.records())
+            self.path / RESULTS_FILE,
+            (*_COLUMNS, *played, *untrained, CPU),
+            map(_flat, self.records()),
         )
         points = (point for record in self.records() for point in _curve_rows(record))
         write_csv(self.path / CURVES_FILE, (*_KEYS, "steps", *METRICS, *played), points)

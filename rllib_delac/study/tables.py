@@ -5,9 +5,10 @@ from __future__ import annotations
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
+from statistics import median
 from typing import Any, NamedTuple
 
-from rllib_delac.study.columns import RETURN, SHARE, deciding_metric
+from rllib_delac.study.columns import CPU, RETURN, SHARE, deciding_metric
 from rllib_delac.study.entries import (
     entry_text,
     mean_deviation,
@@ -60,6 +61,7 @@ def make_tables(study: Mapping[str, Any], cells: Cells) -> list[Table]:
         _table("regret_share", share, study, cells, SHARE, partial(mean_worst, shown=percent)),
         _table("regret_iqm", iqm, study, cells, "regret", middle_half, interquartile_mean),
         _table("kl", kl, study, cells, "kl", mean_deviation),
+        _times(study, cells),
     ]
     tables += _from_play(study, cells)
     tables += _searches(study)
@@ -67,6 +69,18 @@ def make_tables(study: Mapping[str, Any], cells: Cells) -> list[Table]:
     caption = "Algorithms that were left out where they do not fit."
     tables.append(Table("misfits", caption, ["games", "algorithm", "why"], skipped))
     return [table for table in tables if table.rows]
+
+
+def _times(study: Mapping[str, Any], cells: Cells) -> Table:
+    labels, entries = [games["label"] for games in study["games"]], study["algorithms"]
+    seconds = {e["label"]: [cells[g, e["label"]].finals[CPU] for g in labels] for e in entries}
+    rows = [
+        [name, *(f"{median(own):,.1f}" if own else "" for own in row)]
+        for name, row in seconds.items()
+        if any(row)
+    ]
+    caption = "CPU seconds of training, with its own measuring of regret: median over trials."
+    return Table("cpu", caption, ["algorithm", *labels], rows)
 
 
 def _searches(study: Mapping[str, Any]) -> Iterator[Table]:

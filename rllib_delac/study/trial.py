@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import gc
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -24,11 +24,12 @@ from rllib_delac.runs.training import iterate, make_config, untrained_row
 from rllib_delac.sampling.fitting import policy_profile
 from rllib_delac.sampling.info import EnvInfo
 from rllib_delac.sampling.sizes import at_size
-from rllib_delac.study.columns import CONTEXT, MEASURED, METRICS, RETURN
+from rllib_delac.study.columns import CONTEXT, CPU, MEASURED, METRICS, RETURN
 from rllib_delac.study.plan import Trial
 from team_symmetric_envs.policies.networks import Network
 
 CURVE_POINTS = 50
+RETURN_POINTS = 8  # Each costs `scoring_steps` of play.
 _TRIALS_BETWEEN_COLLECTIONS = 10
 
 
@@ -76,11 +77,9 @@ def run_trial(trial: Trial) -> dict[str, Any]:
     try:
         untrained = [network.copy() for network in algorithm.networks()]
         returns = _returns(algorithm) if facts.get("measured") else {}
-        rows, started = [untrained_row(algorithm) | {"seconds": 0.0}], time.perf_counter()
-        rows += ({**r, "seconds": time.perf_counter() - started} for r in iterate(algorithm, steps))
+        rows = _history(algorithm, steps, returns)
         if returns:
-            start = _from_play(algorithm, untrained, steps) | returns
-            final = rows[-1] | _returns(algorithm)
+            start, final = _from_play(algorithm, untrained, steps) | returns, rows[-1]
             outcome = {"policy": algorithm.export_policy(), **{key: final[key] for key in start}}
         elif "regret" in rows[-1]:
             scores = algorithm.scorer.score_start(config.initial_strategies)
@@ -99,6 +98,7 @@ def run_trial(trial: Trial) -> dict[str, Any]:
     points = _curve_points(rows)
     return {
         "steps_sampled": rows[-1]["steps"],
+        CPU: round(rows[-1][CPU], 3),
         **outcome,
         **{f"untrained_{metric}": value for metric, value in start.items()},
         "curve": {key: [row.get(key) for row in points] for key in ("steps", *start)},
@@ -106,14 +106,36 @@ def run_trial(trial: Trial) -> dict[str, Any]:
     }
 
 
+def _history(algorithm: TeamAlgorithm, steps: int, returns: Mapping[str, float]) -> list[Row]:
+    """Rows with the time spent training. Any `returns` are of the untrained policy.
+
+    Later ones are played as those were, with no exploration, and off the clock.
+    """
+    rows = [untrained_row(algorithm) | {"seconds": 0.0, CPU: 0.0, **returns}]
+    started = _clocks()
+    for row in iterate(algorithm, steps):
+        spent, before = _clocks() - started, rows[-1]["steps"]
+        row = {key: x for key, x in row.items() if not key.startswith(RETURN)}
+        if returns and RETURN_POINTS * row["steps"] // steps > RETURN_POINTS * before // steps:
+            row |= _returns(algorithm)
+        rows.append(row | dict(zip(("seconds", CPU), spent.tolist())))
+        started = _clocks() - spent
+    return rows
+
+
+def _clocks() -> np.ndarray:
+    return np.array([time.perf_counter(), time.process_time()])
+
+
 def _curve_points(rows: list[Row]) -> list[Row]:
     """Rows repeat the latest score or estimate. A curve has each only where it was measured."""
     rows = [row for row in rows if row.get("scored_at", row["steps"]) == row["steps"]]
     estimated = {k for k, row in enumerate(rows) if row.get("estimated_at") == row["steps"]}
-    spaced = np.linspace(0, len(rows) - 1, CURVE_POINTS - len(estimated)).round().astype(int)
+    kept = estimated | {k for k, row in enumerate(rows) if any(x.startswith(RETURN) for x in row)}
+    spaced = np.linspace(0, len(rows) - 1, CURVE_POINTS - len(kept)).round().astype(int)
     return [
         {key: x for key, x in rows[k].items() if k in estimated or key not in MEASURED}
-        for k in sorted({*spaced, *estimated})
+        for k in sorted({*spaced, *kept})
     ]
 
 

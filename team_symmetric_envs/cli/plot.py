@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from team_symmetric_envs.equilibria.engine import Equilibrium
 from team_symmetric_envs.errors import GameError
 from team_symmetric_envs.formats.disk import atomic_file
+from team_symmetric_envs.formats.figures import save_figure
 from team_symmetric_envs.games.counts import count_vectors
 from team_symmetric_envs.games.payoffs import pooled_table
 from team_symmetric_envs.games.tables import Game, TeamGame
@@ -40,7 +41,7 @@ def plot_game(game: TeamGame, equilibria: Sequence[Equilibrium], path: Path) -> 
     if len(equilibria) > MAX_SHOWN:
         figure.supxlabel(f"The first {MAX_SHOWN} of {len(equilibria)} equilibria")
     with atomic_file(path) as file:
-        figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
+        save_figure(figure, file, path.suffix[1:].lower(), dpi=110)
 
 
 def _payoffs(axes: Axes, game: TeamGame, team: int) -> None:

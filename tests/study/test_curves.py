@@ -28,3 +28,15 @@ def test_an_estimate_is_not_repeated_beside_later_returns(tmp_path):
     curve = outcome(games, tmp_path)["curve"]
     assert curve["steps"] == [0, 1024, 2048, 3072]
     assert [x is not None for x in curve["regret_estimate"]] == [False, True, False, True]
+
+
+def test_a_curve_of_returns_shows_the_policy_that_the_tables_do(tmp_path):
+    """Every action is exploration here, while the greedy policy always earns one payoff."""
+    (file := tmp_path / "study.yaml").write_text(
+        "steps: 2048\nalgorithms: [{algo: iql, settings: {epsilon: 1, epsilon_start: 1}}]\n"
+        "games: [{source: 'tests.hidden_games:Hidden', params: {source: random_general_sum}}]"
+    )
+    found = run_trial(*planned(file))
+    first, middle, last = found["curve"]["return/team0"]
+    assert (first, last) == (found["untrained_return/team0"], found["return/team0"])
+    assert middle == round(middle) and found["cpu_seconds"] > 0

@@ -4,7 +4,9 @@ import re
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
+SAVE = Figure.savefig
 REGRETS = {"slow": [1.0, 1.2, 1.1], "close": [0.15, 0.3, 0.45], "quick": [0.1, 0.2, 0.3]}
 
 
@@ -184,6 +186,23 @@ def test_the_overview_marks_zero_regret_at_its_edge_and_keeps_its_scale(solvers,
     arrows = [x for line in axes.lines if line.get_marker() == "<" for x in line.get_xdata()]
     assert arrows == [left] * 2 * len(solvers) and 0.01 < left < 1 < right
     assert "is zero" in axes.get_xlabel()
+
+
+def test_no_band_or_interval_is_clipped(report):
+    regrets = {"wide": [1e-4, 1e-4, 40.0], "narrow": [0.5, 0.5, 0.5]}
+    both = [*records(regrets=regrets), *records(regrets=regrets, games="h")]
+    drawn = report(study_of(regrets) | {"games": TWO_GROUPS["games"]}, both).drawn
+    for low, high in (drawn[0].axes[0].get_xlim(), drawn[1].axes[0].get_ylim()):
+        assert low <= 1e-4 / 2 and high >= 2 / 3 * 40 / 2
+
+
+@pytest.mark.draws
+@pytest.mark.filterwarnings("error:Glyph")
+def test_labels_in_chinese_japanese_and_korean_have_glyphs(report, monkeypatch):
+    monkeypatch.setattr(Figure, "savefig", SAVE)
+    regrets = {"基线算法": [1.0, 2.0], "ひらがな漢字": [0.1, 0.2], "한국어": [0.3, 0.4]}
+    folder = report(study_of(regrets), records(regrets=regrets)).folder
+    assert b"NotoSansCJK" in (folder / "figures/regret_1_g.pdf").read_bytes()
 
 
 def test_the_interquartile_mean(report):

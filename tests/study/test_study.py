@@ -48,7 +48,7 @@ def test_a_study_runs_resumes_grows_and_is_reported(tmp_path, local_ray, capsys,
     monkeypatch.chdir(tmp_path)
     file, out = write(tmp_path, STUDY), tmp_path / "out"
     assert main(["study", str(file), "--out", "out", "--parallel", "1"]) == 1
-    assert "3 trials failed" in capsys.readouterr().out
+    assert re.search(r"(?s)3 trials failed.*3 of them diverged", capsys.readouterr().out)
     rows = results(out)
     assert [row["status"] for row in rows] == ["finished"] * 8 + ["failed"] * 3
     assert "NaN" in rows[-1]["error"] and rows[-1]["games"] == "'" + NASTY
@@ -67,7 +67,9 @@ def test_a_study_runs_resumes_grows_and_is_reported(tmp_path, local_ray, capsys,
     assert "<script>" not in page and "&lt;script&gt;" in page
     assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
     table = (out / "tables" / "kl.md").read_text()
-    assert all(text in table for text in ("; 1 missing", "2 failed", "3.343 ± 7.231", "untrained"))
+    assert all(
+        text in table for text in ("; 1 missing", "2 diverged", "3.343 ± 7.231", "untrained")
+    )
     assert (
         r"\& 100\% \$x\textasciicircum{}\$ \textbackslash{}input\{a\}\_b"
         in (out / "tables" / "kl.tex").read_text()
@@ -108,6 +110,22 @@ def test_each_family_has_its_own_search_and_misfits_are_named(tmp_path, local_ra
     assert ["FFQ", "does not fit"] in [row[:2] for row in tables["play_2"]]
     assert tables["misfits"][0][:2] == ["signals", "FFQ"]
     assert ["IPPO, on pennies", "lr=0"] in tables["chosen"]
+
+
+@pytest.mark.parametrize(
+    ("missing", "extra", "games"),
+    [
+        ("vmas", "vmas", "'vmas:make_env'"),
+        ("pyspiel", "openspiel", "{source: 'pyspiel:load_game', params: {name: kuhn_poker}}"),
+        ("lbforaging", "lbforaging", "{source: 'gymnasium:make', params: {id: 'lbforaging:X-v3'}}"),
+    ],
+)
+def test_a_missing_suite_stops_a_study_before_any_trial_and_names_its_extra(
+    missing, extra, games, tmp_path, capsys, monkeypatch
+):
+    monkeypatch.setitem(sys.modules, missing, None)
+    assert study(tmp_path, f"{{games: [gmp, {games}], algorithms: [delac]}}") == 2
+    assert f'".[{extra}]"' in capsys.readouterr().err and not (tmp_path / "out").exists()
 
 
 @pytest.mark.parametrize(
