@@ -221,3 +221,36 @@ class Faulty(Clocked):
     def on_duty(self, actions):
         Faulty.sound_steps -= 1
         return [*self.possible_agents, *["stowaway"] * self.breaks("stranger")]
+
+
+class Treasure(Clocked):
+    """Diggers roam a grid, and see their place and the treasure's. It can be dug up once."""
+
+    MOVES = np.array([[0, 0], [0, 1], [1, 0], [0, -1], [-1, 0]])  # The first digs.
+    num_actions, truncates = 5, True
+
+    def __init__(self, side=7, length=25):
+        self.side, self.length = side, length
+        super().__init__()
+
+    def make_space(self):
+        return spaces.Box(0, self.side, (5,))
+
+    def observe(self, agent):
+        return np.float32([*self.places[agent], *self.treasure, self.found])
+
+    def on_duty(self, actions):
+        if not self.time:
+            self.treasure, *places = self.rng.integers(self.side, size=(3, 2))
+            self.places, self.found = dict(zip(self.possible_agents, places)), False
+        return self.possible_agents
+
+    def pay(self, agent, actions):
+        return float(self.paid)
+
+    def step(self, actions):
+        dug = any(not k and (self.places[a] == self.treasure).all() for a, k in actions.items())
+        self.paid, self.found = dug and not self.found, dug or self.found
+        for agent, k in actions.items():
+            self.places[agent] = (self.places[agent] + self.MOVES[k]).clip(0, self.side - 1)
+        return super().step(actions)

@@ -69,9 +69,10 @@ def returns(suite, policy=None, episodes=1, seed=0):
     totals = np.zeros((episodes, len(env.teams)))
     for episode, total in enumerate(totals):
         observations, infos = env.reset(seed=seed + episode)
+        playing = policy and policy.start()
         while env.agents:
-            if policy:
-                actions = policy.act(observations, infos, rng)
+            if playing:
+                actions = playing.act(observations, infos, rng)
                 assert all(env.action_space(a).contains(x) for a, x in actions.items())
             else:
                 actions = {a: _uniform(env, a, observations[a], infos.get(a)) for a in env.agents}

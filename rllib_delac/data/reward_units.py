@@ -56,6 +56,10 @@ class RewardUnits(Stateful):
             )
         return replace(batch, rewards=own, team_rewards=np.stack(shared, axis=1), times=[])
 
+    def as_paid(self, team_rewards: np.ndarray) -> np.ndarray:
+        """In the env's own units again, on steps that end no episode. Shape (B, m)."""
+        return team_rewards * np.nan_to_num(self.units, nan=1) + self.offsets
+
     def _choose(self, batch: Transitions) -> None:
         for team, paid in enumerate(batch.team_rewards.T):
             if np.isnan(self.offsets[team]):

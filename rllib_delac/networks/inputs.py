@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from team_symmetric_envs.envs.outside.observations import Image, Span
-from team_symmetric_envs.policies.inputs import CLIP, stride_and_padding
+from team_symmetric_envs.policies.inputs import CLIP, NEAR, SHARPNESS, stride_and_padding
 
 FILTERS = 16
 _MAX_PIXELS_TRACKED = 2**21
@@ -30,14 +31,17 @@ class Inputs(NamedTuple):
     # Pointers to memories come first: this many agents' of each module. Spans begin after them.
     recalled: Sequence[tuple[str, int]] = ()
     memory_size: int = 0
+    coordinates: Sequence[int] = ()  # Columns that are places on a grid.
 
 
 def input_layers(width: int, inputs: Inputs) -> tuple[nn.Sequential, int]:
     """There may be none. The number is how many features they give."""
     net = nn.Sequential()
     if inputs.normalised or inputs.reads:
-        width = inputs.reads or width
-        net.append(Normaliser(width, inputs.normalised))
+        net.append(
+            first := Normaliser(inputs.reads or width, inputs.normalised, inputs.coordinates)
+        )
+        width = first.width
     if inputs.images:
         net.append(encoder := ImageEncoder(width, inputs.images))
         width = encoder.width
@@ -49,14 +53,18 @@ class Normaliser(nn.Module):
 
     An image has one pair a channel, so that a pixel that seldom changes is not blown up. Frames
     have a mean for each pixel, which takes out their background. Numbers past `width` are dropped.
+
+    Standardised `coordinates` hardly tell a neighbour from one two cells away. So each pair of them
+    adds two features: which way the offset points, and how near it is to zero.
     """
 
+    offsets: Tensor | None
     shift: Tensor
     gain: Tensor
     variance: Tensor
     count: Tensor
 
-    def __init__(self, width: int, spans: Sequence[Span]) -> None:
+    def __init__(self, width: int, spans: Sequence[Span], coordinates: Sequence[int] = ()) -> None:
         super().__init__()
         self._group, self._measured = np.arange(width), np.zeros(width, dtype=bool)
         for start, stop, image in spans:
@@ -69,9 +77,20 @@ class Normaliser(nn.Module):
         self.register_buffer("gain", torch.ones(width))
         self.register_buffer("variance", torch.zeros(width))
         self.register_buffer("count", torch.zeros(1))
+        offsets = torch.zeros(width, len(pairs := list(combinations(coordinates, 2))))
+        for column, (first, second) in enumerate(pairs):
+            offsets[first, column], offsets[second, column] = 1, -1
+        self.register_buffer("offsets", offsets if pairs else None)
+        self.width = width + 2 * len(pairs)
 
     def forward(self, x: Tensor) -> Tensor:
-        return (x[..., : len(self.shift)] - self.shift).mul_(self.gain).clamp_(-CLIP, CLIP)
+        x = x[..., : len(self.shift)]
+        normalised = (x - self.shift).mul_(self.gain).clamp_(-CLIP, CLIP)
+        if self.offsets is None:
+            return normalised
+        d = x @ self.offsets
+        nearness = d.abs().add_(1).reciprocal_().mul_(NEAR).sub_(1)
+        return torch.cat([normalised, d.mul_(SHARPNESS).tanh_(), nearness], dim=-1)
 
     def track(self, rows: np.ndarray) -> None:
         """Add these inputs (N, d) to the statistics."""
@@ -93,7 +112,8 @@ class Normaliser(nn.Module):
         self.gain.copy_(torch.from_numpy(np.where(varies, variance, 1.0) ** -0.5))
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return {"shift": self.shift.numpy(force=True), "gain": self.gain.numpy(force=True)}
+        named = {"shift": self.shift, "gain": self.gain, "offsets": self.offsets}
+        return {name: own.numpy(force=True) for name, own in named.items() if own is not None}
 
     def _by_group(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self._group, values)[self._group] / np.bincount(self._group)[self._group]

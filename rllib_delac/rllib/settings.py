@@ -14,7 +14,7 @@ from team_symmetric_envs.envs.spec import LARGE_STEP_BYTES, EnvSpec
 
 Rule = Callable[[Any, EnvSpec], Any]  # From a config and its env to a value, or to a Derived.
 
-DEFAULT_DISCOUNT, OPEN_ENDED_DISCOUNT = 0.99, 0.9
+DEFAULT_DISCOUNT, SEARCHING_DISCOUNT, OPEN_ENDED_DISCOUNT = 0.99, 0.95, 0.9
 _BATCH_BYTES, _MINIBATCH_BYTES, _SMALLEST_MINIBATCH = 2**27, 2**23, 8
 _FEW_STATES, _STEPS_A_WORLD = 256, 8
 
@@ -71,6 +71,12 @@ def env_discount(config: Any, spec: EnvSpec) -> Derived:
 def discount_with_own_views(config: Any, spec: EnvSpec) -> Derived:
     """If episodes never terminate, a high gamma lets the critic's error swamp actions' effects."""
     traits = spec.traits
+    only_cut_off = traits.cut_after and not traits.terminates_after
+    if traits.rare_rewards and only_cut_off and spec.discount is None:
+        # No cheap reward competes with a late one here, so haste costs nothing.
+        gamma = max(round(1 - 2.5 / traits.cut_after, 4), SEARCHING_DISCOUNT)
+        reason = f"random play seldom earns anything, and is cut off after {traits.cut_after} steps"
+        return Derived(min(gamma, DEFAULT_DISCOUNT), reason)
     may_pay_late = spec.layout > 4 and (traits.terminates_after or not traits.dense_rewards)
     if may_pay_late or not traits.open_ended:
         return env_discount(config, spec)

@@ -29,7 +29,7 @@ from team_symmetric_envs.games.roster import Roster
 # 2: no env has `large_teams`.
 # 3: what is found of any team counts for all, frozen ones too.
 # 4: frames are floats at full size, no agent waits, and a state stands for the observations.
-# 5: MAPPO's critic reads the state alone.
+# 5: MAPPO's critic reads the state alone, no rewards are rare, and turns get DelAC's usual step.
 LAYOUT = 6
 MAX_LISTED_AGENTS = 64
 MANY_ACTIONS = 64  # Past this, nothing keeps a matrix for each action, and no network reads a mask.
@@ -63,6 +63,7 @@ class TeamSpec:
     own_states: int = 0
     axes: Axes | None = None  # Unless its actions are Discrete. An agent then has a row for each.
     places: tuple[int, ...] = ()  # Its agents' places among all the env's.
+    coordinates: tuple[int, ...] = ()  # On a grid with rare rewards, its observation's columns.
 
     @classmethod
     def of(
@@ -192,6 +193,8 @@ class Traits:
     terminates_after: int = 0  # The longest episode that terminated.
     fixed_length: bool = False  # Every episode terminated after that many steps.
     dense_rewards: bool = True  # Rewards changed from most steps to the next.
+    rare_rewards: bool = False  # Fewer steps paid anything unusual than there were episodes.
+    cut_after: int = 0  # The longest episode that a time limit cut off.
     takes_turns: bool = False  # Some agents wait while others move.
     one_copy: str | None = None  # Why a process can run only one copy of it at a time.
     follows_seed: bool = True

@@ -9,11 +9,18 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 # A normalised number stays within this many deviations of its mean.
 CLIP = 10.0
+# An offset d on a grid is read as tanh(SHARPNESS d), and as NEAR / (1 + |d|) - 1.
+SHARPNESS, NEAR = 0.7, 4.0
 
 
 def normalise(x: np.ndarray, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Numbers past the last of `shift` are dropped."""
-    return ((x[..., : len(arrays["shift"])] - arrays["shift"]) * arrays["gain"]).clip(-CLIP, CLIP)
+    """Numbers past the last of `shift` are dropped. On a grid, its offsets' features follow."""
+    x = x[..., : len(arrays["shift"])]
+    normalised = ((x - arrays["shift"]) * arrays["gain"]).clip(-CLIP, CLIP)
+    if "offsets" not in arrays:
+        return normalised
+    d = x @ arrays["offsets"]
+    return np.concatenate([normalised, np.tanh(SHARPNESS * d), NEAR / (1 + abs(d)) - 1], axis=-1)
 
 
 def encode_images(x: np.ndarray, arrays: Mapping[str, np.ndarray]) -> np.ndarray:

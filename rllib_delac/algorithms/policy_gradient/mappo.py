@@ -69,7 +69,10 @@ class MAPPOConfig(IPPOConfig):
         spec = self.env_info.learner_spec
         width = own_view_width(team, spec)
         spans = spans_of(team.observation, spec.state_width) if width else []
-        return spec.state_width + width, self.state_inputs(spans)
+        inputs = self.state_inputs(spans)
+        if width and not inputs.images:
+            inputs = inputs._replace(coordinates=[spec.state_width + k for k in team.coordinates])
+        return spec.state_width + width, inputs
 
 
 class MAPPO(IPPO):

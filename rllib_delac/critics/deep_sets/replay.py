@@ -31,9 +31,7 @@ class DeepSetsSteps(Columns):
     new_sizes: list[np.ndarray]  # (B, R')
 
     @classmethod
-    def of(
-        cls, batch: Transitions, gamma: float, span: int | None, state_width: int
-    ) -> DeepSetsSteps:
+    def of(cls, batch: Transitions, gamma: float, span: int | None) -> DeepSetsSteps:
         """Returns add up `span` rewards. With None they run to the episode's end, and stop."""
         ended = np.stack([batch.team_ended(team) for team in range(len(batch.obs))], axis=1)
         discount_t = gamma * ~(ended if span else ended | batch.last[:, None])
@@ -47,8 +45,8 @@ class DeepSetsSteps(Columns):
             for obs, group in zip(batch.new_obs, batch.new_agents)
         ]
         return cls(
-            batch.state[:, :state_width],
-            batch.new_state[later, :state_width],
+            batch.state,
+            batch.new_state[later],
             rewards,
             discounts,
             *map(list, zip(*now)),

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import logging
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
-from team_symmetric_envs.envs.outside.observations import width_of
+from team_symmetric_envs.envs.outside.observations import spans_of, width_of
 from team_symmetric_envs.envs.outside.symmetry import random_actions, search, unequal_rewards
 from team_symmetric_envs.envs.outside.view import GameView
-from team_symmetric_envs.envs.spec import EnvSpec, Traits
+from team_symmetric_envs.envs.spec import EnvSpec, TeamSpec, Traits
 from team_symmetric_envs.envs.timestep import TimeStep
 
 logger = logging.getLogger(__name__)
@@ -28,6 +29,8 @@ SHORT_EPISODE = 32
 STEPS, STEPS_TO_AN_END = 256, 1024
 # An env that is a batch, or shows more numbers than this, gets a quarter of both.
 _LARGE_STEP = 2**15
+_SHORTEST_SEARCH = 16  # In shorter episodes no reward counts as rare.
+MOST_COORDINATES, _WIDEST_GRID_VIEW = 16, 256
 
 
 class _Findings:
@@ -45,6 +48,7 @@ class _Findings:
         self.still = True  # No step changed an observation.
         self.endings = 0
         self.rewards: list[tuple[float, ...]] = []
+        self.seen: list[list[np.ndarray]] = [[] for _ in view.teams]  # Unless they are wide.
         self.views: dict[int, set[int]] = {}  # The observations' hashes, by the state's.
         self.unequal_rewards: dict[int, str] = {}
         self.hashes: list[tuple[int, ...]] = []  # Of the state, then of each team's observation.
@@ -60,6 +64,8 @@ class _Findings:
             for team, own in zip(teams, features)
             for a, row in zip(team.agents, own[:: team.rows_each])
         }
+        for kept, own, present in zip(self.seen, features, before.agents):
+            kept += [own[present > 0]] if own.shape[1] <= _WIDEST_GRID_VIEW else []
         side_by_side = np.concatenate([rows[agent] for agent in self._view.agents])
         self.state_repeats_observations &= np.array_equal(before.state, side_by_side)
         everything = before.state if before.state.size else features[0][0]
@@ -141,6 +147,9 @@ def probe(view: GameView, spec: EnvSpec, judged: Sequence[int]) -> EnvSpec:
             "envs, such as pistonball, draw only with the parameter render_mode=rgb_array."
         )
     changes = sum(a != b for a, b in pairwise(found.rewards))
+    fixed = len(set(episodes)) == 1 and episodes[0][1]
+    length = float(np.mean([length for length, _ in episodes] or steps))
+    rare = spec.layout > 5 and not fixed and _seldom_pays(found.rewards, length)
     traits = Traits(
         shared_observations=found.shared,
         asymmetry=unsearched or (str(fault) if fault else apart),
@@ -149,8 +158,10 @@ def probe(view: GameView, spec: EnvSpec, judged: Sequence[int]) -> EnvSpec:
         open_ended=endless and spec.discount is None,
         long_episodes=found.long_episodes,
         terminates_after=max((length for length, ended in episodes if ended), default=0),
-        fixed_length=len(set(episodes)) == 1 and episodes[0][1],
+        fixed_length=fixed,
         dense_rewards=changes > steps / 2,
+        rare_rewards=rare,
+        cut_after=max((length for length, ended in episodes if not ended), default=0),
         takes_turns=found.takes_turns,
         come_and_go=not (found.everyone_present or found.takes_turns),
     )
@@ -158,9 +169,30 @@ def probe(view: GameView, spec: EnvSpec, judged: Sequence[int]) -> EnvSpec:
         replace(team, common_reward=not unequal if spec.layout < 4 else index not in unequal)
         for index, team in enumerate(spec.teams)
     )
+    if rare:
+        teams = tuple(map(_with_coordinates, teams, found.seen))
     state = None if found.state_repeats_observations and spec.layout > 1 else spec.state
     omits = bool(state) and spec.layout > 4 and max(map(len, found.views.values())) > 1
     return replace(spec, teams=teams, state=state, traits=traits, state_omits=omits)
+
+
+def _seldom_pays(rewards: list[tuple[float, ...]], episode_length: float) -> bool:
+    """Less than once an episode. A steady cost is no pay, but a steady wage for surviving is."""
+    ((usual, count),) = Counter(rewards).most_common(1)
+    seldom = (len(rewards) - count) * episode_length < len(rewards)
+    return seldom and episode_length >= _SHORTEST_SEARCH and max(usual) <= 0
+
+
+def _with_coordinates(team: TeamSpec, seen: list[np.ndarray]) -> TeamSpec:
+    """A grid shows only whole numbers. Its coordinates are those that range furthest."""
+    rows, spans = np.vstack(seen or [np.zeros(0)]), spans_of(team.observation)
+    if not rows.size or (rows != rows.round()).any() or any(span.image for span in spans):
+        return team
+    ranges = np.ptp(rows, axis=0)
+    widest = [int(k) for k in np.argsort(-ranges, kind="stable") if ranges[k] > 1]
+    return (
+        replace(team, coordinates=tuple(sorted(widest[:MOST_COORDINATES]))) if widest[1:] else team
+    )
 
 
 def random_play(
