@@ -74,6 +74,11 @@ def test_every_public_name_and_setting_is_documented():
     assert [name for name in settings if f"`{name}`" not in algorithms] == []
 
 
+def test_the_defaults_page_is_current():
+    maker = runpy.run_path(str(ROOT / "docs" / "make_defaults.py"))
+    assert maker["generated"]() == maker["PAGE"].read_text(), "Run `make defaults-page`."
+
+
 @pytest.mark.parametrize("package", ["team_symmetric_envs", "rllib_delac"])
 def test_imports_follow_the_order_of_the_folders(package):
     page = (ROOT / "docs" / "architecture.md").read_text()

@@ -49,7 +49,7 @@ class NetworkConfig(AlgorithmConfig):
     def team_inputs(self, team: TeamSpec) -> Inputs:
         reads = self.env_info.spec.read_width(team)
         inputs = self.inputs(spans_of(team.observation))._replace(
-            reads=reads * (reads < team.width), coordinates=team.coordinates
+            reads=reads * (reads < team.width), coordinates=team.coordinates * self.normalises
         )
         return self.recalling(inputs, {team.name: 1})
 

@@ -21,20 +21,20 @@ from rllib_delac import ALGORITHMS, start_ray, train
 from tests.benchmarks.measure import row, run_parts
 from tests.processes import BIN
 
-STEPS, ROUNDS = 50_000, 5
+STEPS, BATCH, ROUNDS = 50_000, 256, 5
 
 
 def game(players=2):
     return tse.random_general_sum((players, players), game_seed=1)
 
 
-def stock(config, players=2, steps=1024):
+def stock(config, players, steps, envs):
     """Gives the steps a second of its next iterations. Set-up and the first one are not counted."""
     tune.register_env("benchmark", lambda _: ParallelPettingZooEnv(tse.parallel_env(game(players))))
-    config.environment("benchmark").env_runners(num_env_runners=0, num_envs_per_env_runner=4)
+    config.environment("benchmark").env_runners(num_env_runners=0, num_envs_per_env_runner=envs)
     config.multi_agent(policies={"team0", "team1"}, policy_mapping_fn=lambda a, *_, **__: a[:5])
     config.rl_module(model_config={"fcnet_hiddens": [64, 64], "head_fcnet_hiddens": []})
-    algorithm = config.training(train_batch_size_per_learner=256).build_algo()
+    algorithm = config.training(train_batch_size_per_learner=BATCH).build_algo()
     counts = [algorithm.train()["num_env_steps_sampled_lifetime"]]
 
     def work():
@@ -46,17 +46,39 @@ def stock(config, players=2, steps=1024):
     return partial(rate, work)
 
 
+def fastest(make):
+    """`make(envs)` at the number of envs that serves it best."""
+    rates = {envs: make(envs) for envs in (4, 16, 64, 256)}
+    found = medians(rates)
+    row("steps/s by number of envs", *(f"{envs}: {x:.0f}" for envs, x in found.items()))
+    return rates[max(found, key=found.get)]
+
+
 def stock_ppo(players=2):
-    config = PPOConfig().training(minibatch_size=256, num_epochs=4)
-    return stock(config, players, 1024 if players == 2 else 256)
+    """Four updates a batch, as ours make.
+
+    RLlib's minibatch counts a team's agents' steps, and PPO pads each episode with one more.
+    """
+
+    def make(envs):
+        config = PPOConfig().training(minibatch_size=2 * BATCH * players, num_epochs=4)
+        config.training(shuffle_batch_per_epoch=False, use_kl_loss=False, kl_coeff=0.0)
+        config.experimental(_validate_config=False)  # It takes that minibatch for too large.
+        return stock(config, players, 1024 if players == 2 else BATCH, envs)
+
+    return fastest(make)
 
 
 def stock_dqn():
-    """Four updates of 256 for every 256 steps."""
-    replay = {"type": "MultiAgentEpisodeReplayBuffer", "capacity": 50_000}
-    config = DQNConfig().env_runners(rollout_fragment_length=16)
-    config.training(replay_buffer_config=replay, num_steps_sampled_before_learning_starts=0)
-    return stock(config.reporting(min_sample_timesteps_per_iteration=256), steps=256)
+    """Four updates a batch of steps, or one where a single step of its envs fills the batch."""
+
+    def make(envs):
+        replay = {"type": "MultiAgentEpisodeReplayBuffer", "capacity": 50_000}
+        config = DQNConfig().env_runners(rollout_fragment_length=max(BATCH // 4 // envs, 1))
+        config.training(replay_buffer_config=replay, num_steps_sampled_before_learning_starts=0)
+        return stock(config.reporting(min_sample_timesteps_per_iteration=BATCH), 2, BATCH, envs)
+
+    return fastest(make)
 
 
 def ours(algo, source, **settings):
@@ -67,7 +89,7 @@ def ours(algo, source, **settings):
 
 def jax_ippo(merged):
     """Compiling is not counted."""
-    from tests.benchmarks.jax_peer import BATCH, train_ippo
+    from tests.benchmarks.jax_peer import train_ippo
 
     def work():
         train_ippo(game(), STEPS, merged)
