@@ -62,8 +62,8 @@ def test_a_steady_wage_is_no_rare_reward_but_a_steady_cost_may_hide_one(wage, re
 @pytest.mark.parametrize(
     ("name", "steps", "batch", "return_steps"),
     [
-        ("foraging", 10_000, 512, 3),
-        ("foraging", 1_000_000, 1024, 3),
+        ("foraging", 10_000, 256, 3),
+        ("foraging", 500_000, 1024, 3),
         ("kuhn", 300_000, 1024, 1),
         ("kuhn", 10**8, 2048, 1),
         ("spread", 10**8, 256, 1),

@@ -18,9 +18,6 @@ from rllib_delac.rllib.settings import (
 )
 from team_symmetric_envs.envs.spec import EnvSpec
 
-# A search needs many updates to follow up its first rewards. Hidden cards need larger samples.
-_BATCHES_A_SEARCH, _BATCHES_WITH_TURNS = 1000, 300
-
 
 def _by_step(usual: Any, mirror: Any) -> Rule:
     """One value, or rule, for each of the actors' two steps."""
@@ -35,15 +32,9 @@ def _by_step(usual: Any, mirror: Any) -> Rule:
 
 
 def _growing_batch(config: Any, spec: EnvSpec) -> Any:
-    """Up to 2,048 steps. A long run gains more from new steps than from more updates.
-
-    A search takes at least 512. With fewer, it often learns nothing from its first few rewards.
-    """
-    batches, least = (
-        (_BATCHES_WITH_TURNS, 256) if spec.traits.takes_turns else (_BATCHES_A_SEARCH, 512)
-    )
-    steps = 2 ** round(np.log2(config.schedule_steps / batches))
-    return batch_of(int(np.clip(steps, least, 2048)))(config, spec)
+    """Twice the root of the run's steps. Too many updates a step fit the critic's noise."""
+    steps = 2 ** round(np.log2(2 * config.schedule_steps**0.5))
+    return batch_of(int(np.clip(steps, 256, 2048)))(config, spec)
 
 
 def _return_steps(config: Any, spec: EnvSpec) -> Any:
