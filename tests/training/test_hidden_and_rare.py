@@ -47,33 +47,34 @@ def test_the_step_is_linear_in_the_gains_so_that_hidden_cards_average_out(drive)
 @pytest.mark.parametrize(("length", "gamma"), [(25, 0.95), (100, 0.975), (500, 0.99)])
 def test_the_discount_of_a_search_follows_its_time_limit(length, gamma):
     config = config_for(Treasure, params={"length": length, "side": 12}).bound()
-    assert (config.gamma, config.return_steps) == (gamma, 3)
+    assert config.gamma == gamma
 
 
-@pytest.mark.parametrize(("wage", "return_steps"), [(-1, 3), (0, 3), (1, 1)])
-def test_a_steady_wage_is_no_rare_reward_but_a_steady_cost_may_hide_one(wage, return_steps):
+@pytest.mark.parametrize(("wage", "rare"), [(-1, True), (0, True), (1, False)])
+def test_a_steady_wage_is_no_rare_reward_but_a_steady_cost_may_hide_one(wage, rare):
     class Paid(Treasure):
         def pay(self, agent, actions):
             return wage + super().pay(agent, actions)
 
-    assert config_for(Paid).bound().return_steps == return_steps
+    reasons = [found.reason for found in config_for(Paid).bound().derived_settings().values()]
+    assert any("seldom earns" in reason for reason in reasons) == rare
 
 
 @pytest.mark.parametrize(
-    ("name", "steps", "batch", "return_steps"),
+    ("name", "steps", "batch"),
     [
-        ("foraging", 10_000, 256, 3),
-        ("foraging", 500_000, 1024, 3),
-        ("kuhn", 300_000, 1024, 1),
-        ("kuhn", 10**8, 2048, 1),
-        ("spread", 10**8, 256, 1),
+        ("foraging", 10_000, 256),
+        ("foraging", 500_000, 1024),
+        ("kuhn", 300_000, 1024),
+        ("kuhn", 10**8, 2048),
+        ("spread", 10**8, 256),
     ],
 )
-def test_long_runs_of_mirror_steps_take_larger_batches(name, steps, batch, return_steps):
+def test_long_runs_of_mirror_steps_take_larger_batches(name, steps, batch):
     suite = SUITES[name]
     source = lambda: tse.with_teams(suite.make(), rewards=suite.rewards)  # noqa: E731
     config = config_for(source, steps=steps).bound()
-    assert (config.total_train_batch_size, config.return_steps) == (batch, return_steps)
+    assert config.total_train_batch_size == batch
 
 
 def test_the_critic_reads_the_return_before_each_step(drive):

@@ -37,11 +37,6 @@ def _growing_batch(config: Any, spec: EnvSpec) -> Any:
     return batch_of(int(np.clip(steps, 256, 2048)))(config, spec)
 
 
-def _return_steps(config: Any, spec: EnvSpec) -> Any:
-    rare = spec.traits.rare_rewards and not spec.traits.takes_turns
-    return Derived(3, why_mirror_steps(spec) or "") if rare else 1
-
-
 DEFAULTS = {
     **OWN_VIEWS,
     "lr": lambda config, spec: 3e-3 if spec.has_images else _by_step(6e-3, 4e-3)(config, spec),
@@ -52,7 +47,6 @@ DEFAULTS = {
     "num_epochs": updates_of(8),
     "replay_bytes": replay_bytes,
     "activation": "silu",
-    "return_steps": _return_steps,
     # The entropy bonus explores already, and more would distort what observations hide.
     "explore_by": _by_step("team", "agent"),
     "epsilon_start": _by_step(0.6, 0.2),
