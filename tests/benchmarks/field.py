@@ -15,7 +15,7 @@ from tests.suites import SUITES, returns
 SEEDS = range(100, 105)  # Lower ones were used to choose the defaults.
 LONG = 1_000_000  # Longer runs have three seeds.
 POKER = {"kuhn_poker": 300_000, "leduc_poker": 3_000_000}
-# The defaults were tuned on both poker games, and on the last two of these.
+# The defaults were tuned on both poker games, and on all of these.
 FORAGING = {"8x8-2p-2f-coop": 250_000, "2s-8x8-2p-2f-coop": 500_000, "15x15-4p-3f": 2_000_000}
 
 
