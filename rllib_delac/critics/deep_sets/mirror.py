@@ -29,6 +29,8 @@ ALONE = Annealing((0.07, 0.02), (100.0, 100.0), 0.2)  # One team only climbs.
 RIVALS = Annealing((0.15, 0.05), (10.0, 1.0), 0.02)
 # A target lies this far along the step. Adam sets the pace, so it only has to stay a strategy.
 NUDGE = 0.02
+# The magnet needs about this many steps to travel. A shorter run ends before its step has fallen.
+TRAVEL_STEPS = 100_000
 
 
 def why_mirror_steps(spec: EnvSpec) -> str | None:
@@ -45,8 +47,11 @@ class MirrorSteps(MagneticSteps):
 
     def step(self, games: SampledGames) -> list[np.ndarray]:
         play, magnets, targets = self.play(games), self.play(games, self.magnets), []
-        temperature, factor = map(self._annealed, self.annealing[:2])
-        step = max(self._learner.config.stage_step * factor, 1e-6)
+        config = self._learner.config
+        progress = config.progress(self._learner.steps)
+        temperature = _between(self.annealing.temperature, progress)
+        travelled = progress * min(config.schedule_steps / TRAVEL_STEPS, 1)
+        step = max(config.stage_step * _between(self.annealing.step_factor, travelled), 1e-6)
         for team, gains in enumerate(games.gains(play)):
             x, allowed = play[team], games.choices[team]
             choosing = games.groups[team].agents * (allowed.sum(axis=1, keepdims=True) > 1)
@@ -62,8 +67,9 @@ class MirrorSteps(MagneticSteps):
         for magnet, actor in zip(self.magnets, self._actors):
             polyak_update(magnet, actor, self.annealing.magnet_rate)
 
-    def _annealed(self, ends: tuple[float, float]) -> float:
-        return ends[0] * (ends[1] / ends[0]) ** self._learner.config.progress(self._learner.steps)
+
+def _between(ends: tuple[float, float], share: float) -> float:
+    return ends[0] * (ends[1] / ends[0]) ** share
 
 
 def nudged(x: np.ndarray, values: np.ndarray) -> np.ndarray:
