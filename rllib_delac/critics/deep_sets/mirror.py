@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rllib_delac.critics.annealing import geometric
 from rllib_delac.critics.deep_sets.games import SampledGames
 from rllib_delac.critics.deep_sets.magnet import MagneticSteps
 from rllib_delac.networks.modules import polyak_update
@@ -49,9 +50,9 @@ class MirrorSteps(MagneticSteps):
         play, magnets, targets = self.play(games), self.play(games, self.magnets), []
         config = self._learner.config
         progress = config.progress(self._learner.steps)
-        temperature = _between(self.annealing.temperature, progress)
+        temperature = geometric(self.annealing.temperature, progress)
         travelled = progress * min(config.schedule_steps / TRAVEL_STEPS, 1)
-        step = max(config.stage_step * _between(self.annealing.step_factor, travelled), 1e-6)
+        step = max(config.stage_step * geometric(self.annealing.step_factor, travelled), 1e-6)
         for team, gains in enumerate(games.gains(play)):
             x, allowed = play[team], games.choices[team]
             choosing = games.groups[team].agents * (allowed.sum(axis=1, keepdims=True) > 1)
@@ -66,10 +67,6 @@ class MirrorSteps(MagneticSteps):
     def update_magnets(self) -> None:
         for magnet, actor in zip(self.magnets, self._actors):
             polyak_update(magnet, actor, self.annealing.magnet_rate)
-
-
-def _between(ends: tuple[float, float], share: float) -> float:
-    return ends[0] * (ends[1] / ends[0]) ** share
 
 
 def nudged(x: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from rllib_delac.critics.annealing import geometric
 from rllib_delac.data.state import Stateful
 from team_symmetric_envs.equilibria.engine import split
 from team_symmetric_envs.equilibria.sampled.estimates import lone_player
@@ -81,7 +82,7 @@ class StageEquilibria(Stateful):
             gains,
             lambda trial: field.gains(field.sample(trial, *draws), self.values),
         )
-        rate = AVERAGING[0] * (AVERAGING[1] / AVERAGING[0]) ** progress
+        rate = geometric(AVERAGING, progress)
         rate = min(1.0, rate * (len(self.values) / len(states)) ** 0.5)
         self._iterates[states] = x
         self._mean[states] += rate * (x - self._mean[states])

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from rllib_delac.critics.annealing import geometric
 from rllib_delac.critics.flows.games import FlowGames
 from rllib_delac.data.state import Stateful
 from team_symmetric_envs.equilibria.sampled.extragradient import (
@@ -67,5 +68,5 @@ class FlowEquilibria(Stateful):
         self._iterate, self._step = extragradient_step(
             games.project, x, self._step, gains(x), gains, CONTROL
         )
-        rate = AVERAGING[0] * (AVERAGING[1] / AVERAGING[0]) ** progress
+        rate = geometric(AVERAGING, progress)
         self._mean += rate * (self._iterate - self._mean)

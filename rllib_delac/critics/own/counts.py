@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rllib_delac.critics.annealing import geometric
 from rllib_delac.critics.base import REPLAY_SETTINGS, Critic, Targets
 from rllib_delac.critics.own.inputs import sees_alike
 from rllib_delac.critics.own.known_states import KnownStates
@@ -118,7 +119,7 @@ class OwnCountsCritic(Critic):
 
         x, steps = known.iterates[states], known.steps[states]
         x, known.steps[states] = extragradient_step(projected, x, steps, gains(x), gains)
-        rate = AVERAGING[0] * (AVERAGING[1] / AVERAGING[0]) ** self.progress
+        rate = geometric(AVERAGING, self.progress)
         known.iterates[states] = x
         known.strategies[states] += rate * (x - known.strategies[states])
 
