@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from team_symmetric_envs.equilibria.kernels.layout import layout
-from team_symmetric_envs.equilibria.kernels.search import METHODS, solve_games
+from team_symmetric_envs.equilibria.kernels.logit_path import LATE, follow
+from team_symmetric_envs.equilibria.kernels.search import METHODS, scaled_problem, solve_games
 from team_symmetric_envs.errors import GameError
 from team_symmetric_envs.games.counts import Floats, Strategies
 from team_symmetric_envs.games.tables import TeamGame
@@ -20,6 +21,7 @@ TOLERANCE = 1e-9
 RESTARTS = 40
 MAX_STEPS = 20_000
 MAX_UNKNOWNS = 6_000
+TILT = 1e-4
 
 _NO_MOVES = np.zeros((0, 0, 0))
 _NO_PROFILES = np.zeros((0, 0))
@@ -61,12 +63,9 @@ def run(
             f"The solver's size limit is {MAX_UNKNOWNS:,}. Use fewer states or actions."
         )
     starts = _NO_PROFILES if near is None else np.concatenate(near, axis=-1).reshape(-1, unknowns)
-    teams = len(team_sizes)
-    if rewards.ndim > 3 + teams:
-        rewards = np.moveaxis(rewards, -1, 3)
     return solve_games(
         *layout(team_sizes, num_actions),
-        _read_only(rewards.reshape(*rewards.shape[:2], *_rows_and_cells(rewards.shape[2:], teams))),
+        _rows_and_cells(rewards, len(team_sizes)),
         _read_only(moves),
         discount,
         np.ascontiguousarray(starts, dtype=np.float64),
@@ -94,13 +93,35 @@ def newton_from(game: TeamGame, starts: Floats) -> tuple[Floats, Floats]:
     return ends, report[:, 0]
 
 
+def logit_limits(game: TeamGame) -> Floats:
+    """The flat profiles where the logit path ends, with one precision for all teams' payoffs.
+
+    Ties can make the path fork. A slight tilt for or against each action takes the other branches.
+    """
+    (rewards,) = _rows_and_cells(game.payoffs[None, None], game.num_teams)
+    shape = layout(game.team_sizes, game.num_actions)
+    problem, _, spreads = scaled_problem(*shape, rewards, _read_only(_NO_MOVES), 0.0)
+    by_team = problem.rewards.reshape(game.num_teams, -1)
+    by_team *= spreads[:, None] / (spreads.max() or 1)
+    tilts = TILT * np.eye(sum(game.num_actions))
+    priors = np.vstack([0 * tilts[0], tilts, -tilts])
+    ends = np.empty_like(priors)
+    for prior, end in zip(priors, ends):
+        follow(problem, prior, MAX_STEPS, LATE, end)
+    return ends
+
+
 def split(profiles: np.ndarray, num_actions: Sequence[int]) -> tuple[np.ndarray, ...]:
     """Flat profiles (..., sum of A_i) as one array per team."""
     return tuple(profiles[..., a:b] for a, b in pairwise(accumulate(num_actions, initial=0)))
 
 
-def _rows_and_cells(shape: tuple[int, ...], teams: int) -> tuple[int, int]:
-    return math.prod(shape[:-teams]), math.prod(shape[-teams:])
+def _rows_and_cells(rewards: Floats, teams: int) -> Floats:
+    """The kernels' (B, S, rows, cells), with a row for each team or for each of its own actions."""
+    if rewards.ndim > 3 + teams:
+        rewards = np.moveaxis(rewards, -1, 3)
+    rows, cells = math.prod(rewards.shape[2:-teams]), math.prod(rewards.shape[-teams:])
+    return _read_only(rewards.reshape(*rewards.shape[:2], rows, cells))
 
 
 def _read_only(array: Floats) -> Floats:

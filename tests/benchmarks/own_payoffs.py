@@ -5,8 +5,10 @@ The peers pin other versions of NumPy and Gambit than ours. Put them on PYTHONPA
     pip install --no-deps --target PEERS gameanalysis==8.1.0 pygambit==17.0.0b2
 """
 
+import itertools
 import tempfile
 import time
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -43,27 +45,25 @@ def saved(game, name, read, **options):
         return read(path)
 
 
-def against_gambit():
+def against_gambit(first_seed=10_000, count=500):
     """payoffs | games | Gambit's symmetric equilibria | listed | joined to a listed one | missed"""
     import pygambit
 
     for ties in (False, True):
-        found, games = np.zeros(3, int), 0
-        for seed in (seed for seed in range(1200) if bool(seed % 4) == ties):
-            game, tables = selfish.random_game(seed, most_players=4)
-            if np.dot(game.team_sizes, game.num_actions) > 9 or games == 100:
-                continue
+        seeds = (seed for seed in itertools.count(first_seed) if bool(seed % 4) == ties)
+        games = ((seed, *selfish.random_game(seed, most_players=4)) for seed in seeds)
+        small = (one for one in games if np.dot(one[1].team_sizes, one[1].num_actions) <= 9)
+        found = np.zeros(3, int)
+        for seed, game, tables in itertools.islice(small, count):
             theirs = saved(game, "game.nfg", lambda path: pygambit.read_nfg(str(path)))
-            listed, games = tse.solve_all(game), games + 1
-            ours = np.array([np.hstack(one.strategies) for one in listed])
-            for x in gambits_symmetric(theirs, game, ties):
-                if selfish.regret(game, tables, x).max() < 1e-7:
-                    # At a triple root, a regret of 1e-8 leaves its logit path 0.002 short.
-                    near = np.abs(ours - np.hstack(x)).max(axis=1).min() < (3e-3 if ties else 1e-6)
-                    found[
-                        0 if near else 1 if any(joined(game, tables, x, y) for y in ours) else 2
-                    ] += 1
-        row("whole" if ties else "normal", games, found.sum(), *found)
+            ours = np.array([np.hstack(one.strategies) for one in tse.solve_all(game)])
+            for x in gambits_symmetric(theirs, game, tables, ties):
+                if np.abs(ours - np.hstack(x)).max(axis=1).min() < (1e-3 if ties else 1e-6):
+                    found[0] += 1
+                else:
+                    found[1 if any(joined(game, tables, x, y) for y in ours) else 2] += 1
+                    print(f"Seed {seed}, own payoffs {game.own_payoffs}: {np.hstack(x)}")
+        row("whole" if ties else "normal", count, found.sum(), *found)
 
 
 def joined(game, tables, strategies, goal, step=0.02):
@@ -92,19 +92,41 @@ def joined(game, tables, strategies, goal, step=0.02):
     return False
 
 
-def gambits_symmetric(theirs, game, ties):
-    """Its polynomial method may not end on a game with ties."""
+def gambits_logit(theirs):
+    """At its default regret, the path stops 0.002 short of a triple root. Lower, it may not end."""
     from pygambit import nash
 
-    methods = [nash.enumpure_solve, nash.logit_solve] if ties else [nash.enumpoly_solve]
-    for method in methods:
-        result = method(theirs)
-        found = result.equilibria if hasattr(result, "equilibria") else [result.equilibrium]
-        for profile in (one for one in found if one is not None):
-            each = [np.array([p for _, p in own], float) for own in profile]
-            teams = [[each[player] for player in team] for team in game.players]
-            if all(np.ptp(team, axis=0).max() < 1e-6 for team in teams):
-                yield [team[0] for team in teams]
+    def count(event):
+        if next(steps) > 100_000:
+            raise TimeoutError
+
+    for regret in (1e-12, 1e-8):
+        steps = itertools.count()
+        with suppress(TimeoutError):
+            return nash.logit_solve(theirs, maxregret=regret, event_callback=count).equilibrium
+    print("Gambit's logit path did not end.")
+
+
+def gambits_symmetric(theirs, game, tables, ties):
+    """Those that its pure, polynomial and logit methods find, each once."""
+    from pygambit import nash
+
+    profiles = [
+        *nash.enumpure_solve(theirs).equilibria,
+        *nash.enumpoly_solve(theirs, maxregret=1e-12, max_rectangles=2000).equilibria,
+    ]
+    if ties:  # Without them, the polynomial method finds all.
+        profiles.append(gambits_logit(theirs))
+    found = []
+    for profile in (one for one in profiles if one is not None):
+        each = [np.array([p for _, p in own], float) for own in profile]
+        teams = [[each[player] for player in team] for team in game.players]
+        x = [team[0] for team in teams]
+        symmetric = all(np.ptp(team, axis=0).max() < 1e-6 for team in teams)
+        new = all(np.abs(np.hstack(x) - np.hstack(y)).max() > 1e-6 for y in found)
+        if symmetric and new and selfish.regret(game, tables, x).max() < 1e-7:
+            found.append(x)
+    return found
 
 
 def against_gameanalysis():

@@ -239,3 +239,21 @@ def test_solve_prints_the_price_of_anarchy(tmp_path, capsys):
     assert found["price_of_anarchy"] == pytest.approx(80 / best)
     assert team_games(["solve", "gmp", "--json"]) == 0
     assert "anarchy" not in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("seed", "point"),
+    [
+        (6, [1 / 2, 1 / 2, 0]),
+        (125, [0, 1 / 2, 1 / 2, 1 / 2, 1 / 2, 2 / 3, 1 / 3]),
+        (386, [3 / 7, 2 / 7, 2 / 7, 1, 0, 1, 0]),
+        (59, [3 / 14, 11 / 14, 0, 1, 0, 1 / 2, 1 / 2]),
+    ],
+)
+def test_a_continuum_is_listed_by_the_points_that_gambit_finds(seed, point):
+    """Three limits of its logit path, and an end of a continuum from its polynomial method."""
+    game, tables = random_game(seed, most_players=4)
+    listed = tse.solve_all(game)
+    assert listed.continuum
+    assert min(np.abs(np.hstack(one.strategies) - point).max() for one in listed) < 1e-3
+    assert max(selfish.regret(game, tables, one.strategies).max() for one in listed) < 1e-8

@@ -8,7 +8,13 @@ from itertools import product
 
 import numpy as np
 
-from team_symmetric_envs.equilibria.engine import TOLERANCE, Equilibrium, newton_from, split
+from team_symmetric_envs.equilibria.engine import (
+    TOLERANCE,
+    Equilibrium,
+    logit_limits,
+    newton_from,
+    split,
+)
 from team_symmetric_envs.equilibria.enumeration.bimatrix import extreme_equilibria
 from team_symmetric_envs.equilibria.enumeration.subdivision import candidates
 from team_symmetric_envs.equilibria.regret import deviation_payoffs, regret, values
@@ -60,6 +66,10 @@ def solve_all(game: TeamGame) -> Equilibria:
         profiles, exhaustive = profiles[solved], bool(solved.all())
     else:
         profiles, exhaustive, continuum = _polynomial(unit)
+        if game.own_payoffs and not exhaustive:
+            for limit in logit_limits(game):
+                if _is_equilibrium(unit, limit) and not _repeats(unit, limit, list(profiles)):
+                    profiles = np.vstack([*profiles, limit])
     found = []
     for profile in sorted(profiles, key=lambda x: tuple(-x.round(9))):
         x = split(profile, game.num_actions)
@@ -97,10 +107,12 @@ def _polynomial(game: TeamGame) -> tuple[Floats, bool, bool]:
     kept: list[Floats] = []
     continua: set[bytes] = set()
     for x in ends[np.lexsort((errors, (ends > 0).sum(axis=1)))]:
-        if (x > 0).tobytes() not in continua and not _repeats(game, x, kept):
+        # A continuum ends where one more action ties. Shared payoffs keep their released lists.
+        face = (x > 0).tobytes() + (_best_replies(game, x).tobytes() if game.own_payoffs else b"")
+        if face not in continua and not _repeats(game, x, kept):
             kept.append(x)
             if _in_continuum(game, x):
-                continua.add((x > 0).tobytes())
+                continua.add(face)
     return np.array(kept), exhaustive and not continua, bool(continua)
 
 
@@ -123,16 +135,22 @@ def _repeats(game: TeamGame, x: Floats, kept: list[Floats]) -> bool:
     distances = np.abs(np.array(kept) - x).max(axis=1)
     if not SAME_POINT < distances.min() < FLAT_ROOT:
         return bool(distances.min() <= SAME_POINT)
-    middle = (x + kept[distances.argmin()]) / 2
-    return bool(regret(game, split(middle, game.num_actions)).max() <= TOLERANCE)
+    return _is_equilibrium(game, (x + kept[distances.argmin()]) / 2)
+
+
+def _is_equilibrium(game: TeamGame, x: Floats) -> bool:
+    return bool(regret(game, split(x, game.num_actions)).max() <= TOLERANCE)
+
+
+def _best_replies(game: TeamGame, x: Floats) -> np.ndarray:
+    payoffs = deviation_payoffs(game, split(x, game.num_actions))
+    return np.concatenate([u >= u.max() - TOLERANCE for u in payoffs])
 
 
 def _in_continuum(game: TeamGame, x: Floats) -> bool:
     """Whether nudges of three sizes toward one best reply each settle on a new equilibrium."""
-    payoffs = deviation_payoffs(game, split(x, game.num_actions))
     teams = np.repeat(np.arange(game.num_teams), game.num_actions)
-    best = np.concatenate([u >= u.max() - TOLERANCE for u in payoffs])
-    directions = (np.eye(len(x)) - x * (teams[:, None] == teams))[best]
+    directions = (np.eye(len(x)) - x * (teams[:, None] == teams))[_best_replies(game, x)]
     lengths = np.abs(directions).max(axis=1, keepdims=True)
     directions = (directions / np.maximum(lengths, 0.02))[lengths[:, 0] > 0.01]
     if len(directions) == 0:

@@ -22,6 +22,8 @@ from team_symmetric_envs.games.counts import Floats, Ints
 
 # Newton's finish may move a probability this far, so that it keeps the path's own equilibrium.
 FINISH_RADIUS = 0.03
+# An early finish is quick. On a continuum of equilibria, only a late one gives the path's limit.
+EARLY, LATE = 4.0, 1e9
 MAX_PRECISION = 1e13
 
 
@@ -89,8 +91,11 @@ def _rebase(blocks: Ints, z: Floats, tangent: Floats, lead: Ints, free: Ints, un
 
 
 @compiled
-def follow(problem: Problem, prior: Floats, max_steps: int, best: Floats) -> float:
-    """Follow the path from `prior`. Puts the best profile in `best`, and returns its regret."""
+def follow(problem: Problem, prior: Floats, max_steps: int, finish: float, best: Floats) -> float:
+    """Follow the path from `prior`. Puts the best profile in `best`, and returns its regret.
+
+    Newton's method may take over once the precision has reached `finish`.
+    """
     n, blocks = len(prior), problem.blocks
     size = n - len(blocks) + 2
     z, tangent, trial, unit = np.zeros(n + 1), np.zeros(n + 1), np.empty(n + 1), np.empty(n + 1)
@@ -101,7 +106,7 @@ def follow(problem: Problem, prior: Floats, max_steps: int, best: Floats) -> flo
     softmax(blocks, z, previous)
     tangent[n] = 1.0
     # The first step has length 0: it only finds the tangent.
-    length, next_finish, lowest = 0.0, 4.0, np.inf
+    length, next_finish, lowest = 0.0, finish, np.inf
     for _ in range(max_steps):
         _rebase(blocks, z, tangent, lead, free, unit)
         for a in range(n + 1):

@@ -5,7 +5,7 @@ import numpy as np
 from team_symmetric_envs.equilibria.kernels.evaluate import evaluate
 from team_symmetric_envs.equilibria.kernels.jit import compiled
 from team_symmetric_envs.equilibria.kernels.layout import FIRST_ACTION, Problem
-from team_symmetric_envs.equilibria.kernels.logit_path import follow, softmax
+from team_symmetric_envs.equilibria.kernels.logit_path import EARLY, follow, softmax
 from team_symmetric_envs.equilibria.kernels.newton import ACCEPTED, EXACT, likely_support, polish
 from team_symmetric_envs.equilibria.kernels.vectors import assign, distance, normalise, shortfalls
 from team_symmetric_envs.games.counts import Floats, Ints
@@ -65,7 +65,7 @@ def _search_near(problem: Problem, near: Floats, max_steps: int, best: Floats) -
         if attempt == 2:
             for a in range(n):
                 start[a] = np.log(near[a] + 1e-3)
-            regret = follow(problem, start, max_steps, found)
+            regret = follow(problem, start, max_steps, EARLY, found)
         else:
             if attempt < 2:
                 assign(start, likely_support(problem, near) if attempt else near)
@@ -98,7 +98,7 @@ def _search(problem: Problem, restarts: int, max_steps: int, best: Floats) -> tu
             seed = seed * 48271 % 2147483647
             prior[a] = (seed / 2147483647 - 0.5) * min(0.25 * attempt, 6.0)
         if attempt <= restarts:
-            regret = follow(problem, prior, max_steps, found)
+            regret = follow(problem, prior, max_steps, EARLY, found)
         else:
             softmax(problem.blocks, prior, start)
             regret = polish(problem, start, 1.0, found)
