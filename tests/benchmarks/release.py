@@ -1,66 +1,106 @@
-"""CPU time of the other benchmarks' workloads, over an earlier release's, run in alternation.
+"""CPU time of what the other benchmarks time, over an earlier release's, run in alternation.
 
-    python -m tests.benchmarks.release CHECKOUT [NAME ...]
+    python -m tests.benchmarks.release CHECKOUT [START_OF_NAME ...]
 
-CHECKOUT is a folder with that release's files. Each side runs in its own process.
+CHECKOUT is a folder with that release's files. Each side runs in its own process. The columns are:
+call | the release's seconds | pairs | median ratio | least | greatest
 """
 
 import gc
+import logging
 import os
 import subprocess
 import sys
 import time
-from functools import partial
+from functools import cache, partial
+from itertools import product
 from pathlib import Path
 from statistics import median
 
-ROUNDS = 5
-SPREAD = "mpe2.simple_spread_v4:parallel_env"
+from tests.benchmarks.measure import row
+
+ROUNDS, ENOUGH = 5, 60  # A call gets no more rounds once it has had this many seconds.
 
 
-def workloads():
-    """Each takes a number of steps, and comes with the number to time."""
-    from pettingzoo.utils.wrappers import BaseParallelWrapper
+def timed_calls():
+    """What each benchmark times on our side of its ratios, at the benchmark's own size."""
+    import numpy as np
 
     import team_symmetric_envs as tse
-    from rllib_delac import ALGORITHMS, cross_play, exploit, train
+    from rllib_delac import ALGORITHMS, exploit, train
+    from tests.benchmarks import from_play, large_teams, race, speed
+    from tests.hidden_games import random_stochastic_case
+    from tests.own_scenarios import scenario
 
-    def run(source, algo="delac", **params):
-        return partial(train, source, algo, env_config=params)
+    def solve_each(games, times=1):
+        games = cache(partial(list, games))
+        return lambda: [tse.solve(game) for game in games() * times]
 
-    def outside(name):
-        return lambda: tse.with_teams(BaseParallelWrapper(tse.parallel_env(name)))
+    def loop(env):
+        for _ in range(2000):
+            env.step(dict.fromkeys(env.agents or env.reset()[0], 1))
+
+    def batched(env):
+        rng, roster = np.random.default_rng(0), env.dynamics.roster
+        teams, states = zip(roster.team_sizes, roster.num_actions), env.dynamics.reset(4096, rng)
+        counts = [rng.multinomial(n, np.full(a, 1 / a), 4096) for n, a in teams]
+        return [env.step_batch(states, counts, rng) for _ in range(200)]
+
+    for algo in ALGORITHMS:
+        yield f"speed/{algo}", partial(train, speed.game(), algo, speed.STEPS)
+    for algo in ("delac", "ippo", "mappo"):
+        plain = partial(train, speed.game(), algo, speed.STEPS, settings={"compiled": False})
+        yield f"speed/{algo}/plain", plain
+    yield "speed/pettingzoo", partial(train, speed.wrapped, "delac", speed.STEPS)
+    for n in (10, 50):
+        yield f"speed/{n}v{n}", partial(train, speed.game(n), "delac", speed.STEPS)
+    for name, work in product(("random_general_sum", *large_teams.FIVE), (loop, batched)):
+        yield f"envs/{name}/{work.__name__}", partial(work, tse.parallel_env(name))
+    for n, actions, times in ((2, 2, 999), (5, 2, 999), (100, 2, 9), (1000, 2, 1), (36, 3, 1)):
+        games = map(partial(tse.random_general_sum, (n, n), actions), range(5))
+        yield f"solver/{n}v{n}", solve_each(games, times)
+    games = (tse.random_stochastic((2, 2), 2, 500 + seed, 20) for seed in range(24))
+    yield "solver/stochastic", solve_each(games)
+    for n in (50, 1000, 100_000):
+        yield f"large_teams/solve/{n}", solve_each(map(scenario, large_teams.FIVE, [n] * 5))
+    for algo, n in product(("delac", "nashq", "ippo", "mappo", "ia2c", "iql"), (50, 1000)):
+        yield f"large_teams/{algo}/{n}", partial(large_teams.timed_run, algo, n)
+    cases = {f"{n}v{n}": next(from_play.signal_cases(n)) for n in (2, 50)}
+    for name, case in (cases | {"stochastic": random_stochastic_case(from_play.FIRST)}).items():
+        yield f"from_play/{name}", partial(exploit, *case[:2])
+    for steps in race.BUDGETS:
+        yield f"race/{steps}", partial(train, race.spread, steps=steps)
+
+
+def other_calls():
+    """Short runs of the paths that no benchmark times."""
+    import team_symmetric_envs as tse
+    from rllib_delac import cross_play, exploit, train
+    from tests.benchmarks import race, speed
 
     def evenly(actions):
         return lambda *_: [1 / actions] * actions
 
-    game, thousands = tse.random_general_sum(), (1000, 1000)
-    return {
-        **{algo: (run(game, algo), 50_000) for algo in ALGORITHMS},
-        "stochastic": (run("random_stochastic"), 50_000),
-        "50v50": (run(tse.random_general_sum((50, 50))), 50_000),
-        "pettingzoo": (run(outside("gmp")), 10_000),
-        "stock": (partial(train, game, "delac", settings={"sampler": "stock"}), 256),
-        "thousands": (run("botnet_defense", team_sizes=thousands), 10_000),
-        "thousands/ippo": (run("botnet_defense", "ippo", team_sizes=thousands), 20_000),
-        "flows": (run("constrained_rps", team_sizes=thousands), 5_000),
-        "few_flows": (run("constrained_rps", team_sizes=(5, 5)), 5_000),
-        "spread": (run(SPREAD, local_ratio=0), 5_000),
-        "spread/ippo": (run(SPREAD, "ippo", local_ratio=0), 3_000),
-        "exploit": (partial(exploit, "random_stochastic", evenly(2)), 100_000),
-        "exploit/spread": (partial(exploit, SPREAD, evenly(5)), 4_000),
-        "cross_play": (partial(cross_play, outside("gmp"), {"even": evenly(2)}), 10_000),
-    }
+    yield "other/stochastic", partial(train, "random_stochastic")
+    stock = partial(train, tse.random_general_sum(), steps=256, settings={"sampler": "stock"})
+    yield "other/stock", stock
+    for n in (5, 1000):
+        flows = partial(train, "constrained_rps", steps=5000, env_config={"team_sizes": (n, n)})
+        yield f"other/flows/{n}", flows
+    yield "other/spread/ippo", partial(train, race.spread, "ippo", 3000)
+    yield "other/exploit", partial(exploit, "random_stochastic", evenly(2))
+    yield "other/exploit/spread", partial(exploit, race.spread, evenly(5), 4000)
+    yield "other/cross_play", partial(cross_play, speed.wrapped, {"even": evenly(2)}, 10_000)
 
 
 def serve():
-    runs = workloads()
+    logging.getLogger("rllib_delac").setLevel(logging.ERROR)
+    runs = dict([*timed_calls(), *other_calls()])
     print(*runs, flush=True)
     for name in sys.stdin:
-        function, steps = runs[name.strip()]
         gc.collect()
         started = time.process_time()
-        function(steps)
+        runs[name.strip()]()
         print(time.process_time() - started, flush=True)
 
 
@@ -78,11 +118,13 @@ def main(checkout, *names):
         return float(side.stdout.readline())
 
     known, _ = (side.stdout.readline().split() for side in sides)
-    for name in names or known:
-        # The first round compiles kernels.
-        _, *pairs = ([seconds(side, name) for side in sides] for _ in range(1 + ROUNDS))
-        ratios = sorted(now / then for then, now in pairs)
-        print(f"{name}: {median(ratios):.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})", flush=True)
+    for name in (name for name in known if name.startswith(names or "")):
+        pairs = []
+        while len(pairs) <= ROUNDS and sum(map(sum, pairs)) < ENOUGH:
+            pairs.append([seconds(side, name) for side in sides])
+        pairs = pairs[1:] or pairs  # The first round may compile kernels.
+        ratios, before = sorted(now / then for then, now in pairs), median(p[0] for p in pairs)
+        row(name, before, len(pairs), median(ratios), ratios[0], ratios[-1])
     for side in sides:
         side.communicate()
 
