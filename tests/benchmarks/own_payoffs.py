@@ -102,7 +102,7 @@ def gambits_logit(theirs):
 
     for regret in (1e-12, 1e-8):
         steps = itertools.count()
-        with suppress(TimeoutError):
+        with suppress(RuntimeError):  # Gambit turns any error into this.
             return nash.logit_solve(theirs, maxregret=regret, event_callback=count).equilibrium
     print("Gambit's logit path did not end.")
 

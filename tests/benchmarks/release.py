@@ -96,6 +96,7 @@ def other_calls():
 def serve():
     logging.getLogger("rllib_delac").setLevel(logging.ERROR)
     runs = dict([*timed_calls(), *other_calls()])
+    runs["speed/delac"]()  # Compiles the solver.
     print(*runs, flush=True)
     for name in sys.stdin:
         gc.collect()
@@ -122,7 +123,7 @@ def main(checkout, *names):
         pairs = []
         while len(pairs) <= ROUNDS and sum(map(sum, pairs)) < ENOUGH:
             pairs.append([seconds(side, name) for side in sides])
-        pairs = pairs[1:] or pairs  # The first round may compile kernels.
+        pairs = pairs[1:] or pairs  # The first round may compile other kernels.
         ratios, before = sorted(now / then for then, now in pairs), median(p[0] for p in pairs)
         row(name, before, len(pairs), median(ratios), ratios[0], ratios[-1])
     for side in sides:
