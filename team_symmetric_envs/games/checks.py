@@ -84,10 +84,18 @@ def profile(
     name: str = "strategies",
 ) -> Strategies:
     """One checked array of shape (*leading, A_i) per team."""
+    shapes = [(*leading, actions) for actions in num_actions]
+    return shaped_profile(strategies, shapes, "the last axis is actions", name)
+
+
+def shaped_profile(
+    strategies: Any, shapes: Sequence[tuple[int, ...]], axes: str, name: str
+) -> Strategies:
+    """One checked array per team, given as they are or as an Equilibrium's."""
     strategies = getattr(strategies, "strategies", strategies)
-    if not hasattr(strategies, "__len__") or len(strategies) != len(num_actions):
-        raise GameError(f"{name} must hold one array for each of the {len(num_actions)} teams.")
+    if not hasattr(strategies, "__len__") or len(strategies) != len(shapes):
+        raise GameError(f"{name} must hold one array for each of the {len(shapes)} teams.")
     return tuple(
-        distributions(f"{name}[{team}]", strategy, (*leading, actions), "the last axis is actions")
-        for team, (strategy, actions) in enumerate(zip(strategies, num_actions))
+        distributions(f"{name}[{team}]", strategy, shape, axes)
+        for team, (strategy, shape) in enumerate(zip(strategies, shapes))
     )

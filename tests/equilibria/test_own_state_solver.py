@@ -44,7 +44,8 @@ def test_selfish_commuters_fill_the_road_until_it_costs_what_the_train_does(
     # For all together, one more driver costs twice the road's share.
     assert best.strategies[0][..., 0] - [0, 0.9] == pytest.approx(0, abs=0.02)
     assert best.welfare == pytest.approx(-(0.45**2 + 0.3 + 0.045) * steps, rel=0.01)
-    assert tse.solve(game, near=found.strategies).method == "near"
+    assert tse.solve(game, near=found).method == "near"
+    assert tse.values(game, found) == pytest.approx(found.values, rel=0.01)
 
 
 def test_a_profile_has_the_regret_of_the_policy_that_plays_it():

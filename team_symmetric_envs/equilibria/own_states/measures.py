@@ -13,7 +13,6 @@ from team_symmetric_envs.equilibria.own_states.marginal import (
     marginal_regret,
     usual_episodes,
 )
-from team_symmetric_envs.errors import GameError
 from team_symmetric_envs.games import checks
 from team_symmetric_envs.games.counts import Floats, Strategies
 from team_symmetric_envs.games.own_states import OwnStateRules, Play
@@ -25,14 +24,8 @@ def checked_profile(
     rules: OwnStateRules, strategies: Sequence[ArrayLike], name: str = "strategies"
 ) -> Strategies:
     """For each team, a strategy at each time and own state (T, X_i, A_i). An endless T is 1."""
-    shapes = list(zip(rules.num_states, rules.roster.num_actions))
-    if not hasattr(strategies, "__len__") or len(strategies) != len(shapes):
-        raise GameError(f"{name} needs one array for each of the {len(shapes)} teams.")
-    axes = "times, own states, actions"
-    return tuple(
-        checks.distributions(f"{name}[{team}]", x, (rules.horizon or 1, *shape), axes)
-        for team, (x, shape) in enumerate(zip(strategies, shapes))
-    )
+    shapes = [(rules.horizon or 1, *own) for own in zip(rules.num_states, rules.roster.num_actions)]
+    return checks.shaped_profile(strategies, shapes, "times, own states, actions", name)
 
 
 def following(profile: Strategies) -> Play:
