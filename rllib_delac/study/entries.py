@@ -43,7 +43,7 @@ def middle_half(scores: list[float]) -> str:
 
 
 def entry_text(cell: Cell, metric: str, summary: Callable[[list[float]], str]) -> str:
-    if not cell.fits:
+    if cell.absence:
         return cell.shortfall
     text = summary(cell.finals[metric]) if cell.finals[metric] else "no result"
     if untold := cell.untold(metric):
@@ -56,5 +56,5 @@ def entry_text(cell: Cell, metric: str, summary: Callable[[list[float]], str]) -
 def measured(cell: Cell) -> str:
     gains, errors = cell.finals["measured_regret"], cell.finals["measured_regret_error"]
     if not gains:
-        return "no result" if cell.fits else cell.shortfall
+        return cell.absence or "no result"
     return plus_minus(float(np.mean(gains)), float(np.linalg.norm(errors)) / len(errors))

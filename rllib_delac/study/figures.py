@@ -79,7 +79,9 @@ def make_figures(study: Mapping[str, Any], cells: Cells) -> Iterator[Picture]:
 
 def _overview(study: Mapping[str, Any], cells: Cells, groups: list[str]) -> Figure:
     """A row for each group of games, with each algorithm's mean share and its interval."""
-    entries = [e for e in study["algorithms"] if any(cells[g, e["label"]].fits for g in groups)]
+    entries = [
+        e for e in study["algorithms"] if not all(cells[g, e["label"]].absence for g in groups)
+    ]
     height = max(SIZE[1], 0.8 + len(groups) * (0.1 + 0.035 * len(entries)))
     figure = Figure(figsize=(SIZE[0] + 1, min(height, _TALLEST)), layout="constrained")
     axes, lines, names, bars = figure.subplots(), [], [], []
@@ -176,7 +178,7 @@ def _curves(
 
 
 def _intervals(figure: Figure, study: Mapping[str, Any], cells: Cells, games: str) -> None:
-    axes, entries = figure.subplots(), study["algorithms"]
+    axes, entries = figure.add_subplot(xscale="log"), study["algorithms"]
     column = [cells[games, e["label"]].estimate("regret", interquartile_mean) for e in entries]
     entries = [entries[row] for row in ranked([column])]
     for row, entry in enumerate(entries):
@@ -189,4 +191,4 @@ def _intervals(figure: Figure, study: Mapping[str, Any], cells: Cells, games: st
     axes.plot(untrained, len(entries), "o", color=_UNTRAINED_STYLE["color"])
     names = [_named(entry["label"], cells, games) for entry in entries]
     axes.set_yticks(range(len(names) + 1), [*names, "untrained"], fontsize=8)
-    axes.set(xscale="log", xlabel="final regret", ylim=(len(names) + 0.6, -0.6))
+    axes.set(xlabel="final regret", ylim=(len(names) + 0.6, -0.6))

@@ -64,6 +64,7 @@ def make_plan(study: Study, path: Path) -> Plan:
     _check_distinct([_games_label(games) for games in study.games], "games")
     _check_distinct([_games_label(games) for games in study.search_games], "search_games")
     _check_search(study)
+    _check_entrants(study, labels)
     searched, scored = (
         _instances(study, g, path.parent) for g in (study.search_games, study.games)
     )
@@ -99,7 +100,9 @@ def make_plan(study: Study, path: Path) -> Plan:
         if games.judge:
             column["judge"] = games.judge
         for entry, label in zip(study.algorithms, labels):
-            if reason := _unsupported(study, entry, info):
+            if not _enters(label, games):
+                column.setdefault("left_out", {})[label] = "not entered"
+            elif reason := _unsupported(study, entry, info):
                 column.setdefault("misfits", {})[label] = reason
     return Plan(
         study.name or path.stem,
@@ -144,6 +147,18 @@ def _after_search(
                 "the same family, which that algorithm fits."
             )
         yield replace(trial, facts=trial.facts | {"search": bases[name]})
+
+
+def _check_entrants(study: Study, labels: Sequence[str]) -> None:
+    for games in (*study.search_games, *study.games):
+        with _inside(f"games {_games_label(games)!r}"):
+            for label in games.algorithms or ():
+                if label.casefold() not in map(str.casefold, labels):
+                    raise SetupError(unknown_name("algorithm label", label, labels))
+
+
+def _enters(label: str, games: Games) -> bool:
+    return not games.algorithms or label.casefold() in map(str.casefold, games.algorithms)
 
 
 def _unsupported(study: Study, entry: Algorithm, info: EnvInfo) -> str | None:
@@ -206,7 +221,7 @@ def _trials(
 ) -> Iterator[Trial]:
     checked = None
     for facts, games, info in instances:
-        if _unsupported(study, entry, info):
+        if not _enters(label, games) or _unsupported(study, entry, info):
             continue
         settings = study.settings | games.settings | entry.settings | candidate
         if games is not checked:

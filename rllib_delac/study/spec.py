@@ -70,6 +70,7 @@ class Games(_Section):
     seeds: Seeds | None = None
     steps: Steps | None = None
     settings: dict[str, Any] = {}
+    algorithms: Annotated[list[str], Field(min_length=1)] | None = None  # By label. None is all.
     published: str | None = None
     rewards: str | None = None
     family: str | None = None  # Each family of games has a search of its own.

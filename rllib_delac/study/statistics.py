@@ -56,15 +56,15 @@ class Cell:
     clocks: list[np.ndarray] = field(default_factory=list)  # Each trial's steps and seconds.
     sampling_error: float = 0.0  # The largest `regret_error` of its trials.
     share_error: float = 0.0  # The same, over each trial's `uniform_regret`.
-    fits: bool = True
+    absence: str = ""  # Why the algorithm has no trials on these games, if that is by design.
     explores: bool = False  # Whether its curves of returns are of exploring play, as old ones are.
     by_size: list[list[dict[str, float]]] = field(default_factory=list)  # By trial, then by size.
 
     @property
     def shortfall(self) -> str:
         """How many trials are not behind this cell's numbers, and why."""
-        if not self.fits:
-            return "does not fit"
+        if self.absence:
+            return self.absence
         return ", ".join(f"{n} {why}" for why, n in self.statuses.items() if why != "finished")
 
     def untold(self, metric: str) -> int:

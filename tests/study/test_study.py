@@ -95,7 +95,7 @@ def test_each_family_has_its_own_search_and_misfits_are_named(tmp_path, local_ra
     steps: 512
     skip_misfits: true
     games:
-      - {source: gmp, family: pennies}
+      - {source: gmp, family: pennies, algorithms: [IPPO]}
       - {source: 'tests.signal_games:signal_env', label: signals, family: others, steps: 256}
     search_games:
       - {source: gmp, params: {omega: 0.3}, family: pennies}
@@ -103,11 +103,12 @@ def test_each_family_has_its_own_search_and_misfits_are_named(tmp_path, local_ra
          judge: cross_play}
     algorithms: [{algo: ippo, grid: {lr: [1e38, 0, 3e-3]}}, ffq]
     """
-    assert study(tmp_path, text) == 1 and len(results(tmp_path / "out")) == 9
+    assert study(tmp_path, text) == 1 and len(results(tmp_path / "out")) == 8
     scored = [row for row in results(tmp_path / "out")[6:] if row["algo"] == "ippo"]
     assert [json.loads(row["settings"])["lr"] for row in scored] == [0, 3e-3]
     tables = report_of(tmp_path / "out").tables
     assert ["FFQ", "does not fit"] in [row[:2] for row in tables["play_2"]]
+    assert ["FFQ", "not entered"] in [row[:2] for row in tables["regret"]]
     assert tables["misfits"][0][:2] == ["signals", "FFQ"]
     assert ["IPPO, on pennies", "lr=0"] in tables["chosen"]
 
@@ -192,6 +193,24 @@ def test_the_shipped_studies_are_valid(name):
     trials = planned(file)
     assert len({trial.id for trial in trials}) == len(trials)
     assert len({trial.facts["algo"] for trial in trials}) == (9 if name == "beyond" else 10)
+
+
+@pytest.mark.slow
+def test_the_fields_study_holds_out_as_many_envs_as_it_tuned_on():
+    scored = [
+        t.facts for t in planned(ROOT / "tuning" / "field.yaml") if t.facts["phase"] == "score"
+    ]
+    held_out = [label.endswith("held out") for label in {facts["games"] for facts in scored}]
+    assert 2 * sum(held_out) >= len(held_out)
+    assert not any(facts["settings"] for facts in scored if facts["algo"] == "delac")
+
+
+def test_a_game_may_name_the_algorithms_that_play_it(tmp_path):
+    text = "{games: [gmp, {source: random_zero_sum, algorithms: [%s]}], algorithms: [iql, ffq]}"
+    pairs = [(t.facts["algo"], t.facts["games"]) for t in planned(write(tmp_path, text % "ffq"))]
+    assert pairs == [("iql", "gmp"), ("ffq", "gmp"), ("ffq", "random_zero_sum")]
+    with pytest.raises(tse.GameError, match="(?s)random_zero_sum.*'qmix'.*FFQ"):
+        planned(write(tmp_path, text % "qmix"))
 
 
 @pytest.mark.slow
