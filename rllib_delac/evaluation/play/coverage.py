@@ -32,10 +32,14 @@ class Coverage:
         return bool(unusual >= min(FEWEST_REWARDED, len(self._returns) / 4))
 
     @property
+    def tabular(self) -> bool:
+        """Whether observations are few, and were met often."""
+        return len(self._keys) <= min(MAX_OBSERVATIONS, self._steps / VISITS)
+
+    @property
     def thorough(self) -> bool:
         """Whether no gain needs a long search: episodes are one step, or observations are few."""
-        few = len(self._keys) <= min(MAX_OBSERVATIONS, self._steps / VISITS)
-        return few or self._steps == len(self._returns)
+        return self.tabular or self._steps == len(self._returns)
 
     @property
     def extremes(self) -> list[float]:

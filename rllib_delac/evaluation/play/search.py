@@ -71,12 +71,15 @@ def search(
                 net.observe(record)
 
     learn(play, actors, ridges, shares.ridge * steps, rng, listen)
+    tabular = shares == RIDGE_FIRST and all(team.tabular for team in coverage.values())
     few = all(team.thorough for team in coverage.values()) and not play.spec.has_images
     if shares == NEURAL_FIRST and few:  # Regression is right there too, and leaves more to measure.
         shares = RIDGE_FIRST
         learn(play, actors, ridges, shares.ridge * steps, rng, listen)
     chosen = [Candidate(ridge, ridge.deviation()) for ridge in ridges]
     remembering = [net for net in remembering if net.suits_env()]
+    if tabular and not remembering:  # Regression then has a value for each observation.
+        return chosen
     replaced = {net.deviation().team for net in remembering}
     nets = [net for net in nets if net.deviation().team not in replaced and net.suits_env()]
     if not (nets := nets + remembering):
