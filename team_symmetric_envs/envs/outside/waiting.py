@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from team_symmetric_envs.envs.actions import WAITING
-from team_symmetric_envs.envs.outside.adapters.base import is_active
+from team_symmetric_envs.envs.outside.adapters.base import ACTIVE, is_active
 from team_symmetric_envs.envs.spec import TeamSpec
 
 
@@ -29,17 +29,18 @@ class Turns:
         """Gives those who wait."""
         self.actions: Sequence[np.ndarray] = self._first  # Each row's latest index.
         self.paused, self._rows, self._waited = set(), list[np.ndarray](), set[Any]()
-        return {agent for agent in live if not is_active(agent, infos.get(agent))}
+        return live & _inactive(infos)
 
     def step(
         self, acted: set[Any], live: set[Any], ended: Mapping, cut: Mapping, infos: Mapping
     ) -> set[Any]:
         """Gives those who wait next, where the env now lists the agents `live`."""
-        if (gone := acted - live) or self.paused:
-            going = (a for a in gone if a in ended or a in self.paused)
-            self.paused = {a for a in going if live and not (ended.get(a) or cut.get(a))}
-        waiting = {a for a in live if not (is_active(a, infos.get(a)) or ended.get(a))}
-        return waiting | self.paused
+        if not live:
+            self.paused = set()
+            return set()
+        going = (a for a in acted - live if a in ended or a in self.paused)
+        self.paused = {a for a in going if not (ended.get(a) or cut.get(a))}
+        return {a for a in live & _inactive(infos) if not ended.get(a)} | self.paused
 
     def show(self, obs: list[np.ndarray], waiting: set[Any], seeing: set[Any]) -> None:
         """Write the waiting agents' rows into `obs`, which has one row for each agent."""
@@ -59,3 +60,9 @@ class Turns:
                     masks[:] = 0
                     masks[team.nearest(played[k])] = WAITING
         self._rows, self._waited = obs, waiting
+
+
+def _inactive(infos: Mapping) -> set[Any]:
+    """Most infos say nothing of turns, and a call for each agent would slow a large team."""
+    told = (a for a, info in infos.items() if isinstance(info, dict) and ACTIVE in info)
+    return {agent for agent in told if not is_active(agent, infos[agent])}
