@@ -1,6 +1,9 @@
 """What `exploit` finds on real envs, against scripted witnesses and OpenSpiel's exact regret."""
 
+import json
+import tarfile
 import time
+from collections import defaultdict
 from functools import cache, partial
 from statistics import median
 
@@ -11,6 +14,7 @@ from rllib_delac import cross_play, exploit, train
 from tests import witnesses
 from tests.benchmarks.long_runs import RECORDS, kept
 from tests.benchmarks.measure import row, run_parts
+from tests.samples import ROOT
 from tests.suites import SUITES, Suite
 
 SEEDS, HALF_TRAINED = range(100, 105), 20_000
@@ -144,6 +148,32 @@ def cost(names=CASES):
         row(name, training, playing, playing / training)
 
 
+def studied(names=("simple_spread", "simple_tag"), seeds=SEEDS):
+    """env | algorithm | seeds with a clear gain | each team's median gain
+
+    The records of `beyond.yaml` hold no policies, so each is trained again with its settings.
+    """
+
+    def again(trial):
+        source, seed = trial["source"], trial["seed"]
+        options = {"env_config": trial["params"], "rewards": trial.get("rewards")}
+        settings = trial["settings"] | QUIET
+        result = train(source, trial["algo"], trial["steps"], seed, settings=settings, **options)
+        return timed(source, result.policy, 100_000, seed, **options)
+
+    with tarfile.open(ROOT / "docs/results/beyond/study.tar.xz") as archive:
+        files = (archive.extractfile(one) for one in archive if one.name.endswith(".json"))
+        trials = [own for own in map(json.load, files) if own.get("phase") == "score"]
+    runs = defaultdict(list)
+    for trial in sorted(trials, key=lambda own: (own["seed"], own["games"], own["algo"])):
+        if trial["games"] in names and trial["seed"] in seeds:
+            label = "study-{games}-{algo}-{seed}".format_map(trial)
+            runs[trial["games"], trial["algo"]].append(kept(label, partial(again, trial), FOLDER))
+    for label, own in runs.items():
+        regret, error = (np.array([run[key] for run in own]) for key in FIGURES[:2])
+        row(*label, (regret > error).any(axis=1).sum(), *np.median(regret, axis=0))
+
+
 def long_budgets():
     """As the first two, at a million steps."""
     against_witnesses(1_000_000)
@@ -151,4 +181,4 @@ def long_budgets():
 
 
 if __name__ == "__main__":
-    run_parts(against_witnesses, against_openspiel, estimates, cost, long_budgets)
+    run_parts(against_witnesses, against_openspiel, estimates, cost, long_budgets, studied)

@@ -31,9 +31,9 @@ def figure(game, p, seed):
     return tse.policy_regret_with_error(tse.parallel_env(game), lambda *_: [p, 1 - p], seed)
 
 
-def coverage():
+def coverage(kinds=(Quorum, WideQuorum, ShiftQuorum)):
     """game | players | needed | share of intervals that cover | median error over the truth"""
-    for kind in (Quorum, WideQuorum, ShiftQuorum):
+    for kind in kinds:
         for game in games(kind):
             rng, covered, widths = np.random.default_rng(0), [], []
             for seed in range(PROFILES):
