@@ -209,7 +209,7 @@ def test_a_game_may_name_the_algorithms_that_play_it(tmp_path):
     text = "{games: [gmp, {source: random_zero_sum, algorithms: [%s]}], algorithms: [iql, ffq]}"
     pairs = [(t.facts["algo"], t.facts["games"]) for t in planned(write(tmp_path, text % "ffq"))]
     assert pairs == [("iql", "gmp"), ("ffq", "gmp"), ("ffq", "random_zero_sum")]
-    with pytest.raises(tse.GameError, match="(?s)random_zero_sum.*'qmix'.*FFQ"):
+    with pytest.raises(tse.GameError, match=r"(?s)random_zero_sum.*'qmix'.*FFQ"):
         planned(write(tmp_path, text % "qmix"))
 
 

@@ -172,6 +172,12 @@ def find_mask(observation: Any, info: Any) -> Any:
     return None
 
 
+def hold_keys(holders: Sequence[Any]) -> bool:
+    """False if none of them can hold a mask. On a large team it is far quicker than looking."""
+    kinds = set(map(type, holders))
+    return any(holders) if kinds == {dict} else any(hasattr(kind, "keys") for kind in kinds)
+
+
 def allowed_by(mask: Any, actions: int) -> NDArray[np.bool_]:
     """A missing or all-zero mask, as at an episode's end, allows everything. Shape (A,)."""
     if mask is None:

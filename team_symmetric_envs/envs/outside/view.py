@@ -19,6 +19,7 @@ from team_symmetric_envs.envs.outside.observations import (
     dtype_of,
     find_mask,
     flatten,
+    hold_keys,
     spec_of,
     width_of,
 )
@@ -211,7 +212,8 @@ class TeamView:
         if features.shape != blank.shape:
             rows = blank.copy()
             rows[at, : features.shape[1]] = features
-        masks = list(map(find_mask, seen, map(infos.get, agents)))
+        told = list(map(infos.get, agents))
+        masks = list(map(find_mask, seen, told)) if hold_keys(seen) or hold_keys(told) else []
         if any(mask is not None for mask in masks):
             allowed = self._allowed(team, agents, masks)
             rows[at, features.shape[1] :] = allowed if self.teams[team].masked else 0
