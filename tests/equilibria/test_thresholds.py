@@ -68,3 +68,9 @@ def test_a_threshold_in_the_next_state():
     gain = game.discount * (1 - helping) ** 999 - game.cost
     regret = tse.regret(game, game.profile(helping))[0]
     assert regret == pytest.approx((1 - helping) * gain / (1 - game.discount), rel=1e-5)
+
+
+def test_a_hundred_agents_with_own_states_are_sampled_since_exact_sums_take_minutes():
+    game = ShiftQuorum(team_sizes=(100,), needed=50)
+    regret, error = figure(game, 0.45, 0)
+    assert 0 < abs(regret[0] - game.true_regret(0.45)) <= error[0] < 0.2 * regret[0]

@@ -31,7 +31,10 @@ def work(rules: OwnStateRules) -> int:
     for team, states in enumerate(rules.num_states):
         sizes = [n - (i == team) for i, n in enumerate(rules.roster.team_sizes)]
         rows, spreads = (math.prod(map(num_counts, sizes, k)) for k in (cells, rules.num_states))
-        costs.append(rows * cells[team] * (states * spreads + _WORK_A_CELL * sum(cells)))
+        averaging = states * spreads + _WORK_A_CELL * sum(cells)
+        # `next_spreads` adds one agent at a time, which costs the most in one large team.
+        moving = sum(x * num_counts(n, x + 1) for n, x in zip(sizes, rules.num_states))
+        costs.append(rows * cells[team] * max(averaging, moving))
     return len(rules.times(NEGLECTED)) * max(costs)
 
 
