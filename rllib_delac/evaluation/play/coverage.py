@@ -31,15 +31,14 @@ class Coverage:
         unusual = np.count_nonzero(np.array(self._returns) != np.median(self._returns))
         return bool(unusual >= min(FEWEST_REWARDED, len(self._returns) / 4))
 
-    @property
-    def tabular(self) -> bool:
-        """Whether observations are few, and were met often."""
-        return len(self._keys) <= min(MAX_OBSERVATIONS, self._steps / VISITS)
+    def tabular(self, actions: int = 1) -> bool:
+        """Whether observations are few, and were met often for each of so many actions."""
+        return len(self._keys) <= min(MAX_OBSERVATIONS, self._steps / VISITS / actions)
 
     @property
     def thorough(self) -> bool:
         """Whether no gain needs a long search: episodes are one step, or observations are few."""
-        return self.tabular or self._steps == len(self._returns)
+        return self.tabular() or self._steps == len(self._returns)
 
     @property
     def extremes(self) -> list[float]:

@@ -16,6 +16,7 @@ from rllib_delac.evaluation.responders.neural import Method, NeuralResponder
 from rllib_delac.evaluation.responders.remembering import Remembering
 from rllib_delac.evaluation.responders.vtrace import VTrace
 from rllib_delac.sampling.actors import Actor
+from team_symmetric_envs.envs.spec import MANY_ACTIONS
 
 METHODS: tuple[type[Method], ...] = Dyna, VTrace
 
@@ -71,7 +72,9 @@ def search(
                 net.observe(record)
 
     learn(play, actors, ridges, shares.ridge * steps, rng, listen)
-    tabular = shares == RIDGE_FIRST and all(team.tabular for team in coverage.values())
+    actions = max(play.spec.roster.num_actions)
+    tabular = shares == RIDGE_FIRST and actions <= MANY_ACTIONS
+    tabular = tabular and all(team.tabular(actions) for team in coverage.values())
     few = all(team.thorough for team in coverage.values()) and not play.spec.has_images
     if shares == NEURAL_FIRST and few:  # Regression is right there too, and leaves more to measure.
         shares = RIDGE_FIRST
