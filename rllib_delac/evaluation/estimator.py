@@ -13,7 +13,7 @@ from rllib_delac.evaluation.responders.vtrace import VTrace
 from rllib_delac.sampling.actors import Actor
 from rllib_delac.sampling.info import EnvInfo
 
-FEWEST_STEPS, SHORT_RUN_STEPS = 1024, 128  # For one measurement.
+FEWEST_STEPS = 1024  # For one measurement.
 CURVE_POINTS = 4  # The most measurements between the first and the final one.
 NEURAL_STEPS = 20_000  # A smaller budget goes to the ridge responder alone.
 _STREAM = 2
@@ -33,8 +33,7 @@ class Estimator:
         if share == 0:
             return 0
         if final or not self.latest:
-            fewest = np.clip(share * end / 2, SHORT_RUN_STEPS, FEWEST_STEPS)
-            return int(max(fewest, final * share * steps / 2))
+            return max(FEWEST_STEPS, int(final * share * steps / 2))
         rate = share if steps > end else share / 2
         saved = int(rate * (steps - self.latest["estimated_at"]))
         fewest = max(FEWEST_STEPS, _STEPS_A_WORLD * worlds, rate * end / (CURVE_POINTS + 1))

@@ -154,7 +154,7 @@ def _rescored(algorithm: TeamAlgorithm, info: EnvInfo, steps: int) -> dict[str, 
     info, networks = replace(info, recurrent=algorithm.config.recurrent), algorithm.networks()
     if scores := scorer_for(info).score(networks):
         return {key: scores[key] for key in ("regret", *CONTEXT)}
-    budget = max(_budget(algorithm, steps), FEWEST_STEPS)
+    budget = _budget(algorithm, steps) or FEWEST_STEPS
     return measured_regret(info, policy_profile(info, networks), budget, [0])
 
 

@@ -87,7 +87,6 @@ def test_an_old_runs_estimate_is_called_an_opinion(delac):
 def test_a_study_of_an_env_with_no_model(delac, tmp_path):
     (tmp_path / "study.yaml").write_text(f"""
 steps: 1024
-settings: {{estimate_budget: 2}}  # A run this short would measure with only 128 steps.
 games:
   - {{source: '{HIDDEN}', params: {json.dumps(PARAMS)}, label: '<b>hidden</b>', rewards: mean}}
   - gmp
@@ -101,7 +100,7 @@ algorithms: [{{algo: delac, grid: {{lr: [0, 3e-2]}}}}, iql]
     env = tse.parallel_env(**PARAMS)
     policies = [tse.load_policy(f"out/policies/{row['trial']}.npz") for row in rows]
     played = [[p(env.state_observations[0], f"team{i}_0") for i in range(2)] for p in policies]
-    assert json.loads(rows[0]["settings"]) == {"estimate_budget": 2, "lr": 0.03}
+    assert json.loads(rows[0]["settings"]) == {"lr": 0.03}
     for row, x in zip(rows, played):
         assert float(row["return/team1"]) == pytest.approx(tse.values(env.game, x)[1], abs=0.2)
         # It is absent where no deviation changes a reward, as at IQL's pure equilibrium here.

@@ -22,7 +22,7 @@ def true_regret(game, result):
 
 @pytest.mark.parametrize("algo", ALGORITHMS)
 def test_it_is_measured_and_errs_high(algo):
-    result = train(hidden(GAME), algo, steps=256, settings={"estimate_budget": 8})
+    result = train(hidden(GAME), algo, steps=256)
     true, last = true_regret(GAME, result), result.history[-1]
     assert 0.8 * true <= result.regret_estimate < true + 2
     assert last["measured_regret"] - 2 * last["measured_regret_error"] <= true
@@ -32,7 +32,7 @@ def test_it_is_measured_and_errs_high(algo):
 @pytest.mark.parametrize("algo", ["delac", "nashq"])
 def test_a_critic_that_cannot_fit_the_game_does_not_hide_regret(algo):
     game = tse.random_general_sum((80, 80), game_seed=3)
-    result = train(hidden(game), algo, steps=2048, settings={"estimate_budget": 1})
+    result = train(hidden(game), algo, steps=2048)
     assert result.regret_estimate >= true_regret(game, result) / 2
 
 
@@ -44,7 +44,7 @@ def test_a_trials_first_and_last_figures_both_cover_whole_long_episodes(tmp_path
       - source: 'tests.hidden_games:Hidden'
         params: {{source: '{tmp_path / "game.json"}', max_cycles: 500}}
     algorithms: [ia2c]
-    settings: {{lr: 0, estimate_budget: 2, num_envs_per_env_runner: 1}}
+    settings: {{lr: 0, num_envs_per_env_runner: 1}}
     """)
     found = run_trial(*planned(tmp_path / "study.yaml"))
     assert 1 / 3 < found["untrained_regret_estimate"] / found["regret_estimate"] < 3
@@ -102,4 +102,4 @@ def test_it_spends_about_its_budget(end, share, monkeypatch):
         train(Bandits, "ia2c", end, settings=settings | {"estimate_budget": budget})
         spent.append(sum(steps))
         steps.clear()
-    assert spent[1] - spent[0] == pytest.approx(max(share * end, 2 * 128), rel=0.15)
+    assert spent[1] - spent[0] == pytest.approx(max(share * end, 2 * 1024), rel=0.15)
