@@ -31,6 +31,29 @@ class Hidden(ParallelEnv):
         return outcome
 
 
+class Pictured(Hidden):
+    """Each state is a picture with a lamp in its own row. Noise makes every picture new."""
+
+    def __init__(self, source, noise=0, **params):
+        super().__init__(source, **params)
+        self.observation_space = lambda agent: spaces.Box(0, 255, (20, 12, 3), np.uint8)
+        self._noise, self._rng = noise, np.random.default_rng(0)
+
+    def picture(self, state):
+        picture = self._rng.integers(120, 121 + self._noise, (20, 12, 3), np.uint8)
+        picture[2 + 4 * state, 5:7] = 200
+        return picture
+
+    def _shown(self, seen, *rest):
+        return dict.fromkeys(seen, self.picture(np.argmax(seen[self.possible_agents[0]]))), *rest
+
+    def reset(self, seed=None, options=None):
+        return self._shown(*super().reset(seed))
+
+    def step(self, actions):
+        return self._shown(*super().step(actions))
+
+
 class Detour(ParallelEnv):
     """Action 1 costs 1 now, and pays 3 two steps later. The agent sees the time and its past."""
 

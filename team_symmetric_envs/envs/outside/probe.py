@@ -24,7 +24,7 @@ HIDDEN = "the critic sees what a team cannot"
 TURNS = "agents take turns"
 AXES = "an action has several axes"
 LARGE = "its observations are too large to replay"
-IMAGES = "agents see images"
+IMAGES = "agents see images that seldom repeat"
 SHORT_EPISODE = 32
 STEPS, STEPS_TO_AN_END = 256, 1024
 # An env that is a batch, or shows more numbers than this, gets a quarter of both.
@@ -146,6 +146,7 @@ def probe(view: GameView, spec: EnvSpec, judged: Sequence[int]) -> EnvSpec:
             "No step of random play changed an agent's image, so the agents may be blind. Some "
             "envs, such as pistonball, draw only with the parameter render_mode=rgb_array."
         )
+    varied = IMAGES if images and found.seldom_repeats else None
     changes = sum(a != b for a, b in pairwise(found.rewards))
     fixed = len(set(episodes)) == 1 and episodes[0][1]
     length = float(np.mean([length for length, _ in episodes] or steps))
@@ -153,7 +154,7 @@ def probe(view: GameView, spec: EnvSpec, judged: Sequence[int]) -> EnvSpec:
     traits = Traits(
         shared_observations=found.shared,
         asymmetry=unsearched or (str(fault) if fault else apart),
-        own_views=AXES if several else found.own_views or (IMAGES if images else None),
+        own_views=AXES if several else found.own_views or varied,
         unequal_rewards=next(iter(unequal.values()), None),
         open_ended=endless and spec.discount is None,
         long_episodes=found.long_episodes,
