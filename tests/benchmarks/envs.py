@@ -8,8 +8,8 @@ from tests.benchmarks.measure import row, run_parts, seconds
 GAMES = 4096
 
 
-def step_costs(name, players):
-    """Seconds per step: of the ParallelEnv, and of the batched dynamics."""
+def steppers(name, players=None):
+    """Two functions that make a step: of the ParallelEnv, and of the batched dynamics."""
     sizes = tse.parallel_env(name).dynamics.roster.team_sizes
     env = tse.parallel_env(name, team_sizes=[players] * len(sizes) if players else sizes)
     rng, roster = np.random.default_rng(0), env.dynamics.roster
@@ -22,7 +22,13 @@ def step_costs(name, players):
 
     teams = zip(roster.team_sizes, roster.num_actions)
     counts = [rng.multinomial(n, np.full(a, 1 / a), GAMES) for n, a in teams]
-    return seconds(loop), seconds(lambda: env.step_batch(states, counts, rng)) / GAMES
+    return loop, lambda: env.step_batch(states, counts, rng)
+
+
+def step_costs(name, players):
+    """Seconds for one game's step, in each."""
+    loop, batched = steppers(name, players)
+    return seconds(loop), seconds(batched) / GAMES
 
 
 def default_sizes():

@@ -1,10 +1,11 @@
 """Seeded results on every path through the trainer, to compare with a release's.
 
-    python -m tests.benchmarks.references record FILE    # with the release on Python's path
-    python -m tests.benchmarks.references compare FILE [NAME ...]
-    python -m tests.benchmarks.references spread NAME ...  # each figure over seeds, on either side
+    python -m tests.benchmarks.references record FOLDER [NAME ...]  # once with each commit
+    python -m tests.benchmarks.references compare BEFORE AFTER
+    python -m tests.benchmarks.references spread FOLDER NAME ...  # ten seeds of paths that moved
 
 It calls public functions only. Figures repeat exactly on one machine, so record on yours first.
+Runs that a folder already holds are not made again.
 """
 
 import json
@@ -23,10 +24,12 @@ from rllib_delac import cross_play, exploit, train
 from tests import changing_envs as changing
 from tests import outside_envs as outside
 from tests import stored_runs
+from tests.benchmarks.long_runs import kept
 from tests.hidden_games import hidden
 from tests.samples import DATA
 from tests.signal_games import signal_env
 
+SEEDS = range(1, 11)
 SPREAD = "mpe2.simple_spread_v4:parallel_env", {"local_ratio": 0}
 ENVS = {
     "matrix": ("random_general_sum", {}),
@@ -74,84 +77,104 @@ VARIANTS = {
 def figures(result):
     """What was learned, as each network's sum of squares, and how it was scored."""
     squares = [sum(np.square(x).sum() for x in n.arrays.values()) for n in result.policy.networks]
-    scores = result.regret, result.regret_estimate, *(result.returns or {}).values()
-    return {"weights": list(map(float, squares)), "scores": [x for x in scores if x is not None]}
+    scores = {
+        "regret": result.regret,
+        "regret_estimate": result.regret_estimate,
+        "measured_regret": result.history[-1].get("measured_regret"),
+    }
+    found = {"weights": list(map(float, squares)), "returns": [*(result.returns or {}).values()]}
+    return found | {kind: [x] for kind, x in scores.items() if x is not None}
 
 
-def trained(algo, env, settings=None, steps=1024, seed=1, episodes=0, **options):
+def trained(algo, env, seed, settings=None, **options):
     source, params = ENVS[env]
     settings = {"min_sample_timesteps_per_iteration": 512, **(settings or {})}
-    options |= {"env_config": params, "settings": settings}
-    found = figures(result := train(source, algo, steps, seed, **options))
-    if episodes:  # A run's own returns come from a few episodes, which differ between releases.
-        table = cross_play(source, {"it": result.policy}, episodes, seed, params)
-        found["scores"] = table.returns.ravel().tolist()
-    return found
+    return figures(train(source, algo, 1024, seed, env_config=params, settings=settings, **options))
 
 
-def resumed(name):
+def resumed(name, seed):
+    """A stored run has one seed, so the others are fresh runs of the same length."""
+    arguments = stored_runs.RUNS[name] | {"steps": 768}
+    if seed != SEEDS[0]:
+        return figures(train(**arguments | {"seed": seed}))
     with tempfile.TemporaryDirectory() as folder:
         out = shutil.copytree(DATA / "version2" / name, Path(folder) / name)
-        return figures(train(**stored_runs.RUNS[name], steps=768, out=out, resume=True))
+        return figures(train(**arguments, out=out, resume=True))
 
 
-def played(env):
+def gains(source, policy, steps, seed, params=None):
+    found = exploit(source, policy, steps, seed, env_config=params)
+    kinds = {"gain": found.regret, "joint gain": found.joint_regret, "error": found.regret_error}
+    return {kind: own.tolist() for kind, own in kinds.items()}
+
+
+def played(env, seed):
+    """Every seed answers the same policy."""
     source, params = ENVS[env]
     policy = train(source, "ia2c", 256, env_config=params, settings={"estimate_budget": 0}).policy
-    found = exploit(source, policy, 6000, env_config=params)
-    table = cross_play(source, {"trained": policy}, 20, env_config=params)
-    gains = [*found.regret, *found.joint_regret, *found.regret_error]
-    return {"gains": gains, "cross-play": table.returns.ravel().tolist()}
+    table = cross_play(source, {"trained": policy}, 20, seed, params)
+    found = gains(source, policy, 6000, seed, params)
+    return found | {"cross-play": table.returns.ravel().tolist()}
 
 
 def paths():
+    """Each name, and a function of the seed."""
     for algo, envs in TRAINED.items():
         for env in envs:
-            yield f"{algo}/{env}", partial(trained, algo, env)
+            run = partial(trained, algo, env)
+            yield f"{algo}-{env}", run
             if algo in ("delac", "nashq", "iql", "qmix", "mappo"):
-                yield f"{algo}/{env}/plain", partial(trained, algo, env, {"compiled": False})
+                yield f"{algo}-{env}-plain", partial(run, settings={"compiled": False})
     for name, (algo, env, options) in VARIANTS.items():
-        yield f"variant/{name}", partial(trained, algo, env, **options)
+        yield f"variant-{name}", partial(trained, algo, env, **options)
     for name in stored_runs.RUNS:
-        yield f"resume/{name}", partial(resumed, name)
+        yield f"resume-{name}", partial(resumed, name)
     for env in ENVS:
-        yield f"play/{env}", partial(played, env)
-    game = tse.random_general_sum((10, 10))
-    yield "play/mixed", lambda: {"gains": [*exploit(game, by_index, 20_000).regret]}
+        yield f"play-{env}", partial(played, env)
+    yield "play-mixed", partial(gains, tse.random_general_sum((10, 10)), by_index, 20_000)
 
 
-def spread(*names):
-    """For training paths whose arithmetic has changed. Other commands use seed 1."""
+def record(folder, *names, seeds=SEEDS[:1]):
     runs = dict(paths())
-    for name in names:
-        found = [runs[name](seed=seed, episodes=500) for seed in range(1, 11)]
-        for kind in found[0]:
-            for column in zip(*(run[kind] for run in found)):
-                low, middle, high = np.quantile(column, [0, 0.5, 1])
-                print(f"{name}, {kind}: {column[0]:.4g}, in {middle:.4g} ({low:.4g} to {high:.4g})")
+    for name in names or runs:
+        for seed in seeds:
+            kept(str(seed), partial(runs[name], seed), Path(folder, name))
 
 
-def main(command, file, *names):
-    logging.getLogger("rllib_delac").setLevel(logging.ERROR)
-    if command == "spread":
-        return spread(file, *names)
-    chosen = {name: run for name, run in paths() if not names or any(n in name for n in names)}
-    if command == "record":
-        lines = (f"{json.dumps(name)}: {json.dumps(run())}" for name, run in chosen.items())
-        Path(file).write_text("{\n" + ",\n".join(lines) + "\n}\n")
-        return
-    stored, kinds = json.loads(Path(file).read_text()), defaultdict(Counter)
-    for name, run in chosen.items():
-        for kind, now in run().items():
-            then = stored[name][kind]
-            near = np.allclose(now, then, rtol=1e-4, atol=0)
-            verdict = "equal" if now == then else "within 1e-4" if near else "other"
-            kinds[kind][verdict] += 1
-            if verdict == "other":
-                print(f"{name}, {kind}: {np.array(then)} became {np.array(now)}")
-    for kind, verdicts in kinds.items():
-        print(f"{kind}: {dict(verdicts)}")
+def verdict(before, after):
+    """For one kind of figure, with a row a seed. The first seed decides what needs the others."""
+    if np.array_equal(after[0], before[0], equal_nan=True):
+        return "equal"
+    if np.allclose(after[0], before[0], rtol=1e-4, atol=0):
+        return "within 1e-4"
+    if min(len(before), len(after)) < len(SEEDS):
+        return "moved, so run `spread`"
+    if np.isnan(after).all():
+        return "absent"
+    middle = np.nanmedian(after, axis=0)
+    inside = (before.min(axis=0) <= middle) & (middle <= before.max(axis=0))
+    return "median within the spread" if inside.all() else "outside the spread"
+
+
+def stored(folder):
+    runs = [json.loads(x.read_text()) for seed in SEEDS for x in folder.glob(f"{seed}.json")]
+    return {kind: np.array([run[kind] for run in runs]) for kind in runs[0] if runs[0][kind]}
+
+
+def compare(*folders):
+    verdicts = defaultdict(Counter)
+    for name, _ in paths():
+        before, after = (stored(Path(folder, name)) for folder in folders)
+        for kind, then in before.items():
+            verdicts[kind][found := verdict(then, after[kind])] += 1
+            if found.startswith(("moved", "outside")):
+                low, high, now = then.min(axis=0), then.max(axis=0), np.nanmedian(after[kind], 0)
+                print(f"{name}, {kind}: {found}. {low} to {high} became {now}")
+    for kind, counts in verdicts.items():
+        print(f"{kind}: {dict(counts)}")
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    logging.getLogger("rllib_delac").setLevel(logging.ERROR)
+    commands = {"record": record, "spread": partial(record, seeds=SEEDS), "compare": compare}
+    commands[sys.argv[1]](*sys.argv[2:])

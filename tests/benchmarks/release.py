@@ -24,11 +24,9 @@ ROUNDS, ENOUGH = 5, 60  # A call gets no more rounds once it has had this many s
 
 def timed_calls():
     """What each benchmark times on our side of its ratios, at the benchmark's own size."""
-    import numpy as np
-
     import team_symmetric_envs as tse
     from rllib_delac import ALGORITHMS, exploit, train
-    from tests.benchmarks import from_play, large_teams, race, speed
+    from tests.benchmarks import envs, from_play, large_teams, race, speed
     from tests.hidden_games import random_stochastic_case
     from tests.own_scenarios import scenario
 
@@ -36,15 +34,9 @@ def timed_calls():
         games = cache(partial(list, games))
         return lambda: [tse.solve(game) for game in games() * times]
 
-    def loop(env):
-        for _ in range(2000):
-            env.step(dict.fromkeys(env.agents or env.reset()[0], 1))
-
-    def batched(env):
-        rng, roster = np.random.default_rng(0), env.dynamics.roster
-        teams, states = zip(roster.team_sizes, roster.num_actions), env.dynamics.reset(4096, rng)
-        counts = [rng.multinomial(n, np.full(a, 1 / a), 4096) for n, a in teams]
-        return [env.step_batch(states, counts, rng) for _ in range(200)]
+    def repeat(call, times):
+        for _ in range(times):
+            call()
 
     for algo in ALGORITHMS:
         yield f"speed/{algo}", partial(train, speed.game(), algo, speed.STEPS)
@@ -54,8 +46,10 @@ def timed_calls():
     yield "speed/pettingzoo", partial(train, speed.wrapped, "delac", speed.STEPS)
     for n in (10, 50):
         yield f"speed/{n}v{n}", partial(train, speed.game(n), "delac", speed.STEPS)
-    for name, work in product(("random_general_sum", *large_teams.FIVE), (loop, batched)):
-        yield f"envs/{name}/{work.__name__}", partial(work, tse.parallel_env(name))
+    for name in ("random_general_sum", *large_teams.FIVE):
+        loop, batched = envs.steppers(name)
+        yield f"envs/{name}/loop", partial(repeat, loop, 2000)
+        yield f"envs/{name}/batched", partial(repeat, batched, 200)
     for n, actions, times in ((2, 2, 999), (5, 2, 999), (100, 2, 9), (1000, 2, 1), (36, 3, 1)):
         games = map(partial(tse.random_general_sum, (n, n), actions), range(5))
         yield f"solver/{n}v{n}", solve_each(games, times)
