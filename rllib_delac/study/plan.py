@@ -101,7 +101,7 @@ def make_plan(study: Study, path: Path) -> Plan:
             column["judge"] = games.judge
         for entry, label in zip(study.algorithms, labels):
             if not _enters(label, games):
-                column.setdefault("left_out", {})[label] = "not entered"
+                column.setdefault("left_out", []).append(label)
             elif reason := _unsupported(study, entry, info):
                 column.setdefault("misfits", {})[label] = reason
     return Plan(

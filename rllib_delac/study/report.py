@@ -37,9 +37,9 @@ def write_report(location: str | Path) -> list[str]:
             (folder / name).mkdir(exist_ok=True)
         cells = collect(store.records())
         for games in store.study["games"]:
-            misfits = dict.fromkeys(games.get("misfits", ()), "does not fit")
-            for label, why in (misfits | games.get("left_out", {})).items():
-                cells[games["label"], label].absence = why
+            for key, why in (("misfits", "does not fit"), ("left_out", "not entered")):
+                for label in games.get(key, ()):
+                    cells[games["label"], label].absence = why
         tables = [*make_tables(store.study, cells), *size_tables(store.study, cells)]
         for table in tables:
             write_text(folder / "tables" / f"{table.name}.md", table.markdown())
