@@ -99,8 +99,10 @@ def exact_gains(game, policy):
     table, recalls = TabularPolicy(game), game.get_type().provides_information_state_tensor
     for state, probs in zip(table.states, table.action_probability_array):
         seen = state.information_state_tensor() if recalls else state.observation_tensor()
-        answer = policy(np.float32(seen), f"player_{state.current_player()}")
-        probs[:] = np.multiply(answer, state.legal_actions_mask()) + 1e-300 * probs
+        legal = state.legal_actions_mask()
+        info = [{"action_mask": legal}] if hasattr(policy, "networks") else []  # They read it.
+        answer = policy(np.float32(seen), f"player_{state.current_player()}", *info)
+        probs[:] = np.multiply(answer, legal) + 1e-300 * probs
         probs /= probs.sum()
     return nash_conv(game, table, False).player_improvements
 

@@ -239,6 +239,12 @@ def test_a_run_and_exploit_report_openspiels_regret(tmp_path, capsys):
     assert found.exact_regret == pytest.approx(exact[::-1], abs=1e-6)
 
 
+def test_a_trained_policy_is_judged_with_the_masks_that_it_reads():
+    game = pyspiel.load_game("leduc_poker")
+    result = train(game, "ippo", 64, settings=TINY)
+    assert result.regret == pytest.approx(exact_gains(game, result.policy).max(), abs=1e-6)
+
+
 def test_a_game_tree_past_the_size_limit_has_no_exact_regret():
     with pytest.raises(tse.GameError, match=r"100,000 histories.*exploit"):
         tse.policy_regret(pyspiel.load_game("tic_tac_toe"), always(*[1 / 9] * 9))
