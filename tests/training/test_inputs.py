@@ -1,6 +1,6 @@
-from functools import partial
-
 """Images, and the size limit of a batch."""
+
+from functools import partial
 
 import numpy as np
 import pytest
