@@ -10,8 +10,10 @@ skip_misfits: true
 search_games:
   # With one team, a search goes by the return, so it need not spend steps on estimating regret.
   - {source: &spread 'mpe2.simple_spread_v4:parallel_env', params: {local_ratio: 0, max_cycles: 20}, family: spread, seeds: [0], settings: {estimate_budget: 0.01}}
-  # On a chase, regret_estimate cannot tell.
+  # On a chase, regret_estimate cannot tell: a search by it chose a rate at which DelAC's chasers hardly learn.
+  # So the judge is cross-play, which was settled before any trial was scored.
   - {source: &tag 'mpe2.simple_tag_v4:parallel_env', params: {num_obstacles: 1}, rewards: mean, family: tag, seeds: [0], judge: cross_play}
+  # The study sees no model here. `python -m tests.benchmarks.signal_study DIR` gives the true regret.
   - {source: &signals 'tests.signal_games:signal_env', game_seeds: [200, 201, 202], family: signals, steps: 100_000, seeds: [0]}
   - {source: swarm_logistics, label: swarm_logistics 200, params: {team_sizes: [200, 200]}, family: scenarios, seeds: [0]}
   - {source: network_slicing, label: network_slicing 200, params: {team_sizes: [200, 200]}, family: scenarios, seeds: [0]}

@@ -3,6 +3,9 @@
 A cell is regret over that with all five, on the same game and seed: the geometric mean, with its
 95% interval by Student's t. Above 1, the addition helps. The last parts look again at the two
 that show no gain, each against DelAC's defaults.
+
+Stakes and pooled targets need the empirical model, so its row lacks them too. DelAC does without
+stakes, since they show no gain. It keeps pooled targets for about a tenth on the scenarios.
 """
 
 from functools import partial

@@ -1,6 +1,8 @@
 """Default DelAC's exact regret, on game seeds that played no part in choosing its defaults.
 
 Columns: games | count | steps | mean regret | worst | median share of uniform's | worst share
+
+Smooth payoffs are sums of four random waves in the action shares.
 """
 
 import numpy as np

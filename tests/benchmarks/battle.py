@@ -1,6 +1,9 @@
 """DelAC's self-play in MAgent2's battle, with default settings, against random play.
 
 Columns: seed | episodes with more survivors | mean survivors | random play's | peak GB so far
+
+The policy meets random play 25 times on each side. A run takes about half an hour and 2.3 GB.
+Do not cut it short: at 150,000 steps, one run won only half of its episodes.
 """
 
 import resource

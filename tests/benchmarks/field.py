@@ -1,4 +1,7 @@
-"""DelAC's default settings on the field's benchmarks. Runs are kept in `records/field`."""
+"""DelAC's default settings on the field's benchmarks. Runs are kept in `records/field`.
+
+Only missing runs are made. Set BENCHMARK_RECORDS to an empty folder to run them all again.
+"""
 
 import time
 from functools import partial

@@ -1,4 +1,7 @@
-"""Regret measured from play alone, against the truth. Every model is hidden from it."""
+"""Regret measured from play alone, against the truth. Every model is hidden from it.
+
+Each game is behind a plain ParallelEnv. The truth is from sampling or backward induction.
+"""
 
 import time
 

@@ -1,6 +1,8 @@
 """Solving, scoring and learning scenarios with no table, with default settings.
 
 A share is regret over the uniform policy's, both on draws that the solver or the run never saw.
+
+It takes about two hours on one core. The other scenarios are in `tests/own_scenarios.py`.
 """
 
 import resource

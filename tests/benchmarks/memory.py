@@ -1,4 +1,8 @@
-"""Recurrent actors, with default settings: a cue to remember, public envs, and their cost."""
+"""Recurrent actors, with default settings: a cue to remember, public envs, and their cost.
+
+Each of two agents is shown one of two cues, and is to name it later. That env has no `state()`.
+With memory, the baselines make fewer updates a batch, which lowers their cost.
+"""
 
 import time
 from functools import partial

@@ -3,6 +3,9 @@
 The peers pin other versions of NumPy and Gambit than ours. Put them on PYTHONPATH by themselves:
 
     pip install --no-deps --target PEERS gameanalysis==8.1.0 pygambit==17.0.0b2
+
+Each algorithm tries a third of its default rates, those rates, and three times them, at the smaller
+size on another seed. A congestion game has two teams and four links, and each seed is another game.
 """
 
 import itertools

@@ -2,6 +2,8 @@
 
 PPO has one shared policy. It runs with RLlib's defaults, and with the settings that were tuned for
 our IPPO on this task.
+
+DelAC's times are whole `train` calls, with their estimate of regret.
 """
 
 import time

@@ -1,4 +1,9 @@
-"""Default settings on envs whose agents have their own observations."""
+"""Default settings on envs whose agents have their own observations.
+
+It takes about two hours on one core, and resumes if BENCHMARK_RUNS names a folder. A signal game is
+a plain ParallelEnv, and its regret comes from sampling that uses none of the training code.
+Other particle worlds train with their teams' mean rewards.
+"""
 
 import importlib
 import time

@@ -1,4 +1,8 @@
-"""What `exploit` finds on real envs, against scripted witnesses and OpenSpiel's exact regret."""
+"""What `exploit` finds on real envs, against scripted witnesses and OpenSpiel's exact regret.
+
+A witness is a scripted deviation, so its gain is a lower bound on regret. A half-trained policy has
+had 20,000 steps of DelAC, or of IPPO in OpenSpiel's games. Runs are kept in `records/responses`.
+"""
 
 import json
 import tarfile

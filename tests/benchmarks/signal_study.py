@@ -1,6 +1,8 @@
 """The true regret of a study's policies on the private signals. Its argument is the study's folder.
 
 The study sees no model there, and its own `regret_estimate` cannot tell good policies apart.
+
+The published records hold no policies, so this needs a study that ran in an empty folder.
 """
 
 import sys

@@ -1,4 +1,7 @@
-"""One policy, trained on teams of 20 to 200, and scored at sizes from 2 to 10,000."""
+"""One policy, trained on teams of 20 to 200, and scored at sizes from 2 to 10,000.
+
+Each of five seeds trains for 1,000,000 steps.
+"""
 
 from functools import cache, partial
 

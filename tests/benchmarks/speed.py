@@ -1,4 +1,9 @@
-"""Training speed against stock RLlib and JAX, in CPU time, and memory over a long run."""
+"""Training speed against stock RLlib and JAX, in CPU time, and memory over a long run.
+
+All have a batch of 256, up to four updates a batch, and 64x64 networks. A figure is the median of
+five rounds. Ours is a whole `train` call, with set-up and scoring. Stock RLlib is timed in its
+steady state, with the fastest of 4, 16, 64 and 256 envs. JAX is timed after compiling.
+"""
 
 import os
 import resource

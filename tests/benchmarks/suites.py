@@ -1,4 +1,8 @@
-"""The field's suites, with default settings and no glue code."""
+"""The field's suites, with default settings and no glue code.
+
+It takes about an hour and a half on one core. Each run in `table` trains half of its steps, resumes
+for the rest, and exports a policy, which then plays fresh episodes.
+"""
 
 import multiprocessing
 import re
