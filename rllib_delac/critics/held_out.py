@@ -94,7 +94,7 @@ class HeldOut(Stateful):
             logger.warning(
                 "On fresh steps the critic misses the values of team %r by %.3g, which swamps the "
                 "%.3g that it finds actions to change them by. Its equilibria may be far off. "
-                "Train for more steps, or set critic to 'table' if payoffs are jagged.",
+                "Train for more steps. If payoffs are jagged, only the critic 'table' fits them.",
                 *(self._teams[team], biases[team], gaps[team]),
             )
 

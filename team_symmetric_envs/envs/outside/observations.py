@@ -7,7 +7,7 @@ mask, where a team has one, follows the features in the same vector.
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -172,8 +172,8 @@ def find_mask(observation: Any, info: Any) -> Any:
     return None
 
 
-def hold_keys(holders: Sequence[Any]) -> bool:
-    """False if none of them can hold a mask. On a large team it is far quicker than looking."""
+def hold_keys(holders: Collection[Any]) -> bool:
+    """False if none of them can hold a key. On a large team it is far quicker than looking."""
     kinds = set(map(type, holders))
     return any(holders) if kinds == {dict} else any(hasattr(kind, "keys") for kind in kinds)
 

@@ -113,14 +113,16 @@ class TeamView:
 
     def joint_action(self, actions: Sequence[Ints]) -> dict[Any, Any]:
         """What the env's `step` takes."""
-        movers, joint = self._live - self._waiting if self._waiting else self._live, {}
+        movers = self._live - self._waiting if self._waiting else self._live
+        joint: dict[Any, Any] = {}
         if self._turns:
             self._turns.actions = actions
         for team, indices in zip(self.teams, actions):
             chosen = team.actions(indices)
-            pairs = zip(team.agents, chosen if team.axes else chosen.tolist())
-            joint.update({agent: action for agent, action in pairs if agent in movers})
-        return joint
+            joint.update(zip(team.agents, chosen if team.axes else chosen.tolist()))
+        if len(movers) == len(joint):
+            return joint
+        return {agent: action for agent, action in joint.items() if agent in movers}
 
     def read(self, outcome: Sequence[Mapping]) -> TimeStep:
         """Take in what the env's `step` returned."""

@@ -14,6 +14,7 @@ import numpy as np
 
 from team_symmetric_envs.envs.actions import WAITING
 from team_symmetric_envs.envs.outside.adapters.base import ACTIVE, is_active
+from team_symmetric_envs.envs.outside.observations import hold_keys
 from team_symmetric_envs.envs.spec import TeamSpec
 
 
@@ -64,5 +65,7 @@ class Turns:
 
 def _inactive(infos: Mapping) -> set[Any]:
     """Most infos say nothing of turns, and a call for each agent would slow a large team."""
+    if not hold_keys(infos.values()):
+        return set()
     told = (a for a, info in infos.items() if isinstance(info, dict) and ACTIVE in info)
     return {agent for agent in told if not is_active(agent, infos[agent])}
