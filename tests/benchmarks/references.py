@@ -20,7 +20,7 @@ from pathlib import Path
 import numpy as np
 
 import team_symmetric_envs as tse
-from rllib_delac import cross_play, exploit, train
+from rllib_delac import DelACConfig, cross_play, exploit, train
 from tests import changing_envs as changing
 from tests import outside_envs as outside
 from tests import stored_runs
@@ -30,6 +30,8 @@ from tests.samples import DATA
 from tests.signal_games import signal_env
 
 SEEDS = range(1, 11)
+# Every seed is scored on the same episodes, so returns compare only at one budget.
+SCORING = {"scoring_steps": 4096} if hasattr(DelACConfig(), "scoring_steps") else {}
 SPREAD = "mpe2.simple_spread_v4:parallel_env", {"local_ratio": 0}
 ENVS = {
     "matrix": ("random_general_sum", {}),
@@ -88,7 +90,7 @@ def figures(result):
 
 def trained(algo, env, seed, settings=None, **options):
     source, params = ENVS[env]
-    settings = {"min_sample_timesteps_per_iteration": 512, **(settings or {})}
+    settings = {"min_sample_timesteps_per_iteration": 512, **SCORING, **(settings or {})}
     return figures(train(source, algo, 1024, seed, env_config=params, settings=settings, **options))
 
 
@@ -96,7 +98,8 @@ def resumed(name, seed):
     """A stored run has one seed, so the others are fresh runs of the same length."""
     arguments = stored_runs.RUNS[name] | {"steps": 768}
     if seed != SEEDS[0]:
-        return figures(train(**arguments | {"seed": seed}))
+        settings = arguments.get("settings", {}) | SCORING
+        return figures(train(**arguments | {"seed": seed, "settings": settings}))
     with tempfile.TemporaryDirectory() as folder:
         out = shutil.copytree(DATA / "version2" / name, Path(folder) / name)
         return figures(train(**arguments, out=out, resume=True))
@@ -167,7 +170,9 @@ def compare(*folders):
         before, after = (stored(Path(folder, name)) for folder in folders)
         for kind, then in before.items():
             verdicts[kind][found := verdict(then, after[kind])] += 1
-            if found.startswith(("moved", "outside")):
+            if found.startswith("moved"):
+                print(f"{name}, {kind}: {found}. {then[0]} became {after[kind][0]}")
+            elif found.startswith("outside"):
                 low, high, now = then.min(axis=0), then.max(axis=0), np.nanmedian(after[kind], 0)
                 print(f"{name}, {kind}: {found}. {low} to {high} became {now}")
     for kind, counts in verdicts.items():

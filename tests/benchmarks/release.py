@@ -13,12 +13,12 @@ import subprocess
 import sys
 import time
 from functools import cache, partial
+from importlib import import_module
 from itertools import product
 from pathlib import Path
 from statistics import median
 
-from tests.benchmarks.measure import row
-
+ROOT = Path(__file__).parents[2]
 ROUNDS, ENOUGH = 5, 60  # A call gets no more rounds once it has had this many seconds.
 
 
@@ -88,6 +88,10 @@ def other_calls():
 
 
 def serve():
+    """With the packages that PYTHONPATH names, and this checkout's benchmarks."""
+    for package in ("team_symmetric_envs", "rllib_delac"):
+        import_module(package)
+    sys.path.insert(0, str(ROOT))
     logging.getLogger("rllib_delac").setLevel(logging.ERROR)
     runs = dict([*timed_calls(), *other_calls()])
     runs["speed/delac"]()  # Compiles the solver.
@@ -100,12 +104,14 @@ def serve():
 
 
 def main(checkout, *names):
+    from tests.benchmarks.measure import row
+
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
     sides = [
         subprocess.Popen(
             [sys.executable, "-P", __file__], env=os.environ | {"PYTHONPATH": str(root)}, **pipes
         )
-        for root in (Path(checkout).resolve(), Path(__file__).parents[2])
+        for root in (Path(checkout).resolve(), ROOT)
     ]
 
     def seconds(side, name):
