@@ -178,7 +178,8 @@ class PairedEpisodes:
         present, shared = before.agents[team] > 0, after.team_rewards[:, team, None]
         if self.spec.built_in and self.spec.teams[team].common_reward:
             return shared.repeat(present.shape[1], axis=1)
-        own = after.rewards[team]
+        if ((own := after.rewards[team]) == shared).all():
+            return shared.repeat(present.shape[1], axis=1)
         alike = ((abs(own - shared) <= _ROUNDING * abs(shared)) | ~present).all(axis=1)[:, None]
         self.unequal[team] |= not alike.all()
         return np.where(alike & (not self.unequal[team]), shared, own)

@@ -8,6 +8,7 @@ draws. However poor the guess, its mean is zero.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -47,9 +48,8 @@ class ControlVariate:
         redraws, at_once = int(np.clip(_ROWS_REDRAWN // rows, *REDRAWS)), _AT_ONCE // rows + 1
         control = self._guess(record, record.counts)
         for first in range(0, len(record), at_once):
-            steps = np.arange(first, min(first + at_once, len(record)))
-            again = record[steps.repeat(redraws)]
-            guesses = self._guess(again, self._redrawn(again, deviators))
+            part = record[steps := slice(first, first + at_once)]
+            guesses = self._guess(part, self._redrawn(part, redraws, deviators))
             control[steps] -= guesses.reshape(-1, redraws).mean(axis=1)
         return control
 
@@ -58,21 +58,27 @@ class ControlVariate:
         inputs, which = distinct_rows(self._inputs(record, counts))  # Small teams' draws repeat.
         return (self._features(inputs) @ self._weights[:, 0])[which]
 
-    def _redrawn(self, record: Record, deviators: bool) -> list[np.ndarray]:
+    def _redrawn(self, record: Record, redraws: int, deviators: bool) -> list[np.ndarray]:
+        """Each team's counts (N redraws, R, A), with each step's draws together."""
         counts = []
         for played, probs, deviated in zip(record.counts, record.probs, record.deviated):
             probs = probs / probs.sum(axis=2, keepdims=True)
-            drawn = self._rng.multinomial(played.sum(axis=2), probs)
-            counts.append(drawn if deviators else np.where(deviated[..., None], played, drawn))
+            sizes = played.sum(axis=2)[:, None].repeat(redraws, axis=1)
+            drawn = self._rng.multinomial(sizes, probs[:, None])
+            if not deviators:
+                drawn = np.where(deviated[:, None, :, None], played[:, None], drawn)
+            counts.append(drawn.reshape(-1, *played.shape[1:]))
         return counts
 
     def _inputs(self, record: Record, counts: list[np.ndarray]) -> np.ndarray:
+        """A row for each of `counts`, which may hold several draws of every step."""
+        each = partial(np.repeat, repeats=len(counts[0]) // len(record), axis=0)
         if self._own_states:  # An observation begins with the state, as a one-hot.
             teams = zip(record.obs, self._own_states, counts)
-            cells = [(obs[..., :x].mT @ c).reshape(len(c), -1) for obs, x, c in teams]
-            return np.hstack([record.state, *cells], dtype=np.float32)
-        parts = [record.obs[self._team].mean(axis=1), *(team.sum(axis=1) for team in counts)]
-        return np.hstack(parts, dtype=np.float32)
+            cells = [(each(obs[..., :x]).mT @ c).reshape(len(c), -1) for obs, x, c in teams]
+            return np.hstack([each(record.state), *cells], dtype=np.float32)
+        totals = (np.einsum("nra->na", team, dtype=np.int64) for team in counts)
+        return np.hstack([each(record.obs[self._team].mean(axis=1)), *totals], dtype=np.float32)
 
 
 def without(samples: Floats, control: Floats) -> Floats:

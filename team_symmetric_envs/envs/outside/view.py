@@ -58,7 +58,11 @@ class StateShapeError(GameError):
 
 
 def episode_seed(rng: np.random.Generator) -> int:
-    return int(rng.integers(2**31))
+    return episode_seeds(rng, 1)[0]
+
+
+def episode_seeds(rng: np.random.Generator, count: int) -> list[int]:
+    return rng.integers(2**31, size=count).tolist()
 
 
 class TeamView:
@@ -99,7 +103,7 @@ class TeamView:
 
     def reset(self, seed: int | None = None) -> TimeStep:
         observations, infos = checked_reset(self.env, seed)
-        self._cycle = 0
+        self._cycle, infos = 0, self._told(infos)
         self._live = self._listed_agents()
         if not self._live:
             raise GameError("env.agents is empty after reset(). An episode starts with an agent.")
@@ -128,7 +132,7 @@ class TeamView:
         """Take in what the env's `step` returned."""
         observations, rewards, terminations, truncations, infos = checked_step(outcome)
         rewards, acted, paused = checked_rewards(rewards, self.agents), self._live, set()
-        self._cycle += 1
+        self._cycle, infos = self._cycle + 1, self._told(infos)
         live = self._listed_agents()
         if all(terminations.get(agent) or truncations.get(agent) for agent in live):
             live = set()  # Some envs go on listing their agents after the end.
@@ -151,6 +155,11 @@ class TeamView:
 
     def close(self) -> None:
         self.env.close()
+
+    def _told(self, infos: Mapping) -> Mapping:
+        """Most envs' infos are all empty, and then nothing need search them."""
+        self.infos = infos
+        return infos if hold_keys(infos.values()) else {}
 
     def _listed_agents(self) -> set[Any]:
         listed = set(self.env.agents)
@@ -197,7 +206,7 @@ class TeamView:
     def _shown(
         self, observations: Mapping, infos: Mapping, seeing: set[Any], acting: set[Any]
     ) -> TimeStep:
-        seeing, self.infos = seeing & observations.keys(), infos
+        seeing = seeing & observations.keys()
         obs = [self._rows(i, observations, infos, seeing) for i in range(len(self._members))]
         if self._turns:
             self._turns.show(obs, self._waiting, seeing)
@@ -206,7 +215,8 @@ class TeamView:
 
     def _rows(self, team: int, observations: Mapping, infos: Mapping, seeing: set[Any]) -> Features:
         members, blank = self._members[team], self._blanks[team]
-        if not (agents := [agent for agent in members if agent in seeing]):
+        agents = members if len(seeing) == len(self._known) else [a for a in members if a in seeing]
+        if not agents:
             return blank.copy()
         seen = [observations[agent] for agent in agents]
         rows = features = self._features(team, agents, seen)
@@ -214,14 +224,15 @@ class TeamView:
         if features.shape != blank.shape:
             rows = blank.copy()
             rows[at, : features.shape[1]] = features
-        told = list(map(infos.get, agents))
-        masks = list(map(find_mask, seen, told)) if hold_keys(seen) or hold_keys(told) else []
+        if not (infos or "parts" in self.teams[team].observation):
+            return rows
+        masks = list(map(find_mask, seen, map(infos.get, agents)))
         if any(mask is not None for mask in masks):
             allowed = self._allowed(team, agents, masks)
             rows[at, features.shape[1] :] = allowed if self.teams[team].masked else 0
         return rows
 
-    def _features(self, team: int, agents: list[Any], seen: list[Any]) -> Features:
+    def _features(self, team: int, agents: Sequence[Any], seen: list[Any]) -> Features:
         """The whole team at once. Only if that fails, one by one, to name the agent."""
         try:
             features = flatten(self.teams[team].observation, seen)
@@ -235,7 +246,7 @@ class TeamView:
             return np.vstack([self._features(team, [a], [s]) for a, s in zip(agents, seen)])
         return features
 
-    def _allowed(self, team: int, agents: list[Any], masks: list[Any]) -> list[Flags]:
+    def _allowed(self, team: int, agents: Sequence[Any], masks: list[Any]) -> list[Flags]:
         if not (self.teams[team].masked or self.showed_mask[team]):
             logger.warning(
                 "Agent %r has an action mask, but this run began without masks and cannot obey "

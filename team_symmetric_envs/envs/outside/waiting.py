@@ -14,7 +14,6 @@ import numpy as np
 
 from team_symmetric_envs.envs.actions import WAITING
 from team_symmetric_envs.envs.outside.adapters.base import ACTIVE, is_active
-from team_symmetric_envs.envs.outside.observations import hold_keys
 from team_symmetric_envs.envs.spec import TeamSpec
 
 
@@ -29,8 +28,10 @@ class Turns:
     def reset(self, live: set[Any], infos: Mapping) -> set[Any]:
         """Gives those who wait."""
         self.actions: Sequence[np.ndarray] = self._first  # Each row's latest index.
-        self.paused, self._rows, self._waited = set(), list[np.ndarray](), set[Any]()
-        return live & _inactive(infos)
+        self._rows: list[np.ndarray] = []
+        self._waited: set[Any] = set()
+        self.paused = set()
+        return live & _inactive(infos) if infos else set()
 
     def step(
         self, acted: set[Any], live: set[Any], ended: Mapping, cut: Mapping, infos: Mapping
@@ -65,7 +66,5 @@ class Turns:
 
 def _inactive(infos: Mapping) -> set[Any]:
     """Most infos say nothing of turns, and a call for each agent would slow a large team."""
-    if not hold_keys(infos.values()):
-        return set()
-    told = (a for a, info in infos.items() if isinstance(info, dict) and ACTIVE in info)
+    told = [a for a, info in infos.items() if isinstance(info, dict) and ACTIVE in info]
     return {agent for agent in told if not is_active(agent, infos[agent])}

@@ -13,7 +13,7 @@ from team_symmetric_envs.envs.outside.conversion import is_env
 from team_symmetric_envs.envs.outside.copies import compare_copies
 from team_symmetric_envs.envs.outside.frames import shrunk
 from team_symmetric_envs.envs.outside.teams import own_game
-from team_symmetric_envs.envs.outside.view import TeamView, episode_seed
+from team_symmetric_envs.envs.outside.view import TeamView, episode_seeds
 from team_symmetric_envs.envs.own_states.scenario import OwnStateScenario
 from team_symmetric_envs.envs.scenario import Scenario
 from team_symmetric_envs.envs.spec import EnvSpec, TeamSpec
@@ -94,8 +94,8 @@ class PettingZooVectorEnv(TeamVectorEnv):
         return getattr(scenario if ours else own_game(env), "discount", 1.0)
 
     def reset(self, games: Ints, rng: np.random.Generator) -> TimeStep:
-        for game in games.tolist():
-            self._begin(game, episode_seed(rng))
+        for game, seed in zip(games.tolist(), episode_seeds(rng, len(games))):
+            self._begin(game, seed)
         return self.observe(games)
 
     def step(self, games: Ints, counts: Sequence[np.ndarray], rng: np.random.Generator) -> TimeStep:
