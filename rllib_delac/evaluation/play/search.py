@@ -10,6 +10,7 @@ import numpy as np
 from rllib_delac.evaluation.play.coverage import Coverage
 from rllib_delac.evaluation.play.episodes import Deviation, PairedEpisodes, Record
 from rllib_delac.evaluation.play.learning import beats, deviators_returns, learn
+from rllib_delac.evaluation.responders.agent_steps import AgentSteps
 from rllib_delac.evaluation.responders.base import Responder
 from rllib_delac.evaluation.responders.dyna import Dyna
 from rllib_delac.evaluation.responders.neural import Method, NeuralResponder
@@ -67,9 +68,10 @@ def search(
     def listen(record: Record, deviation: Deviation | None, explorer: Responder | None) -> None:
         if deviation and not deviation.whole:
             coverage[deviation.team].add(record)
+        by_team: dict[int, AgentSteps] = {}
         for net in {*nets, *remembering}:
             if net is not explorer:  # It is told its own.
-                net.observe(record)
+                net.observe(record, by_team)
 
     learn(play, actors, ridges, shares.ridge * steps, rng, listen)
     actions = max(play.spec.roster.num_actions)

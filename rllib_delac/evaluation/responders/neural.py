@@ -95,9 +95,14 @@ class NeuralResponder:
             self._team, adjust, self._whole, own_draws=True, memory=self._method.memory
         )
 
-    def observe(self, record: Record) -> None:
-        """Keep these episodes, whoever deviated in them. The critic is told who did."""
-        self._replay.append(AgentSteps.of(record, self._team, self._play.spec))
+    def observe(self, record: Record, by_team: dict[int, AgentSteps]) -> None:
+        """Keep these episodes, whoever deviated in them. The critic is told who did.
+
+        `by_team` caches the record's steps, so that a team's responders share one copy.
+        """
+        if self._team not in by_team:
+            by_team[self._team] = AgentSteps.of(record, self._team, self._play.spec)
+        self._replay.append(by_team[self._team])
         self._unfitted += len(record)
         while len(self._replay) > 1 and (
             sum(map(len, self._replay)) > REPLAY_STEPS
@@ -106,7 +111,7 @@ class NeuralResponder:
             del self._replay[0]
 
     def learn(self, explored: Record, original: Record | None, progress: float) -> None:
-        self.observe(explored)
+        self.observe(explored, {})
         with small_tensors():
             self._method.fit(
                 concatenate(self._replay), self._fitted, self._unfitted, 1.05 - progress
