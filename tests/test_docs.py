@@ -61,10 +61,8 @@ def test_links_resolve():
             assert file.exists(), (page, target)
             if anchor:
                 headings = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE)
-                assert anchor in [heading.lower().replace(" ", "-") for heading in headings], (
-                    page,
-                    anchor,
-                )
+                words = [re.sub(r"[^\w -]", "", heading.lower()) for heading in headings]
+                assert anchor in [own.replace(" ", "-") for own in words], (page, anchor)
 
 
 def test_every_public_name_and_setting_is_documented():
