@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BENCHMARKS ?= solver envs accuracy ablation speed twins race scaling real_envs large_teams from_play responses thresholds own_states suites field memory sizes
 
-.PHONY: demo test test-slow test-lowest test-cluster mutants lint format benchmarks benchmark-gambit benchmark-battle examples check-install env-pages defaults-page
+.PHONY: demo test test-slow test-lowest test-cluster mutants lint format benchmarks benchmark-gambit benchmark-battle examples check-install env-pages defaults-page results-page
 
 demo: .venv/compiled
 	$(BIN)/delac train docs/examples/mixed_off_centre.csv --out runs/demo-$$(date +%Y%m%d-%H%M%S)
@@ -61,6 +61,9 @@ env-pages: .venv/installed
 
 defaults-page: .venv/installed
 	$(BIN)/python docs/make_defaults.py
+
+results-page: .venv/installed
+	$(BIN)/python docs/make_results.py
 
 .venv/installed: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

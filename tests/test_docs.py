@@ -72,9 +72,10 @@ def test_every_public_name_and_setting_is_documented():
     assert [name for name in settings if f"`{name}`" not in algorithms] == []
 
 
-def test_the_defaults_page_is_current():
-    maker = runpy.run_path(str(ROOT / "docs" / "make_defaults.py"))
-    assert maker["generated"]() == maker["PAGE"].read_text(), "Run `make defaults-page`."
+@pytest.mark.parametrize("page", ["defaults", "results"])
+def test_generated_pages_are_current(page):
+    maker = runpy.run_path(str(ROOT / "docs" / f"make_{page}.py"))
+    assert maker["generated"]() == maker["PAGE"].read_text(), f"Run `make {page}-page`."
 
 
 @pytest.mark.parametrize("package", ["team_symmetric_envs", "rllib_delac"])

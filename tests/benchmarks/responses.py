@@ -8,7 +8,7 @@ import json
 import tarfile
 import time
 from collections import defaultdict
-from functools import cache, partial
+from functools import partial
 from statistics import median
 
 import numpy as np
@@ -47,13 +47,9 @@ def half_trained(name, source, algo, **options):
     return tse.load_policy(file)
 
 
-@cache
-def case(name, kind):
-    """The policy, and what the witness gains against it for each team, in 1,000 episodes."""
-    suite, rule, witness = CASES[name]
-    policy = scripted(rule)
-    if kind == "half-trained":
-        policy = half_trained(name, suite.source, "delac", **suite.options)
+def witness_gains(name, policy):
+    """What the witness gains against the policy for each team, in 1,000 episodes."""
+    suite, _, witness = CASES[name]
 
     def returns(deviator):
         def play(observation, agent):
@@ -61,14 +57,14 @@ def case(name, kind):
 
         return cross_play(suite.source, {"it": play}, 1000, **suite.options).returns.ravel()
 
-    teams, before = tse.with_teams(suite.make()).teams.values(), returns(None)
-    return policy, np.array([(returns(team[0]) - before)[k] for k, team in enumerate(teams)])
+    teams, before = tse.with_teams(suite.make()).teams, returns(None)
+    return {team: (returns(teams[team][0]) - before)[k] for k, team in enumerate(teams)}
 
 
-def report(label, teams, known, runs):
+def report(label, known, runs):
     """Share found: median, least, greatest. Runs above it, the self-test's share, CPU seconds."""
     regret, error, won_back, seconds = (np.array([run[key] for run in runs]) for key in FIGURES)
-    for team, (name, gain) in enumerate(zip(teams, known)):
+    for team, (name, gain) in enumerate(known.items()):
         shares, above = regret[:, team] / gain, (regret - error)[:, team] > gain
         figures = median(shares), min(shares), max(shares), sum(above), median(won_back[:, team])
         row(*label, name, gain, *figures, median(seconds))
@@ -90,9 +86,13 @@ def against_witnesses(steps=100_000, names=CASES, kinds=("scripted", "half-train
     """env | policy | steps | team | witness's gain | the columns of `report`"""
     for name in names:
         for kind in kinds:
-            (policy, gains), suite = case(name, kind), CASES[name][0]
+            suite, rule, _ = CASES[name]
+            policy = scripted(rule)
+            if kind == "half-trained":
+                policy = half_trained(name, suite.source, "delac", **suite.options)
+            known = kept(f"{name}-{kind}-known", partial(witness_gains, name, policy), FOLDER)
             runs = runs_of(f"{name}-{kind}", suite.source, policy, steps, seeds, **suite.options)
-            report((name, kind, f"{steps:,}"), tse.with_teams(suite.make()).teams, gains, runs)
+            report((name, kind, f"{steps:,}"), known, runs)
 
 
 def exact_gains(game, policy):
@@ -111,6 +111,10 @@ def exact_gains(game, policy):
     return nash_conv(game, table, False).player_improvements
 
 
+def players_gains(game, policy):
+    return {f"player_{k}": gain for k, gain in enumerate(exact_gains(game, policy))}
+
+
 def against_openspiel(
     names=("kuhn_poker",), steps=100_000, kinds=("uniform", "half-trained"), seeds=SEEDS
 ):
@@ -124,8 +128,9 @@ def against_openspiel(
             policy = scripted(lambda _, even=even: even)
             if kind == "half-trained":
                 policy = half_trained(name, game, "ippo")
+            known = kept(f"{name}-{kind}-known", partial(players_gains, game, policy), FOLDER)
             runs = runs_of(f"{name}-{kind}", game, policy, steps, seeds)
-            report((name, kind, f"{steps:,}"), (0, 1), exact_gains(game, policy), runs)
+            report((name, kind, f"{steps:,}"), known, runs)
 
 
 def estimates(names=(*CASES, "rware", "tic_tac_toe"), seeds=SEEDS):

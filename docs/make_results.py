@@ -1,0 +1,68 @@
+"""Rewrites those tables of docs/results.md that come from the benchmarks' records."""
+
+import json
+import re
+from collections import defaultdict
+from pathlib import Path
+from statistics import median
+
+PAGE = Path(__file__).with_name("results.md")
+RECORDS = PAGE.parents[1] / "tests" / "benchmarks" / "records"
+MARKED = re.compile(r"(<!-- `make results-page` writes the table `(\w+)`\. -->\n\n)(?:\|.*\n)*")
+NAMES = {
+    "delac": "DelAC",
+    "kuhn_poker": "Kuhn poker",
+    "leduc_poker": "Leduc poker",
+    "tic_tac_toe": "tic-tac-toe",
+    "spread": "`simple_spread`",
+    "tag": "`simple_tag`",
+    "foraging": "foraging",
+}
+
+
+def runs(folder, pattern):
+    """Each seed's record, by the pattern's groups in its file name."""
+    found = defaultdict(list)
+    for file in sorted((RECORDS / folder).glob("*.json")):
+        if match := re.fullmatch(rf"{pattern}-\d+", file.stem):
+            found[match.groups()].append(json.loads(file.read_text()))
+    return found
+
+
+def with_range(values, form):
+    middle = format(median(values), form)
+    return (
+        middle if len(values) == 1 else f"{middle} ({min(values):{form}} to {max(values):{form}})"
+    )
+
+
+def field():
+    yield "env", "score", "steps", "algorithm", "seeds", "median", "CPU seconds"
+    for (env, algo, steps), own in runs("field", r"(.+)-(\w+)-(\d+)").items():
+        name = (NAMES[env], "NashConv") if "poker" in env else (f"foraging, `{env}`", "return")
+        score = with_range([run["score"] for run in own], "#.2g")
+        seconds = f"{median(run['cpu_seconds'] for run in own):,.0f}"
+        yield *name, f"{int(steps):,}", NAMES.get(algo, algo.upper()), len(own), score, seconds
+
+
+def long_budgets():
+    yield "env", "policy", "team", "known gain", "seeds", "found in 1,000,000 steps"
+    for (env, kind), own in runs("responses", r"(\w+)-(.+)-1000000").items():
+        known = json.loads((RECORDS / "responses" / f"{env}-{kind}-known.json").read_text())
+        for k, (team, gain) in enumerate(known.items()):
+            shares = with_range([run["regret"][k] / gain for run in own], ".0%")
+            yield NAMES[env], kind, f"`{team}`", f"{gain:#.3g}", len(own), shares
+
+
+def table(header, *rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
+
+
+def generated():
+    tables = {rows.__name__: rows for rows in (field, long_budgets)}
+    return MARKED.sub(lambda mark: mark[1] + table(*tables[mark[2]]()), PAGE.read_text())
+
+
+if __name__ == "__main__":
+    PAGE.write_text(generated())
