@@ -57,13 +57,13 @@ check-install:
 	PYTHON=$(PYTHON) bash tests/packaging/check_install.sh
 
 env-pages: .venv/installed
-	$(BIN)/python docs/envs/make_pages.py
+	$(BIN)/python -m docs.envs.make_pages
 
 defaults-page: .venv/installed
-	$(BIN)/python docs/make_defaults.py
+	$(BIN)/python -m docs.make_defaults
 
 results-page: .venv/installed
-	$(BIN)/python docs/make_results.py
+	$(BIN)/python -m docs.make_results
 
 .venv/installed: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

@@ -4,6 +4,7 @@ import logging
 from pathlib import Path
 from typing import NamedTuple
 
+from docs.tables import table
 from rllib_delac import ALGORITHMS
 
 PAGE = Path(__file__).with_name("defaults.md")
@@ -69,11 +70,6 @@ def cell(value):
     if isinstance(value, float):
         return f"{value:.4g}"
     return f"{value:,}" if type(value) is not bool and isinstance(value, int) else str(value)
-
-
-def table(header, rows):
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
 
 
 def changed(name, settings, usual):

@@ -6,6 +6,8 @@ from collections import defaultdict
 from pathlib import Path
 from statistics import median
 
+from docs.tables import table
+
 PAGE = Path(__file__).with_name("results.md")
 RECORDS = PAGE.parents[1] / "tests" / "benchmarks" / "records"
 MARKED = re.compile(r"(<!-- `make results-page` writes the table `(\w+)`\. -->\n\n)(?:\|.*\n)*")
@@ -54,14 +56,13 @@ def long_budgets():
             yield NAMES[env], kind, f"`{team}`", f"{gain:#.3g}", len(own), shares
 
 
-def table(header, *rows):
-    lines = [header, ["---"] * len(header), *rows]
-    return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
+def rewritten(mark):
+    header, *rows = {"field": field, "long_budgets": long_budgets}[mark[2]]()
+    return f"{mark[1]}{table(header, rows)}\n"
 
 
 def generated():
-    tables = {rows.__name__: rows for rows in (field, long_budgets)}
-    return MARKED.sub(lambda mark: mark[1] + table(*tables[mark[2]]()), PAGE.read_text())
+    return MARKED.sub(rewritten, PAGE.read_text())
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import numpy as np
 from PIL import Image
 
 import team_symmetric_envs as tse
+from docs.tables import table
 from team_symmetric_envs.envs.registry import MAKERS
 from team_symmetric_envs.games.tables import uniform_profile
 
@@ -25,11 +26,6 @@ MEANINGS = {
     "size": "places on the ring",
     "omega": "the payoff when one team splits, from 0 to 1",
 }
-
-
-def table(header, rows):
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
 def parameters(maker):
