@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BENCHMARKS ?= solver envs accuracy ablation speed twins race scaling real_envs large_teams from_play responses thresholds own_states suites field memory sizes
 
-.PHONY: demo test test-slow test-lowest test-cluster mutants lint format benchmarks benchmark-gambit benchmark-battle examples check-install env-pages defaults-page results-page
+.PHONY: demo test test-slow test-lowest test-cluster test-gpu mutants lint format benchmarks benchmark-gambit benchmark-battle examples check-install env-pages defaults-page results-page
 
 demo: .venv/compiled
 	$(BIN)/delac train docs/examples/mixed_off_centre.csv --out runs/demo-$$(date +%Y%m%d-%H%M%S)
@@ -20,6 +20,9 @@ test-lowest: .venv-lowest/installed
 test-cluster: .venv/installed
 	$(BIN)/pip install --quiet -c constraints.txt -e ".[cluster]"
 	OMP_NUM_THREADS=1 $(BIN)/pytest -m cluster
+
+test-gpu: .venv/compiled
+	OMP_NUM_THREADS=1 $(BIN)/pytest -m gpu
 
 mutants: .venv/compiled
 	$(BIN)/pip install --quiet -c constraints.txt -e ".[mutants]"

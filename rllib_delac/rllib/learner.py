@@ -93,6 +93,8 @@ class TeamLearner(TorchLearner):
             self.reward_units.keep_as_paid()
         self.metrics = LatestValues()
         self._on_cpu = torch.device(self.device).type == "cpu"
+        if not self._on_cpu and self.config.seed is not None:  # RLlib does this only without CUDA.
+            torch.set_deterministic_debug_mode("warn")
         self.team_modules = [self.module[module] for module in self.module_ids]
         self.recurrence = Recurrence(self) if self.config.recurrent else None
         self.saved_parts += filter(None, [self.recurrence])
