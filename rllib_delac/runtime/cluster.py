@@ -29,7 +29,8 @@ logger = logging.getLogger(__name__)
 CONNECT_SECONDS = 20
 RESOURCE_SECONDS = 30
 _LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0"}
-# Ray gives its workers a low priority. On a busy machine, a new one then takes minutes to import.
+# Ray gives its workers a low priority. On a busy machine, a new one then takes minutes to import,
+# and holds its trial's CPU all the while.
 _NORMAL_PRIORITY = {"RAY_worker_niceness": "0"}
 _QUIET = {"logging_level": logging.ERROR, "log_to_driver": False}
 _reapers: dict[str, subprocess.Popen[bytes]] = {}  # By the address of each Ray started here.

@@ -12,6 +12,7 @@ import team_symmetric_envs as tse
 from rllib_delac import cross_play, exploit, train
 from tests import small_envs as small
 from tests.benchmarks.responses import exact_gains
+from tests.contact_envs import Berries, Wasps
 from tests.inside import delac
 
 pytestmark = pytest.mark.usefixtures("local_ray")
@@ -282,3 +283,15 @@ def test_it_finds_a_rare_reward_among_real_numbers():
 
     found = exploit(Bell, always(0.9, 0.1), 4000)
     assert found.regret == pytest.approx(5 * 0.15 * 0.9, rel=0.35)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("env", [Berries, Wasps])
+def test_it_finds_half_a_scripts_gain_where_only_touches_pay(env):
+    evenly = always(*[0.2] * 5)
+    found = exploit(env, evenly, 20_000, seed=1).responses["crew"]
+    before, scripted, answered = (
+        cross_play(env, {"it": policy}, 600).returns.item()
+        for policy in (evenly, env.witness, found)
+    )
+    assert answered - before > 0.5 * (scripted - before) > 0

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from rllib_delac.evaluation.play.episodes import PairedEpisodes
 from rllib_delac.evaluation.responders.agent_steps import AgentSteps
+from rllib_delac.evaluation.responders.extra_inputs import REAL_VALUES, value_counts
 from rllib_delac.evaluation.responders.networks import Advantages, Regressor, tensor
 from rllib_delac.evaluation.responders.world_model import WorldModel
 from team_symmetric_envs.envs.outside.observations import spans_of
@@ -26,7 +27,6 @@ STATES, ACTIONS, UPDATES = 1024, 6, 8  # A sweep tries up to this many actions i
 RESTART, EPSILON = 0.2, 0.2  # Of imagined episodes, in each step.
 ADVANTAGE_SCALE, ADVANTAGE_WEIGHT = 0.3, 3.0
 MAX_WIDTH, MAX_ACTIONS, MAX_GAMMA = 128, 64, 0.98
-REAL_VALUES = 32  # A number that takes more values than this counts as a real one.
 # Sweeps and the model's updates for this many env steps. Past it, both grow as the square root.
 USUAL_STEPS, SWEEPS, MODEL_UPDATES = 72_000, 2400, 10_000
 
@@ -51,7 +51,7 @@ class Dyna:
             return False
         if going.mean() < 0.5 or np.diff(own.allowed(steps.obs), axis=0)[going].any():
             return False
-        values = 1 + (np.diff(np.sort(steps.obs, axis=0), axis=0) > 0).sum(axis=0)
+        values = value_counts(steps.obs)
         return bool((values > REAL_VALUES).sum() > (values > 1).sum() / 4)
 
     def fit(self, steps: AgentSteps, before: int, fresh: int, rate: float) -> None:

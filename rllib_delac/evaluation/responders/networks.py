@@ -11,7 +11,7 @@ import torch
 from scipy.special import softmax
 from torch import Tensor, nn
 
-from rllib_delac.evaluation.responders.grids import Distances
+from rllib_delac.evaluation.responders.extra_inputs import Distances, Nearness
 from rllib_delac.fast.optimiser import FlatAdam
 from rllib_delac.networks.inputs import Inputs
 from rllib_delac.networks.modules import (
@@ -31,7 +31,7 @@ from team_symmetric_envs.policies.networks import Network
 HIDDEN, RATE, IMAGE_RATE, AVERAGING = (128, 128), 3e-3, 1e-3, 0.02
 FLOOR_MASS = 0.15  # Lets a response take up actions that the policy never plays.
 MINIBATCH, _MINIBATCH_NUMBERS = 256, 2**18
-_NO_GRID = Distances()
+_NONE = Distances()
 
 
 @dataclass(frozen=True)
@@ -41,11 +41,11 @@ class Advantages:
     network: Network
     team: TeamSpec
     temperature: float
-    distances: Distances
+    extra: Distances | Nearness
     greedy: bool = False
 
     def __call__(self, obs: np.ndarray, indices: Ints, policy: Floats) -> Floats:
-        advantages = self.network.outputs(self.distances(obs))[:, 1:]
+        advantages = self.network.outputs(self.extra(obs))[:, 1:]
         return self.probs(advantages, policy, self.team.allowed(obs))
 
     def probs(self, advantages: np.ndarray, policy: Floats, allowed: np.ndarray) -> Floats:
@@ -66,11 +66,11 @@ class Regressor:
         outputs: int,
         seed: int,
         hidden: Sequence[int] = HIDDEN,
-        distances: Distances = _NO_GRID,
+        extra: Distances | Nearness = _NONE,
     ) -> None:
         images = [span for span in spans if span.image]
-        spans, sample = [*spans, *distances.spans(sample.shape[1])], distances(sample)
-        self._distances = distances
+        spans, sample = [*spans, *extra.spans(sample.shape[1])], extra(sample)
+        self._extra = extra
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
             self._net = mlp(sample.shape[1], hidden, "silu", Inputs(spans, images))
@@ -105,10 +105,10 @@ class Regressor:
 
     def response(self, team: TeamSpec, temperature: float) -> Advantages:
         network = as_network(leaves(self.average), "greedy", team.masked)
-        return Advantages(network.copy(), team, temperature, self._distances)
+        return Advantages(network.copy(), team, temperature, self._extra)
 
     def _run(self, net: nn.Sequential, inputs: np.ndarray) -> Tensor:
-        return run_layers(net, tensor(self._distances(inputs)))
+        return run_layers(net, tensor(self._extra(inputs)))
 
 
 def difference(targets: Tensor, outputs: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from rllib_delac.data.keys import observation_keys
 from rllib_delac.data.returns import discounted_sums
 from rllib_delac.evaluation.play.episodes import PairedEpisodes
 from rllib_delac.evaluation.responders.agent_steps import AgentSteps
-from rllib_delac.evaluation.responders.grids import Distances
+from rllib_delac.evaluation.responders.extra_inputs import Distances
 from rllib_delac.evaluation.responders.networks import Advantages, Regressor, difference, tensor
 from team_symmetric_envs.envs.outside.observations import Span, spans_of
 from team_symmetric_envs.games.counts import Floats
@@ -51,7 +51,7 @@ class VTrace:
         own, seeds = self._own, self._rng.integers(2**31, size=2).tolist()
         sample = steps[self._rng.permutation(len(steps))[: 2**24 // own.width + 1]]
         spans, inputs = spans_of(own.observation), sample.critic_inputs(slice(None))
-        network = partial(Regressor, distances=(grid := Distances.of(sample.obs)))
+        network = partial(Regressor, extra=(grid := Distances.of(sample.obs)))
         self._actor = network(sample.obs, spans, 1 + own.num_actions, seeds[0])
         self._critic = network(inputs, [*spans, Span(own.width, inputs.shape[1])], 1, seeds[1])
         self._steps_an_update = GRID_STEPS_AN_UPDATE if grid else STEPS_AN_UPDATE
