@@ -19,7 +19,7 @@ from pathlib import Path
 from statistics import median
 
 ROOT = Path(__file__).parents[2]
-ROUNDS, ENOUGH = 5, 60  # A call gets no more rounds once it has had this many seconds.
+ROUNDS, ENOUGH = 20, 40  # A call gets no more rounds once it has had this many seconds.
 
 
 def timed_calls():
@@ -58,7 +58,8 @@ def timed_calls():
     for n in (50, 1000, 100_000):
         yield f"large_teams/solve/{n}", solve_each(map(scenario, large_teams.FIVE, [n] * 5))
     for algo, n in product(("delac", "nashq", "ippo", "mappo", "ia2c", "iql"), (50, 1000)):
-        yield f"large_teams/{algo}/{n}", partial(large_teams.timed_run, algo, n)
+        run = partial(train, "swarm_logistics", algo, 50_000, env_config={"team_sizes": (n, n)})
+        yield f"large_teams/{algo}/{n}", run
     cases = {f"{n}v{n}": next(from_play.signal_cases(n)) for n in (2, 50)}
     for name, case in (cases | {"stochastic": random_stochastic_case(from_play.FIRST)}).items():
         yield f"from_play/{name}", partial(exploit, *case[:2])
@@ -122,7 +123,8 @@ def main(checkout, *names):
     for name in (name for name in known if name.startswith(names or "")):
         pairs = []
         while len(pairs) <= ROUNDS and sum(map(sum, pairs)) < ENOUGH:
-            pairs.append([seconds(side, name) for side in sides])
+            order = 1 if len(pairs) % 2 else -1  # They take turns to go first.
+            pairs.append([seconds(side, name) for side in sides[::order]][::order])
         pairs = pairs[1:] or pairs  # The first round may compile other kernels.
         ratios, before = sorted(now / then for then, now in pairs), median(p[0] for p in pairs)
         row(name, before, len(pairs), median(ratios), ratios[0], ratios[-1])
