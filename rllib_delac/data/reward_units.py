@@ -41,7 +41,7 @@ class RewardUnits(Stateful):
     def __call__(self, batch: Transitions) -> Transitions:
         if np.isnan(self.units).any():
             self._choose(batch)
-        units = np.nan_to_num(self.units, nan=1)
+        units = self._units_so_far()
         if not self.offsets.any() and (units == 1).all():
             return replace(batch, times=[]) if batch.times else batch
         own, shared = [], []
@@ -58,7 +58,10 @@ class RewardUnits(Stateful):
 
     def as_paid(self, team_rewards: np.ndarray) -> np.ndarray:
         """In the env's own units again, on steps that end no episode. Shape (B, m)."""
-        return team_rewards * np.nan_to_num(self.units, nan=1) + self.offsets
+        return team_rewards * self._units_so_far() + self.offsets
+
+    def _units_so_far(self) -> np.ndarray:
+        return np.where(np.isnan(self.units), 1.0, self.units)
 
     def _choose(self, batch: Transitions) -> None:
         for team, paid in enumerate(batch.team_rewards.T):
