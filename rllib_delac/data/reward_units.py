@@ -39,10 +39,10 @@ class RewardUnits(Stateful):
         self.offsets[:], self.units[:] = 0, 1
 
     def __call__(self, batch: Transitions) -> Transitions:
-        if np.isnan(self.units).any():
+        if any(map(math.isnan, self.units)):
             self._choose(batch)
         units = self._units_so_far()
-        if not self.offsets.any() and (units == 1).all():
+        if not any(self.offsets) and set(units) == {1}:
             return replace(batch, times=[]) if batch.times else batch
         own, shared = [], []
         for team, (offset, unit) in enumerate(zip(self.offsets, units)):
@@ -60,8 +60,8 @@ class RewardUnits(Stateful):
         """In the env's own units again, on steps that end no episode. Shape (B, m)."""
         return team_rewards * self._units_so_far() + self.offsets
 
-    def _units_so_far(self) -> np.ndarray:
-        return np.where(np.isnan(self.units), 1.0, self.units)
+    def _units_so_far(self) -> list[np.float64]:
+        return [np.float64(1) if math.isnan(unit) else unit for unit in self.units]
 
     def _choose(self, batch: Transitions) -> None:
         for team, paid in enumerate(batch.team_rewards.T):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from itertools import accumulate
 from typing import Any, NoReturn
 
 import numpy as np
@@ -13,6 +13,8 @@ from team_symmetric_envs.errors import GameError
 from team_symmetric_envs.games.counts import Floats, Ints
 from team_symmetric_envs.games.payoffs import filled, team_mean
 from team_symmetric_envs.games.rules import Outcomes
+
+_REWARD = "the reward of {!r}"
 
 
 @dataclass(frozen=True)
@@ -33,11 +35,11 @@ class Question:
         names = [name for name, own in zip(self.sizes, branches) for _ in own]
         starts = np.array(list(accumulate(map(len, branches), initial=0)))
         odds, reached = zip(*(branch for own in branches for branch in own))
-        probs = self._rows(odds, [f"a probability of {name!r}" for name in names])
-        levels = self._rows(reached, [f"the next level of {name!r}" for name in names])
+        probs = self._rows(odds, names, "a probability of {!r}")
+        levels = self._rows(reached, names, "the next level of {!r}")
         self._refuse(np.isnan(levels), names, "NaN as the next level of {!r}")
         self._refuse(~(probs >= -1e-12), names, "a negative or NaN probability for {!r}")
-        totals = np.stack([probs[a:b].sum(axis=0) for a, b in pairwise(starts)])
+        totals = np.add.reduceat(probs, starts[:-1])
         fault = "next levels of {!r} whose probabilities do not sum to 1"
         self._refuse(np.abs(totals - 1) > 1e-9, list(self.sizes), fault)
         tops = np.array([[self.sizes[name] - 1.0] for name in names])
@@ -67,14 +69,14 @@ class Question:
             own = np.array([self._by_action(team, x) for team, x in enumerate(paid)])
             self._refuse(~np.isfinite(own).all(axis=2), self.teams, fault)
             paid = list(map(team_mean, own, self.counts))
-        rewards = self._rows(paid, [f"the reward of {team!r}" for team in self.teams])
+        rewards = self._rows(paid, self.teams, _REWARD)
         self._refuse(~np.isfinite(rewards), self.teams, fault)
         return rewards, own
 
     def _by_action(self, team: int, paid: Any) -> Floats:
         counts, width = self.counts[team], max(own.shape[1] for own in self.counts)
         if not _is_by_action(paid, counts):
-            paid = self._rows([paid], [f"the reward of {self.teams[team]!r}"]).T
+            paid = self._rows([paid], [self.teams[team]], _REWARD).T
         return filled(paid, counts, width)
 
     def _parts(self, answer: Any) -> tuple[Sequence[Any], Mapping[str, Any]]:
@@ -97,20 +99,21 @@ class Question:
             self._fail(f"a list for {name!r} that is not of (probability, level) pairs")
         return following
 
-    def _rows(self, values: Sequence[Any], labels: Sequence[str]) -> Floats:
-        rows = np.empty((len(labels), len(self.counts[0])))
-        for row, value, label in zip(rows, values, labels):
+    def _rows(self, values: Sequence[Any], names: Sequence[str], what: str) -> Floats:
+        rows = np.empty((len(names), len(self.counts[0])))
+        for row, value in enumerate(values):
             try:
-                row[:] = value
+                rows[row] = value
             except (TypeError, ValueError):
                 found = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
-                advice = f" Give one number, or one for each game: shape {row.shape}."
-                advice += " Own rewards have a column for each action." * ("reward" in label)
+                advice = f" Give one number, or one for each game: shape {rows.shape[1:]}."
+                advice += " Own rewards have a column for each action." * (what == _REWARD)
+                label = what.format(names[row])
                 self._fail(f"the wrong shape or type for {label} ({found})", advice=advice)
         return rows
 
     def _refuse(self, faulty: np.ndarray, names: Sequence[str], fault: str) -> None:
-        if faulty.any():
+        if np.count_nonzero(faulty):  # Quicker than `any` on small arrays.
             row, game = np.argwhere(faulty)[0]
             self._fail(fault.format(names[row]), game)
 

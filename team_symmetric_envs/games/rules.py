@@ -58,7 +58,7 @@ class Outcomes(NamedTuple):
         moves = []
         for size, (first, stop) in zip(sizes, pairwise(self.starts.tolist())):
             # Levels run down the first axis, which keeps NumPy's inner loops long.
-            total, grid = np.zeros((size, self.levels.shape[1])), np.arange(size)[:, None]
+            total, grid = np.zeros((size, self.levels.shape[1])), np.arange(float(size))[:, None]
             for prob, level in zip(self.probs[first:stop], self.levels[first:stop]):
                 total += prob * np.maximum(1 - np.abs(grid - level), 0)
             moves.append(total.T)

@@ -55,7 +55,8 @@ class CompiledOutcomes:
 
     def _trace_trunk(self, x: np.ndarray) -> tuple[np.ndarray, Back]:
         factors, factors_tape = self._factors.trace(x)
-        first, second = np.hsplit(factors, 2)
+        width = factors.shape[1] // 2
+        first, second = factors[:, :width], factors[:, width:]  # `hsplit` costs as much as a layer.
         products, tapes = first * second, []
         for layer in self._layers:
             units, tape = layer.trace(x)
@@ -65,8 +66,8 @@ class CompiledOutcomes:
         def back(grads: np.ndarray) -> None:
             by_products = np.zeros_like(products)
             for tape in reversed(tapes):
-                by_units, more = np.hsplit(grads, [-products.shape[1]])
-                by_products += more
+                by_units = grads[:, :-width]
+                by_products += grads[:, -width:]
                 grads = tape.back(by_units) if tape is tapes[0] else tape.back_to_inputs(by_units)
             factors_tape.back(np.hstack([by_products * second, by_products * first]))
 

@@ -109,10 +109,10 @@ class FactoredCritic(Critic):
             self.track_rewards(batch.team_rewards)
 
     def fit(self) -> None:
-        edges = np.cumsum([sum(self.spec.roster.num_actions), self.spec.roster.num_teams])
+        first, stop = np.cumsum([sum(self.spec.roster.num_actions), self.spec.roster.num_teams])
         for _ in range(self.config.num_epochs):
             states, rows = self.replay.sample(self.config.minibatch_steps, self.rng)
-            shares, rewards, reached = np.split(rows, edges, axis=1)
+            shares, rewards, reached = rows[:, :first], rows[:, first:stop], rows[:, stop:]
             loss = self.error(states, shares, self.module.scale.to_outputs(rewards), reached)
             self.descend(loss)
         self.module.net.decay(
