@@ -96,19 +96,23 @@ def other_scenarios():
         row(type(game).__name__, *shares)
 
 
-def timed_run(algo, players, steps=50_000):
+def run(algo, players, steps=50_000):
+    train("swarm_logistics", algo, steps, env_config={"team_sizes": (players, players)})
+
+
+def timed_run(*arguments):
     """A run's seconds, and the part of them spent on scoring."""
     scoring, scores_at = [], Scorer.scores_at
 
-    def timed(*arguments, **options):
+    def timed(*given, **options):
         began = time.process_time()
-        scores = scores_at(*arguments, **options)
+        scores = scores_at(*given, **options)
         scoring.append(time.process_time() - began)
         return scores
 
     started = time.process_time()
     with patch.object(Scorer, "scores_at", timed):
-        train("swarm_logistics", algo, steps, env_config={"team_sizes": (players, players)})
+        run(*arguments)
     took = time.process_time() - started
     return took, sum(scoring) / took
 

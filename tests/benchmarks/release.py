@@ -58,8 +58,7 @@ def timed_calls():
     for n in (50, 1000, 100_000):
         yield f"large_teams/solve/{n}", solve_each(map(scenario, large_teams.FIVE, [n] * 5))
     for algo, n in product(("delac", "nashq", "ippo", "mappo", "ia2c", "iql"), (50, 1000)):
-        run = partial(train, "swarm_logistics", algo, 50_000, env_config={"team_sizes": (n, n)})
-        yield f"large_teams/{algo}/{n}", run
+        yield f"large_teams/{algo}/{n}", partial(large_teams.run, algo, n)
     cases = {f"{n}v{n}": next(from_play.signal_cases(n)) for n in (2, 50)}
     for name, case in (cases | {"stochastic": random_stochastic_case(from_play.FIRST)}).items():
         yield f"from_play/{name}", partial(exploit, *case[:2])

@@ -40,11 +40,12 @@ CASES = {
     "own": ("commute", "delac", {"critic": "own"}),
     "stock": ("gmp", "ippo", {"sampler": "stock"}),
 }
+LIMIT = 0.1
 # On the CPU alone, changing the rates by one part in a million moves these by 0.12 and 0.42.
 TOUCHY = {"delac-box": 0.25, "nashq-factored": 0.5}
 
 
-def weights(policy):
+def flat_weights(policy):
     networks = [*policy.networks, *(own.memory for own in policy.networks if own.memory)]
     return np.concatenate([x.ravel() for network in networks for x in network.arrays.values()])
 
@@ -55,10 +56,10 @@ def allocations():
 
 def trained(source, algo, settings, steps, more=None, **options):
     settings = SHORT | settings | (more or {})
-    return weights(train(source, algo, steps, settings=settings, **options).policy)
+    return flat_weights(train(source, algo, steps, settings=settings, **options).policy)
 
 
-def assert_alike(found, halfway, whole, limit=0.1):
+def assert_alike(found, halfway, whole, limit=LIMIT):
     """Rounding differs between devices, but by far less than the second half of a run learns."""
     assert np.linalg.norm(found - whole) < limit * np.linalg.norm(whole - halfway)
 
@@ -67,7 +68,7 @@ def assert_alike(found, halfway, whole, limit=0.1):
 def test_a_gpu_learns_what_the_cpu_does_and_each_resumes_the_others_run(name, tmp_path):
     run = partial(trained, *CASES[name])
     halfway, whole, before = run(128, out=tmp_path / "cpu"), run(256), allocations()
-    check = partial(assert_alike, halfway=halfway, whole=whole, limit=TOUCHY.get(name, 0.1))
+    check = partial(assert_alike, halfway=halfway, whole=whole, limit=TOUCHY.get(name, LIMIT))
     check(run(256, GPU, out=tmp_path / "cpu", resume=True))
     assert allocations() > before
     run(128, GPU, out=tmp_path / "gpu")
@@ -86,7 +87,7 @@ def test_a_remote_learner_takes_the_gpu(name):
     assert_alike(run(256, GPU | {"num_learners": 1}), run(128), run(256))
 
 
-def test_a_frozen_team_stays_out_of_the_update():
+def test_a_gpu_learns_what_the_cpu_does_against_a_frozen_team():
     run = partial(trained, "gmp", "delac", {}, opponents={"blue": skewed})
     assert_alike(run(256, GPU), run(128), run(256))
 

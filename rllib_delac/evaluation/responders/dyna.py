@@ -15,14 +15,13 @@ from rllib_delac.evaluation.play.episodes import PairedEpisodes
 from rllib_delac.evaluation.responders.agent_steps import AgentSteps
 from rllib_delac.evaluation.responders.extra_inputs import REAL_VALUES, value_counts
 from rllib_delac.evaluation.responders.networks import Advantages, Regressor, tensor
-from rllib_delac.evaluation.responders.world_model import WorldModel
+from rllib_delac.evaluation.responders.rare_rewards import RareRewardModel
+from rllib_delac.evaluation.responders.world_model import DenseRewardModel
 from team_symmetric_envs.envs.outside.observations import spans_of
 from team_symmetric_envs.games.counts import Ints
 from team_symmetric_envs.policies.networks import Network
 
 HIDDEN = (128, 128, 128)
-# In deviations of the reward. Rare rewards have a large one, beside what an action changes.
-TEMPERATURE, RARE_TEMPERATURE = 0.075, 0.02
 STATES, ACTIONS, UPDATES = 1024, 6, 8  # A sweep tries up to this many actions in each state.
 RESTART, EPSILON = 0.2, 0.2  # Of imagined episodes, in each step.
 ADVANTAGE_SCALE, ADVANTAGE_WEIGHT = 0.3, 3.0
@@ -57,7 +56,8 @@ class Dyna:
     def fit(self, steps: AgentSteps, before: int, fresh: int, rate: float) -> None:
         own, rng = self._own, self._rng
         if self.response is None:
-            self._model = WorldModel(steps, own, self._spec.traits, rng)
+            kind = RareRewardModel if RareRewardModel.suits(steps) else DenseRewardModel
+            self._model = kind(steps, own, self._spec.traits, rng)
             spans, seed = spans_of(own.observation), int(rng.integers(2**31))
             self._q = Regressor(steps.obs, spans, 1 + own.num_actions, seed, HIDDEN)
         effort = (_effort(before + fresh) - _effort(before)) / len(self._spec.teams) ** 0.5
@@ -67,8 +67,8 @@ class Dyna:
             starts = steps.obs[rng.integers(len(steps), size=STATES)]
             reached, goes_on = self._sweep(obs, rate)
             obs = np.where(rng.random((STATES, 1)) < goes_on * (1 - RESTART), reached, starts)
-        temperature = RARE_TEMPERATURE if self._model.rare else TEMPERATURE
-        self.response = self._q.response(own, temperature / self._horizon / ADVANTAGE_SCALE)
+        temperature = self._model.TEMPERATURE / self._horizon / ADVANTAGE_SCALE
+        self.response = self._q.response(own, temperature)
 
     def _sweep(self, obs: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray]:
         """Fit one Bellman backup. Gives where epsilon-greedy play leads, and if it goes on."""

@@ -44,6 +44,10 @@ class Advantages:
     extra: Distances | Nearness
     greedy: bool = False
 
+    @property
+    def on_grid(self) -> bool:
+        return isinstance(self.extra, Distances) and bool(self.extra)
+
     def __call__(self, obs: np.ndarray, indices: Ints, policy: Floats) -> Floats:
         advantages = self.network.outputs(self.extra(obs))[:, 1:]
         return self.probs(advantages, policy, self.team.allowed(obs))

@@ -84,7 +84,7 @@ class NeuralResponder:
 
     def deviations(self) -> list[Deviation]:
         """The likeliest first. On a grid, greedy play can walk into a wall for ever."""
-        if (response := self._method.response) and response.extra:
+        if (response := self._method.response) and response.on_grid:
             return [self.exploration(1)._replace(own_draws=False), self.deviation()]
         return [self.deviation()]
 

@@ -1,4 +1,4 @@
-"""A model of rewards that few steps pay, such as those for touching something."""
+"""A world model for rewards that few steps pay, such as those for touching something."""
 
 from __future__ import annotations
 
@@ -7,44 +7,50 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
+from rllib_delac.evaluation.responders.agent_steps import AgentSteps
 from rllib_delac.evaluation.responders.extra_inputs import Nearness
 from rllib_delac.evaluation.responders.networks import Regressor, tensor
+from rllib_delac.evaluation.responders.world_model import WorldModel
 from team_symmetric_envs.envs.outside.observations import Span
 
+RARE = 0.2  # Rewards are rare if at most this share of steps pay other than the usual.
 DECAY, LASSO = 0.1, 0.3
 
 
-class RareRewards:
+class RareRewardModel(WorldModel):
     """One network reads the reward off the next observation, where it often has no noise.
 
     Another learns the rest from the observation and action, and whether the episode ends.
     """
 
-    def __init__(self, inputs: np.ndarray, obs: np.ndarray, rng: np.random.Generator) -> None:
-        self._rng = rng
+    TEMPERATURE = 0.02  # Rare rewards have a large deviation, beside what an action changes.
+    STRETCH = 8
+
+    @staticmethod
+    def suits(steps: AgentSteps) -> bool:
+        return bool(np.mean(steps.reward != np.median(steps.reward)) <= RARE)
+
+    def _build(self, inputs: np.ndarray, obs: np.ndarray, seed: int) -> None:
+        rng = self._rng
         self._arrival, self._rest = (
             Regressor(x, [Span(0, x.shape[1])], n, int(rng.integers(2**31)), extra=Nearness.of(x))
             for x, n in ((obs, 1), (inputs, 2))
         )
 
-    def __call__(self, inputs: np.ndarray, after: np.ndarray) -> np.ndarray:
-        """The reward, and whether the episode ends. Shape (N, 2)."""
+    def _outcomes(self, inputs: np.ndarray, after: np.ndarray) -> np.ndarray:
         return self._rest(inputs) + self._arrival(after) * (1, 0)
 
-    def fit(
-        self,
-        inputs: np.ndarray,
-        after: np.ndarray,
-        outcomes: np.ndarray,
-        seen: np.ndarray,
-        updates: int,
-    ) -> None:
-        """`after` was `seen` in these steps. In an episode's last, it is the model's guess."""
-        self._regress(self._arrival, after[seen], outcomes[seen, :1], 1 + updates // 2)
+    def fit(self, steps: AgentSteps, updates: int, rate: float) -> None:
+        """What follows an episode's last step is not seen, so the model guesses it."""
+        (inputs, outcomes), last = self._examples(steps), steps.last
+        self._fit_moves(steps, inputs, updates, rate)
+        after = np.roll(steps.obs, -1, axis=0)
+        after[last] = steps.obs[last] + self._changes(inputs[last])
+        self._regress_sparsely(self._arrival, after[~last], outcomes[~last, :1], 1 + updates // 2)
         rest = outcomes - self._arrival(after) * (1, 0)
-        self._regress(self._rest, inputs, rest, 1 + updates // 2)
+        self._regress_sparsely(self._rest, inputs, rest, 1 + updates // 2)
 
-    def _regress(
+    def _regress_sparsely(
         self, net: Regressor, inputs: np.ndarray, targets: np.ndarray, updates: int
     ) -> None:
         """A network would learn the first few rewards by heart, and then little from later ones.
