@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -80,7 +81,9 @@ def _reply(count: int, exploration: Exploration, steps: int, weights: Any, runne
         runner.set_state({COMPONENT_RL_MODULE: weights})
     if isinstance(runner, ArrayEnvRunner):
         return Reply(runner.transitions(count, exploration, steps), runner.episodes, {})
-    batch, episodes = stock_transitions(runner, count, exploration, steps)
+    watched = episode_events(runner.config)
+    with nullcontext() if watched else private_api.episodes_as_lists(runner):
+        batch, episodes = stock_transitions(runner, count, exploration, steps)
     logged = runner.get_metrics()  # The runner keeps every finished episode until this is called.
-    wanted = logged.keys() - _COUNTERS if episode_events(runner.config) else ()
+    wanted = logged.keys() - _COUNTERS if watched else ()
     return Reply(batch, episodes, {key: logged[key] for key in wanted})

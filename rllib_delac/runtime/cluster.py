@@ -32,6 +32,8 @@ _LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED"
 # Ray gives its workers a low priority. On a busy machine, a new one then takes minutes to import,
 # and holds its trial's CPU all the while.
 _NORMAL_PRIORITY = {"RAY_worker_niceness": "0"}
+# Most runs use no worker, and Ray would start one for each CPU and wait for them.
+_NO_IDLE_WORKERS = {"RAY_enable_worker_prestart": "0", "RAY_prestart_worker_first_driver": "0"}
 _QUIET = {"logging_level": logging.ERROR, "log_to_driver": False}
 _reapers: dict[str, subprocess.Popen[bytes]] = {}  # By the address of each Ray started here.
 
@@ -79,7 +81,8 @@ def loopback_environment() -> Iterator[None]:
     (home / "token").write_bytes(secrets.token_hex(32).encode())
     # Windows reads USERPROFILE. `pip install --user` packages must still be found.
     stand_in = {"HOME": str(home), "USERPROFILE": str(home), "PYTHONUSERBASE": site.getuserbase()}
-    own = {name: os.environ.get(name, usual) for name, usual in _NORMAL_PRIORITY.items()}
+    defaults = _NORMAL_PRIORITY | _NO_IDLE_WORKERS
+    own = {name: os.environ.get(name, usual) for name, usual in defaults.items()}
     with (
         environment(own | _LOOPBACK | {"RAY_AUTH_TOKEN_PATH": str(home / "token")}),
         private_api.around_api_server(environment(stand_in)),

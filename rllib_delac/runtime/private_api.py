@@ -70,6 +70,16 @@ def restart_episodes(runner: Any) -> None:
     runner._needs_initial_reset = True
 
 
+@contextmanager
+def episodes_as_lists(runner: Any) -> Iterator[None]:
+    """Making arrays of short episodes takes half of the time that RLlib's runner samples for."""
+    runner.episodes_to_numpy = False
+    try:
+        yield
+    finally:
+        runner.episodes_to_numpy = runner.config.episodes_to_numpy
+
+
 def replace_dead_runners(algorithm: Any) -> None:
     group = algorithm.env_runner_group
     if restored := algorithm.restore_env_runners(group):

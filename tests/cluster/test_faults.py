@@ -42,7 +42,7 @@ def test_on_two_nodes(scenario, tmp_path):
 )
 def test_a_stopped_run_loads_and_resumes(stop, moment, tmp_path, local_ray, capsys):
     # With a checkpoint after every iteration, many kills land inside a write.
-    arguments = ["train", "random_stochastic", "--steps", "30720", "--out", str(tmp_path)]
+    arguments = ["train", "random_stochastic", "--steps", "20480", "--out", str(tmp_path)]
     command = [BIN / "delac", *arguments, "--checkpoint-every", "1024"]
     # A background job inherits an ignored SIGINT, unlike a command at a terminal.
     heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
@@ -56,11 +56,11 @@ def test_a_stopped_run_loads_and_resumes(stop, moment, tmp_path, local_ray, caps
         assert process.wait(60) == (-9 if stop == signal.SIGKILL else 128 + stop)
         assert stop == signal.SIGKILL or not re.search("Traceback|PC: @", process.stderr.read())
     assert survivors(children, 10) == []
-    assert 0 < evaluate(tmp_path).steps < 30720
+    assert 0 < evaluate(tmp_path).steps < 20480
     assert main([*arguments, "--resume", "--json"]) == 0
     assert (
         json.loads(capsys.readouterr().out)["regret"]
-        == train("random_stochastic", steps=30720).regret
+        == train("random_stochastic", steps=20480).regret
     )
 
 

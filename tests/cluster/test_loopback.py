@@ -29,6 +29,7 @@ from rllib_delac import train
 before = dict(os.environ)
 train("gmp", steps=1024)
 assert dict(os.environ) == before
+assert not [p for p in psutil.Process().children(recursive=True) if "IDLE" in p.name()]
 assert ray.get(ray.remote(lambda: os.path.expanduser("~")).remote()) == os.path.expanduser("~")
 # On a busy machine, a worker of low priority would take minutes to start a study's next trial.
 assert ray.get(ray.remote(lambda: os.nice(0)).remote()) == os.nice(0)

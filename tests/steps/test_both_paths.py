@@ -58,7 +58,7 @@ def moments(run):
 @pytest.mark.parametrize("case", CASES)
 def test_an_update_is_the_same_on_both_paths(case, local_ray, monkeypatch):
     source, algo, settings = CASES[case]
-    config = config_for(source, algo, 128).training(**SMALL | settings)
+    config = config_for(source, algo, 128, estimate_budget=0).training(**SMALL | settings)
     fast, plain = (Driver(config.training(compiled=x).build_algo()) for x in (True, False))
     fast.algorithm.train()
     with torch.no_grad():  # Outputs start at zero, and target networks as copies.

@@ -80,7 +80,7 @@ def test_every_algorithm_runs_everywhere(algo):
 
 @pytest.mark.parametrize("algo", ALGORITHMS)
 def test_forbidden_actions_are_never_played(algo, build):
-    algorithm = build(outside.Masked, algo)
+    algorithm = build(outside.Masked, algo, estimate_budget=0.2 * (algo in ("delac", "qmix")))
     algorithm.train()  # The env asserts that no forbidden action is played.
     assert algorithm.export_policy()({"observation": 0, "action_mask": [1, 1, 0]}, "di")[2] == 0
 

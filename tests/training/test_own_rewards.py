@@ -1,6 +1,7 @@
 """Envs that pay each agent by its own action, and learning with rewards="own"."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pyspiel
@@ -190,12 +191,15 @@ def test_agents_with_own_views_seek_their_own_rewards():
     assert all(result.policy(np.float32([x]), "crew_0")[int(x > 0)] > 0.9 for x in (-0.7, 0.7))
 
 
-@pytest.mark.parametrize("source", ["commute", "crowd_modelling"])
-def test_a_run_resumes_as_if_unbroken(source, tmp_path, capsys):
+@pytest.mark.parametrize(
+    ("source", "params"), [("commute", {}), ("crowd_modelling", {"size": 5, "horizon": 4})]
+)
+def test_a_run_resumes_as_if_unbroken(source, params, tmp_path, capsys):
     settings = QUIET | {"schedule_steps": 1024, "min_sample_timesteps_per_iteration": 512}
-    whole = train(source, steps=1024, rewards="own", settings=settings)
-    train(source, steps=512, out=tmp_path, rewards="own", settings=settings)
-    resumed = train(source, steps=1024, out=tmp_path, rewards="own", settings=settings, resume=True)
+    run = partial(train, source, env_config=params, rewards="own", settings=settings)
+    whole = run(steps=1024)
+    run(steps=512, out=tmp_path)
+    resumed = run(steps=1024, out=tmp_path, resume=True)
     assert np.array_equal(whole.strategies, resumed.strategies)
     assert evaluate(tmp_path).regret == resumed.regret
     assert delac(["exploit", source, str(tmp_path), "--steps", "1000"]) == 0

@@ -59,15 +59,10 @@ class _Findings:
         counts = tuple(tuple(sorted(team.tolist())) for team in actions)
         self.outcomes.setdefault(counts, set()).add((after.terminated, *after.team_rewards))
         features = [obs[:, : width_of(team.observation)] for team, obs in zip(teams, before.obs)]
-        rows = {
-            a: row
-            for team, own in zip(teams, features)
-            for a, row in zip(team.agents, own[:: team.rows_each])
-        }
         for kept, own, present in zip(self.seen, features, before.agents):
             kept += [own[present > 0]] if own.shape[1] <= _WIDEST_GRID_VIEW else []
-        side_by_side = np.concatenate([rows[agent] for agent in self._view.agents])
-        self.state_repeats_observations &= np.array_equal(before.state, side_by_side)
+        if self.state_repeats_observations:
+            self.state_repeats_observations = np.array_equal(before.state, self._in_a_row(features))
         everything = before.state if before.state.size else features[0][0]
         self.transparent &= all(np.array_equal(features[team][0], everything) for team in judged)
         for team, (obs, present) in enumerate(zip(before.obs, before.agents)):
@@ -79,8 +74,9 @@ class _Findings:
             self.shared &= alike
             self.whole_teams &= bool(present.all() or not present.any())
             self.everyone_present &= bool(present.all())
-            if reason := unequal_rewards(self._view, before, after, [team]):
-                self.unequal_rewards.setdefault(team, reason)
+            unknown = [] if team in self.unequal_rewards else [team]
+            if reason := unequal_rewards(self._view, before, after, unknown):
+                self.unequal_rewards[team] = reason
         self.takes_turns |= any(team.waiting(obs).any() for team, obs in zip(teams, before.obs))
         self.still = self.still and all(map(np.array_equal, before.obs, after.obs))
         self.rewards.append(tuple(after.team_rewards))
@@ -91,6 +87,15 @@ class _Findings:
         others = [obs for team, obs in enumerate(before.obs) if team not in judged]
         state = b"".join(x.tobytes() for x in ([before.state] if before.state.size else others))
         self.hashes.append((hash(state), *(hash(before.obs[t][0].tobytes()) for t in judged)))
+
+    def _in_a_row(self, features: list[np.ndarray]) -> np.ndarray:
+        """All agents' observations, in the env's order."""
+        rows = {
+            agent: row
+            for team, own in zip(self._view.teams, features)
+            for agent, row in zip(team.agents, own[:: team.rows_each])
+        }
+        return np.concatenate([rows[agent] for agent in self._view.agents])
 
     @property
     def seldom_repeats(self) -> bool:

@@ -125,8 +125,10 @@ def _rotated(actions: Ints, rng: np.random.Generator) -> Ints:
     return rotated
 
 
-def _close(a: Any, b: Any) -> Any:
-    return np.isclose(a, b, rtol=1e-5, atol=1e-9, equal_nan=True)
+def _close(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Most are equal, and `isclose` costs more than a small env's step."""
+    equal = a == b
+    return equal if equal.all() else np.isclose(a, b, rtol=1e-5, atol=1e-9, equal_nan=True)
 
 
 def _unequal_masks(view: GameView, step: TimeStep, judged: Sequence[int]) -> str | None:

@@ -107,9 +107,11 @@ def _polynomial(game: TeamGame) -> tuple[Floats, bool, bool]:
     kept: list[Floats] = []
     continua: set[bytes] = set()
     for x in ends[np.lexsort((errors, (ends > 0).sum(axis=1)))]:
+        if _repeats(game, x, kept):
+            continue
         # A continuum ends where one more action ties. Shared payoffs keep their released lists.
         face = (x > 0).tobytes() + (_best_replies(game, x).tobytes() if game.own_payoffs else b"")
-        if face not in continua and not _repeats(game, x, kept):
+        if face not in continua:
             kept.append(x)
             if _in_continuum(game, x):
                 continua.add(face)
