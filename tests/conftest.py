@@ -24,35 +24,24 @@ def two_frames():
     return [SimpleNamespace(frame=sys._getframe(depth)) for depth in (1, 2)]
 
 
-def remembered(find):
-    """Each checkpoint pickles a test's env, and searches all modules for each of its methods."""
-    found = {}
-
-    def submodules(code, values):
-        modules = tuple(filter(inspect.ismodule, values))
-        if (key := (code, modules, len(sys.modules))) not in found:
-            found[key] = find(code, modules)
-        return found[key]
-
-    return submodules
-
-
 def pytest_collection_finish():
     if connectors := sys.modules.get("ray.rllib.connectors.connector_v2"):
         # Each connector reads the whole stack's sources to find its caller, and pytest's is deep.
         connectors.inspect = SimpleNamespace(**vars(inspect) | {"stack": two_frames})
-    if pickling := sys.modules.get("ray.cloudpickle.cloudpickle"):
-        pickling._find_imported_submodules = remembered(pickling._find_imported_submodules)
+    if inside := sys.modules.get("tests.inside"):
+        inside.quicken_pickling()
     gc.freeze()  # Or every full collection would walk all of torch and Ray.
     gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)
-def blank_figures(request, monkeypatch):
+def blank_figures(request):
     """Every run with a folder draws a curve. Only the tests that look at one pay for that."""
-    if not request.node.get_closest_marker("draws"):
-        monkeypatch.setattr("matplotlib.figure.Figure.draw", lambda figure, renderer: None)
-        monkeypatch.setattr("matplotlib.figure.Figure.get_children", lambda figure: [])
+    with pytest.MonkeyPatch.context() as patch:  # Tests undo the shared `monkeypatch`.
+        if not request.node.get_closest_marker("draws"):
+            patch.setattr("matplotlib.figure.Figure.draw", lambda figure, renderer: None)
+            patch.setattr("matplotlib.figure.Figure.get_children", lambda figure: [])
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -1,8 +1,11 @@
 """The few things that tests of behaviour need, and that have no public name."""
 
+import inspect
 import sys
 from importlib.metadata import entry_points
 from unittest.mock import patch
+
+from ray.cloudpickle import cloudpickle
 
 from rllib_delac import ALGORITHMS
 from rllib_delac.runtime.cluster import loopback_environment
@@ -11,7 +14,7 @@ from rllib_delac.study.spec import read_study
 from rllib_delac.study.trial import run_trial
 
 __all__ = ["config_for", "delac", "learner_of", "loopback_environment", "planned", "rules_of"]
-__all__ += ["run_trial", "sampled", "team_games", "without_luck"]
+__all__ += ["quicken_pickling", "run_trial", "sampled", "team_games", "without_luck"]
 
 
 def _command(name):
@@ -58,3 +61,16 @@ def without_luck(games):
     """The flow critic's stage games, as if the teams were endless."""
     games._sizes = float("inf") * games._sizes
     return games
+
+
+def quicken_pickling():
+    """Each checkpoint pickles a test's env, and searches all modules for each of its methods."""
+    find, found = cloudpickle._find_imported_submodules, {}
+
+    def submodules(code, values):
+        modules = tuple(filter(inspect.ismodule, values))
+        if (key := (code, modules, len(sys.modules))) not in found:
+            found[key] = find(code, modules)
+        return found[key]
+
+    cloudpickle._find_imported_submodules = submodules
