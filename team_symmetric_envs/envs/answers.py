@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any, NoReturn
 
 import numpy as np
@@ -39,7 +39,7 @@ class Question:
         levels = self._rows(reached, names, "the next level of {!r}")
         self._refuse(np.isnan(levels), names, "NaN as the next level of {!r}")
         self._refuse(~(probs >= -1e-12), names, "a negative or NaN probability for {!r}")
-        totals = np.add.reduceat(probs, starts[:-1])
+        totals = np.array([probs[a:b].sum(axis=0) for a, b in pairwise(starts.tolist())])
         fault = "next levels of {!r} whose probabilities do not sum to 1"
         self._refuse(np.abs(totals - 1) > 1e-9, list(self.sizes), fault)
         tops = np.array([[self.sizes[name] - 1.0] for name in names])
