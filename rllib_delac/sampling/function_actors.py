@@ -110,7 +110,7 @@ class FunctionActor:
         for key, row in zip(keys.tolist(), first):
             if key not in self._answers:
                 self._answers[key] = self._answer(obs[row], indices[row])
-        return np.array([self._answers[key] for key in keys.tolist()])[where]
+        return np.array([self._answers[key] for key in keys.tolist()]).take(where, axis=0)
 
     def _answer(self, row: np.ndarray, index: int, seen: Any = None, player: Any = None) -> Floats:
         """For the row with this index. One that waits is not asked."""

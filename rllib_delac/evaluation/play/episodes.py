@@ -135,9 +135,11 @@ class PairedEpisodes:
         readers, own_readers = list(map(memory_of, actors)), list[Any]([None] * len(actors))
         if deviation and deviation.memory:
             own_readers[deviation.team] = LSTMMemory(deviation.memory)
+        own_draws = deviation and deviation.own_draws
         for first in range(0, count, env.num_games):
             episodes = np.arange(first, min(first + env.num_games, count))
-            worlds, draws, fresh = (np.random.default_rng([seed, first, k]) for k in range(3))
+            worlds, draws = (np.random.default_rng([seed, first, k]) for k in range(2))
+            fresh = np.random.default_rng([seed, first, 2]) if own_draws else None
             live = np.arange(len(episodes))
             step = env.reset(live, worlds)
             memories, deviators = (Memories(self.spec, len(live)) for _ in range(2))
@@ -193,7 +195,7 @@ class PairedEpisodes:
         deviation: Deviation | None,
         held: np.ndarray | None,
         turns: Ints,
-        fresh: np.random.Generator,
+        fresh: np.random.Generator | None,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Floats, Floats]:
         """One team's columns of a Record, from `counts` on."""
         obs, agents, singles = step.obs[team], step.agents[team], self._single_rows(step, team)
@@ -203,7 +205,7 @@ class PairedEpisodes:
         focal = np.arange(rows) // each == (turns % max(singles // each, 1))[:, None]
         if deviation and (deviation.adjust or deviation.actor):
             deviated = (agents > 0) & (focal | deviation.whole)
-            if deviation.own_draws:
+            if fresh:
                 own = np.where(deviated, fresh.random(agents.shape), own)
             if deviation.actor:
                 probs = np.where(deviated[..., None], deviation.actor.probs(step, team), policy)

@@ -124,13 +124,18 @@ def as_arrays(batch: Any) -> Any:
 
 def _one_hot(chosen: np.ndarray, sizes: list[int], starts: list[int]) -> NDArray[np.bool_]:
     if chosen.shape[1] == len(sizes) == 1:  # A Discrete space, in half the time.
-        rows = np.arange(starts[0], starts[0] + sizes[0]) == chosen
+        rows = _values(starts[0], sizes[0]) == chosen
     else:
         parts = (np.arange(size) == k[:, None] for size, k in zip(sizes, (chosen - starts).T))
         rows = np.hstack([np.zeros((len(chosen), 0), dtype=bool), *parts])
     if not np.count_nonzero(rows) == chosen.size == len(chosen) * len(sizes):
         _warn_of_strays(tuple(sizes), tuple(starts))
     return rows
+
+
+@cache
+def _values(start: int, size: int) -> np.ndarray:
+    return np.arange(start, start + size)
 
 
 @cache

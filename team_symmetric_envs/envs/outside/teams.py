@@ -171,7 +171,7 @@ def one_number(reward: Any) -> float:
 
 
 def checked_rewards(rewards: Any, agents: Sequence[Any]) -> Any:
-    if isinstance(rewards, dict | Mapping):
+    if isinstance(rewards, (dict, Mapping)):  # A union would be built again in every step.
         return rewards
     if len(agents) == 1:
         return {agents[0]: rewards}

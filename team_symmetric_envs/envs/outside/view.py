@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from itertools import repeat
 from typing import Any, Protocol
 
 import numpy as np
@@ -107,7 +108,7 @@ class TeamView:
         self._live = self._listed_agents()
         if not self._live:
             raise GameError("env.agents is empty after reset(). An episode starts with an agent.")
-        if unseen := self._live - observations.keys():
+        if unseen := self._live.difference(observations):
             raise GameError(f"reset() gave no observation for {min(unseen, key=str)!r}.")
         self._waiting = self._turns.reset(self._live, infos) if self._turns else set()
         return self._by_axis(self._shown(observations, infos, self._live, self._live))
@@ -136,13 +137,14 @@ class TeamView:
         live = self._listed_agents()
         if all(terminations.get(agent) or truncations.get(agent) for agent in live):
             live = set()  # Some envs go on listing their agents after the end.
-        cut = {a for a in acted - live if truncations.get(a) and not terminations.get(a)}
+        ended = set(filter(terminations.get, acted))
+        cut = set(filter(truncations.get, acted - ended - live))
         if self._turns:
             paused = self._turns.paused
             self._waiting = self._turns.step(acted, live, terminations, truncations, infos)
             cut |= {a for a in paused if not terminations.get(a)} if cut and not live else set()
             live |= self._waiting
-        ended = {a for a in acted if terminations.get(a)} | (acted - live - cut)
+        ended |= acted - ended - live - cut
         self._live = live
         step = self._shown(observations, infos, live | cut, live or cut)
         paid = [self._paid(team, rewards, acted, paused) for team in self.teams]
@@ -184,8 +186,8 @@ class TeamView:
         return step
 
     def _paid(self, team: TeamSpec, rewards: Mapping, acted: set[Any], paused: set[Any]) -> list:
-        paid = [rewards.get(agent, 0.0) for agent in team.agents]
-        paid = [reward if type(reward) is float else one_number(reward) for reward in paid]
+        given = map(rewards.get, team.agents, repeat(0.0))
+        paid = [reward if type(reward) is float else one_number(reward) for reward in given]
         if paused and team.common_reward:  # An env need not pay those whom it does not list.
             pairs = list(zip(team.agents, paid))
             shared = next((r for agent, r in pairs if r and agent in acted), 0.0)
@@ -206,8 +208,12 @@ class TeamView:
     def _shown(
         self, observations: Mapping, infos: Mapping, seeing: set[Any], acting: set[Any]
     ) -> TimeStep:
-        seeing = seeing & observations.keys()
-        obs = [self._rows(i, observations, infos, seeing) for i in range(len(self._members))]
+        if not observations.keys() >= seeing:
+            seeing = seeing & observations.keys()
+        if seeing:
+            obs = [self._rows(i, observations, infos, seeing) for i in range(len(self._members))]
+        else:
+            obs = list(map(np.ndarray.copy, self._blanks))
         if self._turns:
             self._turns.show(obs, self._waiting, seeing)
         originals = observations if self._shrinks else None
