@@ -72,10 +72,13 @@ def discount_with_own_views(config: Any, spec: EnvSpec) -> Derived:
     """If episodes never terminate, a high gamma lets the critic's error swamp actions' effects."""
     traits = spec.traits
     only_cut_off = traits.cut_after and not traits.terminates_after
-    if traits.rare_rewards and only_cut_off and spec.discount is None:
-        # No cheap reward competes with a late one here, so haste costs nothing.
-        gamma = max(round(1 - 2.5 / traits.cut_after, 4), SEARCHING_DISCOUNT)
-        reason = f"random play seldom earns anything, and is cut off after {traits.cut_after} steps"
+    sparse = traits.open_ended and not traits.dense_rewards and spec.layout > 4
+    if (traits.rare_rewards or sparse) and only_cut_off and spec.discount is None:
+        # A longer horizon would rest on states past the time limit, which no episode reaches.
+        least = SEARCHING_DISCOUNT if traits.rare_rewards else OPEN_ENDED_DISCOUNT
+        gamma = max(round(1 - 2.5 / traits.cut_after, 4), least)
+        pay = "seldom earns anything" if traits.rare_rewards else "earns nothing new in most steps"
+        reason = f"random play {pay}, and is cut off after {traits.cut_after} steps"
         return Derived(min(gamma, DEFAULT_DISCOUNT), reason)
     may_pay_late = spec.layout > 4 and (traits.terminates_after or not traits.dense_rewards)
     if may_pay_late or not traits.open_ended:

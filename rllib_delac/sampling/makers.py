@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import inspect
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import reduce
@@ -126,8 +127,9 @@ def _takes_a_config(kind: type, params: Mapping[str, Any]) -> bool:
 
 def _how_to_install(error: BaseException | None) -> str:
     while error is not None:
-        missing = isinstance(error, ImportError) and (error.name or "").partition(".")[0]
-        if extra := _EXTRAS.get(missing or ""):
+        suite = (error.name or "").partition(".")[0] if isinstance(error, ImportError) else ""
+        # If the suite itself was imported, a name inside it is wrong.
+        if (extra := _EXTRAS.get(suite)) and not sys.modules.get(suite):
             return f' That suite is not installed. In a clone, run: pip install ".[{extra}]"'
         error = error.__cause__
     return ""

@@ -8,11 +8,12 @@ from rllib_delac import ALGORITHMS, DelACConfig, SetupError, evaluate, train
 from tests import changing_envs as changing
 from tests import outside_envs as outside
 from tests.driver import Driver
-from tests.inside import sampled
+from tests.inside import config_for, sampled
 from tests.signal_games import SignalEnv, SignalGame
 
 pytestmark = pytest.mark.usefixtures("local_ray")
 SPREAD = "mpe2.simple_spread_v4:parallel_env"
+TAG = "mpe2.simple_tag_v4:parallel_env"
 WITH_ACTORS = [name for name in ALGORITHMS if name not in ("nashq", "ffq")]
 QUICK = {"train_batch_size": 128, "estimate_budget": 0}
 
@@ -147,6 +148,17 @@ def test_simple_spread_is_learned():
     # Random play gets -52, and the best that we have seen is -19.
     result = train(SPREAD, steps=80_000, env_config={"local_ratio": 0})
     assert result.returns["agent"] > -36
+
+
+def test_simple_tag_keeps_the_discount_at_which_it_is_learned():
+    assert config_for(TAG, "ippo").bound().gamma == 0.9
+
+
+@pytest.mark.slow
+def test_simple_tag_is_learned():
+    # Random chasers get 4. At a gamma of 0.99 these get 3, and the prey runs away and gets -50.
+    result = train(TAG, steps=100_000, rewards="mean", settings={"estimate_budget": 0})
+    assert result.returns["adversary"] > 12 and result.returns["agent"] > -35
 
 
 @pytest.mark.parametrize(

@@ -164,6 +164,16 @@ def test_an_episode_that_terminates_keeps_its_late_rewards():
         assert config_for(small.Savings, algo).bound().gamma ** 80 > 0.6
 
 
+@pytest.mark.parametrize(("length", "gamma"), [(10, 0.9), (25, 0.9), (50, 0.95), (300, 0.99)])
+def test_sparse_rewards_get_a_horizon_within_the_time_limit(length, gamma):
+    class Lottery(small.Sign):
+        def pay(self, actions):
+            return super().pay(actions) * (self.time % 5 == 0)
+
+    for algo in ("delac", "ippo", "qmix"):
+        assert config_for(lambda: Lottery(length=length), algo).bound().gamma == gamma
+
+
 def test_a_short_horizon_is_never_chosen_in_silence(caplog):
     assert learned(small.Sign, "ippo", 32, TINY, length=500).settings["gamma"] == 0.9
     assert "gamma=0.9" in caplog.text
@@ -260,6 +270,7 @@ class OldReset(small.Small):
         (OldReset, r"old-style reset.*observations, info"),
         (small.OneScore, r"one scalar reward.*--rewards mean"),
         ("vmas:make_env", r'not installed.*pip install "\.\[vmas\]"'),
+        ("mpe2.simple_tug:parallel_env", r"^(?!.*not installed).*mpe2\.simple_tug"),
         (lambda env=small.Small(): env, r"same env twice.*new env"),  # noqa: B008
     ],
 )
