@@ -13,6 +13,7 @@ test: .venv/compiled
 test-slow: .venv/installed
 	OMP_NUM_THREADS=1 $(BIN)/pytest -m slow
 
+# The lowest PettingZoo builds Box2D from source, which needs SWIG and a C++ compiler.
 test-lowest: .venv-lowest/installed
 	OMP_NUM_THREADS=1 .venv-lowest/bin/pytest -n 2 --dist worksteal
 

@@ -4,6 +4,7 @@ Each game is behind a plain ParallelEnv. The truth is from sampling or backward 
 """
 
 import time
+from functools import partial
 
 import numpy as np
 
@@ -11,10 +12,17 @@ import team_symmetric_envs as tse
 from rllib_delac import cross_play, exploit, train
 from tests.benchmarks.long_runs import trained
 from tests.benchmarks.measure import row, run_parts
-from tests.hidden_games import hidden, random_signal_case, random_stochastic_case, table_policy
-from tests.signal_games import FORMS, SignalGame
+from tests.hidden_games import (
+    episode_regret,
+    hidden,
+    random_signal_case,
+    random_stochastic_case,
+    table_policy,
+)
+from tests.signal_games import FORMS, SignalEnv, SignalGame
 
 FIRST = 200  # Lower seeds were used in development.
+HALF_TRAINED = 20_000
 TAG = "mpe2.simple_tag_v4:parallel_env"
 
 
@@ -47,6 +55,29 @@ def equilibria():
         row(label, len(low), f"{np.mean(np.array(low) <= 0):.0%}")
 
 
+def signal_run(players, seed):
+    rules = SignalGame(FORMS[seed % 3], players, 3, seed % 2, seed)
+    result = train(partial(SignalEnv, rules), steps=HALF_TRAINED, seed=seed)
+    played = [[result.policy(s, f"{team}_0") for s in range(rules.signals)] for team in "ab"]
+    return result.regret_estimate, rules.regrets(np.array(played)).max()
+
+
+def stochastic_run(seed, cycles=10):
+    game = tse.random_stochastic(game_seed=seed)
+    result = train(make := hidden(game, max_cycles=cycles), steps=HALF_TRAINED, seed=seed)
+    states = np.eye(game.num_states, dtype=np.float32)
+    played = [np.array([result.policy(s, own[0]) for s in states]) for own in make().teams.values()]
+    return result.regret_estimate, episode_regret(game, played, cycles).max()
+
+
+def estimates():
+    """games | runs with a regret_estimate, of five | its least ratio to the truth | greatest"""
+    kinds = {f"signals, {n}v{n}": partial(signal_run, n) for n in (2, 5, 50)}
+    for label, run in (kinds | {"stochastic": stochastic_run}).items():
+        ratios = np.divide(*np.transpose([run(seed) for seed in range(FIRST, FIRST + 5)]))
+        row(label, np.isfinite(ratios).sum(), np.nanmin(ratios), np.nanmax(ratios))
+
+
 def jagged_tables():
     """algorithm | seed | true regret | regret_estimate | ratio"""
     for algo in ("delac", "nashq"):
@@ -73,4 +104,4 @@ def simple_tag():
 
 if __name__ == "__main__":
     print(__doc__)
-    run_parts(random_policies, equilibria, jagged_tables, simple_tag)
+    run_parts(random_policies, equilibria, estimates, jagged_tables, simple_tag)

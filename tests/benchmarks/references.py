@@ -40,6 +40,7 @@ ENVS = {
     "flows": ("constrained_rps", {"team_sizes": (100, 100)}),
     "few_flows": ("constrained_rps", {"team_sizes": (3, 3)}),
     "spread": SPREAD,
+    "tag": ("mpe2.simple_tag_v4:parallel_env", {}),
     "signals": (signal_env, {}),
     "masked": (outside.Masked, {}),
     "contextual": (outside.Contextual, {}),

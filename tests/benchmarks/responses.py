@@ -31,7 +31,7 @@ CASES = {
     "foraging": (SUITES["foraging"], witnesses.own_food, witnesses.teammates_food),
 }
 QUIET = {"estimate_budget": 0}
-FIGURES = "regret", "regret_error", "won_back", "seconds"
+FIGURES = "regret", "regret_error", "won_back"
 FOLDER = RECORDS / "responses"
 
 
@@ -62,23 +62,21 @@ def witness_gains(name, policy):
 
 
 def report(label, known, runs):
-    """Share found: median, least, greatest. Runs above it, the self-test's share, CPU seconds."""
-    regret, error, won_back, seconds = (np.array([run[key] for run in runs]) for key in FIGURES)
+    """Share found: median, least, greatest. Runs above it, and the self-test's share."""
+    regret, error, won_back = (np.array([run[key] for run in runs]) for key in FIGURES)
     for team, (name, gain) in enumerate(known.items()):
         shares, above = regret[:, team] / gain, (regret - error)[:, team] > gain
         figures = median(shares), min(shares), max(shares), sum(above), median(won_back[:, team])
-        row(*label, name, gain, *figures, median(seconds))
+        row(*label, name, gain, *figures)
 
 
-def timed(source, policy, steps, seed, **options):
-    began = time.process_time()
+def measured(source, policy, steps, seed, **options):
     found = exploit(source, policy, steps, seed, **options)
-    figures = (getattr(found, key).tolist() for key in FIGURES[:-1])
-    return dict(zip(FIGURES, [*figures, time.process_time() - began]))
+    return {key: getattr(found, key).tolist() for key in FIGURES}
 
 
 def runs_of(label, source, policy, steps, seeds, **options):
-    run = partial(timed, source, policy, steps, **options)
+    run = partial(measured, source, policy, steps, **options)
     return [kept(f"{label}-{steps}-{seed}", partial(run, seed), FOLDER) for seed in seeds]
 
 
@@ -133,7 +131,7 @@ def against_openspiel(
             report((name, kind, f"{steps:,}"), known, runs)
 
 
-def estimates(names=(*CASES, "rware", "tic_tac_toe"), seeds=SEEDS):
+def estimates(names=(*CASES, "rware", "kuhn_poker", "leduc_poker", "tic_tac_toe"), seeds=SEEDS):
     """env | runs | those with a regret_estimate | its least share of the best known gain"""
     import pyspiel
 
@@ -155,7 +153,8 @@ def cost(names=CASES):
         suite, began = CASES[name][0], time.process_time()
         policy = train(suite.source, "delac", 300_000, settings=QUIET, **suite.options).policy
         training = time.process_time() - began
-        playing = timed(suite.source, policy, 100_000, 0, **suite.options)["seconds"]
+        exploit(suite.source, policy, **suite.options)
+        playing = time.process_time() - began - training
         row(name, training, playing, playing / training)
 
 
@@ -170,7 +169,8 @@ def studied(names=("simple_spread", "simple_tag"), seeds=SEEDS):
         options = {"env_config": trial["params"], "rewards": trial.get("rewards")}
         settings = trial["settings"] | QUIET
         result = train(source, trial["algo"], trial["steps"], seed, settings=settings, **options)
-        return timed(source, result.policy, 100_000, seed, **options)
+        found = measured(source, result.policy, 100_000, seed, **options)
+        return found | {"returns": result.returns}
 
     with tarfile.open(ROOT / "docs/results/beyond/study.tar.xz") as archive:
         files = (archive.extractfile(one) for one in archive if one.name.endswith(".json"))
