@@ -37,9 +37,12 @@ class Quorum(tse.Scenario):
     def mixed_equilibrium(self):
         return brentq(self.gains, (self.needed - 1) / (self.team_sizes[0] - 1), 1, xtol=1e-15)
 
+    def strategy(self, helping):
+        others = len(self.teams["a"]) - 1
+        return [helping, *[(1 - helping) / others] * others]
+
     def profile(self, helping):
-        shares = np.ones(len(self.teams["a"]) - 1) / (len(self.teams["a"]) - 1)
-        return [np.tile([helping, *(1 - helping) * shares], (7, 1))] * 2
+        return [np.tile(self.strategy(helping), (7, 1))] * 2
 
 
 @dataclass(kw_only=True)
@@ -61,6 +64,9 @@ class ShiftQuorum(tse.OwnStateScenario):
     sees_teams: bool = False
     gains = Quorum.gains
     mixed_equilibrium = Quorum.mixed_equilibrium
+    strategy = Quorum.strategy
+    # By own state and action: the multiple of `cost`, and the chance of the second state next.
+    COSTS, TO_SECOND = np.array([[1, 0], [1, 0]]), np.array([[1, 1], [0, 0]])
 
     def states(self):
         return [("early", "late")]
@@ -68,10 +74,35 @@ class ShiftQuorum(tse.OwnStateScenario):
     def start(self):
         return [(0.5, 0.5)]
 
-    def play(self, time, counts):
-        helpers = counts[0][..., 0].sum(axis=1)
-        return [(helpers >= self.needed) - self.cost * helpers], [np.array([[1], [0]])]
+    def met(self, counts):
+        return counts[..., 0].sum(axis=1) >= self.needed
 
-    def true_regret(self, helping):
-        gain = self.gains(helping)
-        return self.horizon * max(gain * (1 - helping), -gain * helping)
+    def play(self, time, counts):
+        paid = self.met(counts[0]) - self.cost * (counts[0] * self.COSTS).sum(axis=(1, 2))
+        return [paid], [[(self.TO_SECOND, 1), (1 - self.TO_SECOND, 0)]]
+
+    def true_regret(self, strategies):
+        """Of a probability of helping, or of strategies (T, X, A). Agents move independently."""
+        if np.ndim(strategies) == 0:
+            strategies = np.tile(self.strategy(strategies), (self.horizon, 2, 1))
+        moves = np.stack([1 - self.TO_SECOND, self.TO_SECOND], axis=2)
+        shares, rewards = self.initial[0], []
+        for x in strategies:
+            pivotal = self.gains(shares @ x[:, 0]) + self.cost
+            rewards.append(pivotal * np.eye(x.shape[1])[0] - self.cost * self.COSTS)
+            shares = np.einsum("x,xa,xay->y", shares, x, moves)
+        best = own = np.zeros(2)
+        for x, paid in zip(strategies[::-1], rewards[::-1]):
+            best, own = (paid + moves @ best).max(axis=1), (x * (paid + moves @ own)).sum(axis=1)
+        return self.initial[0] @ (best - own)
+
+
+@dataclass(kw_only=True)
+class TiredQuorum(ShiftQuorum):
+    """Helping tires an agent, and then costs it double. Resting may refresh it, and leaving not."""
+
+    teams = {"a": ("help", "rest", "leave")}
+    COSTS, TO_SECOND = np.array([[1, 0.1, 0], [2, 0.1, 0]]), np.array([[1, 0, 0], [1, 0.5, 1]])
+
+    def states(self):
+        return [("fresh", "tired")]

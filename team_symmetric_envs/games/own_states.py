@@ -76,12 +76,34 @@ class OwnStateRules(ABC):
     @cached_property
     def _reward_jumps(self) -> Floats:
         """The largest that a search finds in each team's reward. Shape (m,)."""
+        return self._jumps_in(lambda time, counts: self.outcomes(time, counts)[0])
+
+    @cached_property
+    def _counted_actions(self) -> list[list[int]]:
+        """Each team's actions, if rewards jump only with how many play those. Otherwise empty."""
+        actions, largest = self.roster.num_actions, self._reward_jumps.max()
+
+        def explains(team: int | None = None, action: int | None = None) -> bool:
+            def rest(time: Ints, counts: Sequence[Ints]) -> Floats:
+                merged = [_merged(c, action if i == team else None) for i, c in enumerate(counts)]
+                return self.outcomes(time, counts)[0] - self.outcomes(time, merged)[0]
+
+            return bool(self._jumps_in(rest).max() <= 1e-6 * largest)
+
+        if not (largest and explains()):
+            return []
+        return [
+            next(([a] for a in range(count) if explains(team, a)), list(range(count)))
+            for team, count in enumerate(actions)
+        ]
+
+    def _jumps_in(self, paid: Callable[[Ints, Sequence[Ints]], Floats]) -> Floats:
         shapes = list(zip(self.num_states, self.roster.num_actions))
         times = np.arange(self.horizon or 1)[::-1]
 
         def measure(line: int, counts: Sequence[Ints]) -> Floats:
             time = np.full(len(counts[0]), times[line % len(times)])
-            return self.outcomes(time, [c.reshape(-1, *x) for c, x in zip(counts, shapes)])[0]
+            return paid(time, [c.reshape(-1, *x) for c, x in zip(counts, shapes)])
 
         found = largest_jumps(self.roster.team_sizes, [x * a for x, a in shapes], measure)
         return np.broadcast_to(found, len(shapes))
@@ -102,3 +124,14 @@ class OwnStateRules(ABC):
         if self.horizon:
             return list(range(self.horizon))
         return [0] * math.ceil(math.log(neglected) / math.log(max(self.discount, neglected)))
+
+
+def _merged(counts: Ints, action: int | None) -> Ints:
+    """Counts (B, X, A) with all agents in one state. Those who do not play `action` play alike."""
+    merged, totals = np.zeros_like(counts), counts.sum(axis=1)
+    if action is None:
+        merged[:, 0] = totals
+    else:
+        merged[:, 0, action] = totals[:, action]
+        merged[:, 0, action - 1] += totals.sum(axis=1) - totals[:, action]
+    return merged

@@ -6,9 +6,10 @@ import numpy as np
 
 import team_symmetric_envs as tse
 from tests.benchmarks.measure import row, run_parts
-from tests.threshold_games import Quorum, ShiftQuorum, WideQuorum
+from tests.threshold_games import Quorum, ShiftQuorum, TiredQuorum, WideQuorum
 
 SIZES, SEEDS, PROFILES = (100, 1000, 10_000, 100_000), 5, 40
+KINDS = Quorum, WideQuorum, ShiftQuorum, TiredQuorum
 ROUNDING = 1e-12  # A game with a table gets an exact figure, and no interval.
 
 
@@ -28,10 +29,10 @@ def near_equilibrium(game, rng):
 def figure(game, p, seed):
     if isinstance(game, Quorum):
         return tse.regret_with_error(game, game.profile(p), seed)
-    return tse.policy_regret_with_error(tse.parallel_env(game), lambda *_: [p, 1 - p], seed)
+    return tse.policy_regret_with_error(tse.parallel_env(game), lambda *_: game.strategy(p), seed)
 
 
-def coverage(kinds=(Quorum, WideQuorum, ShiftQuorum)):
+def coverage(kinds=KINDS):
     """game | players | needed | share of intervals that cover | median error over the truth"""
     for kind in kinds:
         for game in games(kind):
@@ -43,16 +44,22 @@ def coverage(kinds=(Quorum, WideQuorum, ShiftQuorum)):
             row(kind.__name__, game.team_sizes[0], game.needed, np.mean(covered), np.median(widths))
 
 
-def solving():
-    """players | needed | true share of the uniform policy's regret: median | worst | seconds"""
-    for game in games(Quorum):
-        began, shares = time.process_time(), []
-        for seed in range(SEEDS):
-            found = tse.solve(game, seed=seed)
-            true = max(game.true_regret(x[:, 0]) for x in found.strategies)
-            shares.append(true / game.true_regret(0.5))
-        seconds = (time.process_time() - began) / SEEDS
-        row(game.team_sizes[0], game.needed, np.median(shares), max(shares), seconds)
+def solved(game, seed=0):
+    """What `solve` finds, its true regret, and that as a share of the uniform policy's."""
+    found = tse.solve(game, seed=seed)
+    true = max(game.true_regret(x[:, 0] if x.ndim == 2 else x) for x in found.strategies)
+    return found, true, true / game.true_regret(1 / len(game.teams["a"]))
+
+
+def solving(kinds=KINDS):
+    """game | players | needed | true share of the uniform policy's: median | worst | seconds"""
+    for kind in kinds:
+        for game in games(kind):
+            began = time.process_time()
+            shares = [solved(game, seed)[2] for seed in range(SEEDS)]
+            seconds = (time.process_time() - began) / SEEDS
+            label = kind.__name__, game.team_sizes[0], game.needed
+            row(*label, np.median(shares), max(shares), seconds)
 
 
 if __name__ == "__main__":

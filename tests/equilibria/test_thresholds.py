@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy.stats import binom
 
 import team_symmetric_envs as tse
-from tests.benchmarks.thresholds import figure, near_equilibrium
-from tests.threshold_games import Quorum, ShiftQuorum, WideQuorum
+from tests.benchmarks.thresholds import figure, near_equilibrium, solved
+from tests.threshold_games import Quorum, ShiftQuorum, TiredQuorum, WideQuorum
 
 
 @settings(max_examples=6)
@@ -33,12 +33,70 @@ def test_intervals_allow_for_pivots_that_draws_miss(kind, needed):
     assert covered == 3
 
 
-@pytest.mark.parametrize("needed", [1, 500])
-def test_they_are_solved(needed):
-    game = Quorum(needed=needed)
-    found = tse.solve(game)
-    true = max(game.true_regret(x[:, 0]) for x in found.strategies)
-    assert true <= 0.005 * game.true_regret(0.5) and abs(true - found.regret) <= found.regret_error
+@pytest.mark.parametrize(
+    ("kind", "needed"),
+    [
+        (Quorum, 1),
+        (Quorum, 500),
+        (ShiftQuorum, 1),
+        pytest.param(WideQuorum, 1, marks=pytest.mark.slow),
+        pytest.param(TiredQuorum, 1, marks=pytest.mark.slow),
+    ],
+)
+def test_they_are_solved(kind, needed):
+    found, true, share = solved(kind(needed=needed))
+    assert share <= 0.005 and abs(true - found.regret) <= found.regret_error
+
+
+@settings(max_examples=4)
+@given(st.sampled_from([100, 3000]), st.floats(0, 0.9), st.integers(0, 999))
+def test_own_states_are_summed_over_the_action_that_counts(size, share, seed):
+    game = TiredQuorum(team_sizes=(size,), needed=1 + int(share**4 * size / 2))
+    helping = near_equilibrium(game, np.random.default_rng(seed))
+    regret, error = figure(game, helping, seed)
+    assert abs(regret[0] - game.true_regret(helping)) <= error[0] < 1e-6
+
+
+def test_own_states_that_play_differently_are_weighed_by_their_shares():
+    game = TiredQuorum()
+    x = np.tile([[0.012, 0.3, 0.688], [0.001, 0.9, 0.099]], (3, 1, 1))
+    regret, error = tse.regret_with_error(game, [x])
+    assert abs(regret[0] - game.true_regret(x)) <= error[0] < 0.1 * regret[0]
+
+
+def test_a_threshold_among_one_states_agents_keeps_its_allowance():
+    @dataclass(kw_only=True)
+    class EarlyOnly(ShiftQuorum):
+        def met(self, counts):
+            return counts[:, 0, 0] >= self.needed
+
+    game, helping = EarlyOnly(horizon=1), 0.012
+    early, late = (1 - helping / 2) ** 999 - game.cost, game.cost
+    regret, error = figure(game, helping, 0)
+    assert abs(regret[0] - (early * (1 - helping) + late * helping) / 2) <= error[0]
+    assert error[0] > 3 / 4096
+
+
+@pytest.mark.parametrize("kind", [Quorum, ShiftQuorum])
+def test_a_team_with_one_action_may_stand_by(kind):
+    @dataclass(kw_only=True)
+    class Watched(kind):
+        teams = {"a": ("help", "rest"), "b": ("watch",)}
+        team_sizes: tuple[int, int] = (1000, 1)
+
+        def states(self):
+            return [("early", "late"), ("here",)]
+
+        def start(self):
+            return [(0.5, 0.5), (1,)]
+
+        def play(self, when, counts):
+            paid, moves = super().play(when, counts)
+            return [paid[0], 0], moves if kind is Quorum else [*moves, 0]
+
+    game, rows = Watched(), (7,) if kind is Quorum else (3, 2)
+    profile = np.tile([0.006, 0.994], (*rows, 1)), np.ones((7, 1) if kind is Quorum else (3, 1, 1))
+    assert tse.regret(game, profile) == pytest.approx([game.true_regret(0.006), 0], rel=1e-5)
 
 
 def test_a_vote_between_teams():
@@ -73,4 +131,4 @@ def test_a_threshold_in_the_next_state():
 def test_a_hundred_agents_with_own_states_are_sampled_since_exact_sums_take_minutes():
     game = ShiftQuorum(team_sizes=(100,), needed=50)
     regret, error = figure(game, 0.45, 0)
-    assert 0 < abs(regret[0] - game.true_regret(0.45)) <= error[0] < 0.2 * regret[0]
+    assert abs(regret[0] - game.true_regret(0.45)) <= error[0] < 0.2 * regret[0] and error[0] > 0

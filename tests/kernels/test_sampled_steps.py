@@ -58,7 +58,7 @@ def test_extragradients_draws_sharpen_and_both_halves_of_a_step_share_them(blurr
 
 def test_the_jacobian_of_a_linear_game():
     field, profile = field_of(Ring(), unit=np.full(6, 1e-3)), np.tile([0.3, 0.7], (1, 3))
-    (found,) = newton._jacobian(field, profile, np.zeros((1, 3)), 256, 0)
+    (found,) = newton._jacobian(field, profile, field.around(profile, 256, 0)[1], 256, 0)
     # Going left pays 1/1000 of minus the next team's share on the left, and gains are centred.
     wanted = np.kron(np.roll(np.eye(3), 1, axis=1), np.outer([-0.5, 0.5], [0.7, -0.3]))
     assert found == pytest.approx(wanted, abs=0.02)
@@ -67,8 +67,9 @@ def test_the_jacobian_of_a_linear_game():
 @pytest.mark.parametrize("share", [0, 0.3, 0.95, 0.9995, 1])
 def test_a_difference_moves_half_a_player_and_half_the_counts_spread_within_the_simplex(share):
     field = field_of(Crowding(team_sizes=(400,)))
+    _, gains_at = field.around(profile := np.tile([share, 1.0 - share], (2, 1)), 16, 0)
     asked = samples_asked(field)
-    found = newton._jacobian(field, np.tile([share, 1 - share], (2, 1)), np.zeros((2, 1)), 16, 0)
+    found = newton._jacobian(field, profile, gains_at, 16, 0)
     moved = min(share + (1 + binom.std(400, share)) / 2 / 400, 1)
     assert asked[1][0] == pytest.approx(np.tile([moved, 1 - moved], (2, 1)))
     assert np.isfinite(found).all()

@@ -18,11 +18,14 @@ import numpy as np
 from scipy.stats import t as student
 
 from team_symmetric_envs.envs.dynamics import draw
+from team_symmetric_envs.equilibria.own_states.sweeps import teammates
+from team_symmetric_envs.equilibria.sampled.sweeps import LEFT_OUT, whole_sweep
 from team_symmetric_envs.games.counts import Floats, Ints
 from team_symmetric_envs.games.own_states import OwnStateRules, Play
 
 EPISODES = 128, 4096  # The fewest and the most.
 _WORK = 2**24
+FEWEST_SWEPT, _SWEPT_WORK = 32, 2**27
 NEGLECTED = 1e-3  # An endless game is followed until the discount has fallen to this.
 _BLOCK_NUMBERS = 2**20
 
@@ -32,8 +35,25 @@ def episode_work(rules: OwnStateRules) -> int:
     return len(rules.times(NEGLECTED)) * (cells + 16) ** 2
 
 
-def usual_episodes(rules: OwnStateRules) -> int:
+def plain_episodes(rules: OwnStateRules) -> int:
     return int(np.clip(_WORK // episode_work(rules), *EPISODES))
+
+
+def usual_episodes(rules: OwnStateRules) -> int:
+    return min(plain_episodes(rules), _swept_episodes(rules) or EPISODES[1])
+
+
+def is_swept(rules: OwnStateRules) -> bool:
+    """Whether rewards are summed over teammates' counts, which meets every pivotal one."""
+    return _swept_episodes(rules) > 0
+
+
+def _swept_episodes(rules: OwnStateRules) -> int:
+    """It is 0 where sweeps would miss a jump, or cost too much."""
+    fit = _SWEPT_WORK // (episode_work(rules) * whole_sweep(max(rules.roster.team_sizes)))
+    if fit < FEWEST_SWEPT or not rules._counted_actions:
+        return 0
+    return max(fit // max(map(len, rules._counted_actions)), FEWEST_SWEPT)
 
 
 def marginal_regret(
@@ -47,6 +67,8 @@ def marginal_regret(
             later = rules.discount * np.einsum("bxay,kby->kbxa", moves, gains[team])
             gains[team] = _respond(advantages + later)
     regret, error = np.array([_interval(g @ x) for g, x in zip(gains, rules.initial)]).T
+    if is_swept(rules):
+        return regret, error + LEFT_OUT * rules._reward_jumps * len(rules.times(NEGLECTED))
     # The rule of three, for a pivotal step that no episode met, or too few for Student's t.
     return regret, error + 3 * rules._reward_jumps / episodes
 
@@ -82,9 +104,16 @@ def _steps_back(
     teams = range(rules.roster.num_teams)
     worth = [np.zeros((episodes, x, len(teams))) for x in rules.num_states]
     own_values = [np.zeros((episodes, x)) for x in rules.num_states]
-    for time, counts in reversed(_episodes(rules, play, rng, episodes)):
+    swept = is_swept(rules)
+    for time, counts, strategies in reversed(_episodes(rules, play, rng, episodes)):
         others, advantages = [_without_one(counts, team, rng) for team in teams], []
-        effects, moves, paid = zip(*(_effects(rules, i, time, others[i], worth) for i in teams))
+        found = (
+            _swept_effects(rules, i, time, others[i], worth, strategies[i], rng)
+            if swept
+            else _effects(rules, i, time, others[i], worth)
+            for i in teams
+        )
+        effects, moves, paid = zip(*found)
         for team in teams:
             strategy, reaction = _reactions(play, team, time, others[team], effects)
             kept = np.einsum("bxa,bxam->bxm", strategy, effects[team])
@@ -99,13 +128,14 @@ def _steps_back(
 
 def _episodes(
     rules: OwnStateRules, play: Play, rng: np.random.Generator, episodes: int
-) -> list[tuple[int, list[Ints]]]:
-    """Each step's time and counts (B, X_i, A_i)."""
+) -> list[tuple[int, list[Ints], list[Floats]]]:
+    """Each step's time, counts and strategies (B, X_i, A_i)."""
     states, steps = rules.reset(episodes, rng), []
     for time in rules.times(NEGLECTED):
         strategies = play(time, states, [x > 0 for x in states])
-        steps.append((time, [rng.multinomial(n, x) for n, x in zip(states, strategies)]))
-        _, states = rules.step(np.full(episodes, time), steps[-1][1], rng)
+        counts = [rng.multinomial(n, x) for n, x in zip(states, strategies)]
+        steps.append((time, counts, strategies))
+        _, states = rules.step(np.full(episodes, time), counts, rng)
     return steps
 
 
@@ -140,6 +170,31 @@ def _effects(
     total, lands = (np.concatenate(x).reshape(episodes, states, actions, -1) for x in zip(*parts))
     own = np.concatenate(paid).reshape(others[team].shape) if paid else None
     return total - total.mean(axis=(1, 2), keepdims=True), lands, own
+
+
+def _swept_effects(
+    rules: OwnStateRules,
+    team: int,
+    time: int,
+    others: Sequence[Ints],
+    worth: Sequence[Floats],
+    strategy: Floats,
+    rng: np.random.Generator,
+) -> tuple[Floats, Floats, Floats | None]:
+    """As `_effects`, with this step's rewards averaged over what the teammates may play."""
+    total, lands, _ = _effects(rules, team, time, others, worth)
+    later = total - _effects(rules, team, time, others, ())[0]
+    mates, weights = teammates(
+        others[team].sum(axis=2), strategy, rules._counted_actions[team], rng
+    )
+    many = [c.repeat(weights.shape[1], axis=0) for c in others]
+    many[team] = mates.reshape(many[team].shape)
+    rewards, _, own = _effects(rules, team, time, many, ())
+
+    def mean(x: Floats) -> Floats:
+        return np.einsum("bk,bk...->b...", weights, x.reshape(*weights.shape, *x.shape[1:]))
+
+    return mean(rewards) + later, lands, None if own is None else mean(own)
 
 
 def _reactions(

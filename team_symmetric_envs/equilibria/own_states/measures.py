@@ -11,6 +11,7 @@ from team_symmetric_envs.equilibria.own_states.exact import MAX_WORK, exact_regr
 from team_symmetric_envs.equilibria.own_states.marginal import (
     NEGLECTED,
     marginal_regret,
+    plain_episodes,
     usual_episodes,
 )
 from team_symmetric_envs.games import checks
@@ -48,7 +49,7 @@ def regret_of_play(
 
 def mean_returns(rules: OwnStateRules, profile: Strategies, rng: np.random.Generator) -> Floats:
     """Each team's, from the start, over sampled episodes. Shape (m,)."""
-    episodes, total = usual_episodes(rules), np.zeros(len(profile))
+    episodes, total = plain_episodes(rules), np.zeros(len(profile))
     for _ in range(VALUE_EPISODES):
         states = rules.reset(episodes, rng)
         for step, time in enumerate(rules.times(NEGLECTED)):

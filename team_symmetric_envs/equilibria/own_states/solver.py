@@ -2,15 +2,20 @@
 
 The method is optimistic gradient ascent with AdaProx's step (Antonakopoulos et al., 2021). That
 step shrinks only as fast as the gains change, and so suits smooth games and noisy ones alike.
+Thresholds have their own methods.
 """
 
 from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
 from team_symmetric_envs.equilibria.engine import Equilibrium
 from team_symmetric_envs.equilibria.own_states.marginal import (
     episode_work,
+    is_swept,
     marginal_regret,
     mean_advantages,
     usual_episodes,
@@ -20,6 +25,7 @@ from team_symmetric_envs.equilibria.own_states.measures import (
     mean_returns,
     regret_of_play,
 )
+from team_symmetric_envs.equilibria.own_states.thresholds import threshold_methods
 from team_symmetric_envs.equilibria.sampled.estimates import worst_of
 from team_symmetric_envs.equilibria.sampled.solver import SHARE, allowed_share, gave_up
 from team_symmetric_envs.equilibria.simplex import project
@@ -52,18 +58,34 @@ def search(
     uniform, units = regret, _units(rules, best, rng)
     if near is not None:
         best, (regret, error), method = near, checked(near), "near"
-    episodes, profile = int(np.clip(_WORK // episode_work(rules), *EPISODES)), best
-    for iterations, factor in STAGES:
-        if regret <= max(SHARE * uniform, error):
+    if regret <= error:
+        return best, method
+    swept = is_swept(rules)
+    methods = threshold_methods(rules, units, rng) if swept else _ascents(rules, units, best, rng)
+    for name, step in methods:
+        # On a threshold, the line search can still leave the tie whose noise makes the error.
+        if regret <= max(SHARE * uniform, 0 if swept else error):
             return best, method
-        profile = _ascend(
-            rules, profile, units, iterations, factor * episodes, FIRST_STEP / factor**2, rng
-        )
-        if (found := checked(profile))[0] < regret:
-            best, (regret, error), method = profile, found, METHOD
+        if (found := checked(profile := step(best)))[0] < regret:
+            best, (regret, error), method = profile, found, name
     if regret - error > allowed_share(rules.roster) * uniform:
         raise gave_up(rules.roster, uniform, best, regret)
     return best, method
+
+
+def _ascents(
+    rules: OwnStateRules, units: list[float], profile: Strategies, rng: np.random.Generator
+) -> Iterator[tuple[str, Callable[[Strategies], Strategies]]]:
+    """Each stage goes on from the last one's answer, even if an earlier one was better."""
+    episodes = int(np.clip(_WORK // episode_work(rules), *EPISODES))
+
+    def stage(iterations: int, factor: int, _: Strategies) -> Strategies:
+        nonlocal profile
+        step = FIRST_STEP / factor**2
+        profile = _ascend(rules, profile, units, iterations, factor * episodes, step, rng)
+        return profile
+
+    return ((METHOD, partial(stage, *own)) for own in STAGES)
 
 
 def _units(rules: OwnStateRules, uniform: Strategies, rng: np.random.Generator) -> list[float]:

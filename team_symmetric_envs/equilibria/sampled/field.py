@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -15,19 +17,45 @@ from team_symmetric_envs.equilibria.simplex import project
 from team_symmetric_envs.games.counts import Floats, Ints
 from team_symmetric_envs.games.rules import Rules
 
+GainsAt = Callable[[Floats, int, int], Floats]  # From a profile, a number of draws and a seed.
 
-class Field:
+
+class BaseField(ABC):
+    """What Newton's method and the line search need."""
+
+    def __init__(
+        self, num_actions: Sequence[int], team_sizes: Sequence[int], rng: np.random.Generator
+    ) -> None:
+        self.num_actions, self.rng = num_actions, rng
+        owner = np.repeat(np.arange(len(num_actions)), num_actions)
+        self.sizes = np.array(team_sizes)[owner]  # (N,)
+        self.same_team = (owner[:, None] == owner).astype(float)  # (N, N)
+
+    @abstractmethod
+    def around(self, profile: Floats, draws: int, seed: int) -> tuple[Floats, GainsAt]:
+        """The gains (S, N) at `profile`, and a function for those near it."""
+
+    def seed(self) -> int:
+        return int(self.rng.integers(2**63))
+
+    def project(self, points: Floats) -> Floats:
+        return np.hstack([project(team, np.True_) for team in split(points, self.num_actions)])
+
+    def gaps(self, profile: Floats, gains: Floats) -> Floats:
+        """The teams' summed one-step regret in each state. Shape (S,)."""
+        best = sum(team.max(axis=1) for team in split(gains, self.num_actions))
+        return best - (profile * gains).sum(axis=1)
+
+
+class Field(BaseField):
     """Gains are in each team's own unit, so that no team's payoff scale or size matters."""
 
     def __init__(self, rules: Rules, rng: np.random.Generator, unit: Floats | None = None) -> None:
-        self.rules, self.rng, self._points = rules, rng, dict[int, Points]()
+        super().__init__(rules.roster.num_actions, rules.roster.team_sizes, rng)
+        self.rules, self._teams, self._points = rules, rules.roster.num_teams, dict[int, Points]()
         self._sweeps: dict[int, Sweeps] = {}
-        self.num_actions, self._teams = rules.roster.num_actions, rules.roster.num_teams
-        owner = np.repeat(np.arange(self._teams), self.num_actions)
-        self.sizes = np.array(rules.roster.team_sizes)[owner]  # (N,)
-        self.same_team = (owner[:, None] == owner).astype(float)  # (N, N)
         self._means = self.same_team / self.same_team.sum(axis=1)
-        self.unit = np.ones(len(owner)) if unit is None else unit
+        self.unit = np.ones(len(self.sizes)) if unit is None else unit
         if unit is None:
             self.unit = self._typical_gains()
 
@@ -40,8 +68,10 @@ class Field:
         rounding = 1e-12 * np.abs(sample.rewards).max(axis=(0, 1))[sample.owner]
         return np.where(spread > rounding, spread, 1.0)
 
-    def seed(self) -> int:
-        return int(self.rng.integers(2**63))
+    def around(self, profile: Floats, draws: int, seed: int) -> tuple[Floats, GainsAt]:
+        """Later steps keep the values of `profile`."""
+        values = self.values(sample := self.sample(profile, draws, seed), profile)
+        return self.gains(sample, values), lambda *trial: self.gains(self.sample(*trial), values)
 
     def sample(
         self,
@@ -74,11 +104,3 @@ class Field:
         """`values`, one step of the profile later."""
         returns = sample.returns(values, self.rules.discount)
         return np.einsum("sn,snm->sm", profile / self._teams, returns)
-
-    def project(self, points: Floats) -> Floats:
-        return np.hstack([project(team, np.True_) for team in split(points, self.num_actions)])
-
-    def gaps(self, profile: Floats, gains: Floats) -> Floats:
-        """The teams' summed one-step regret in each state. Shape (S,)."""
-        best = sum(team.max(axis=1) for team in split(gains, self.num_actions))
-        return best - (profile * gains).sum(axis=1)

@@ -11,6 +11,7 @@ from team_symmetric_envs.equilibria.engine import Equilibrium, split
 from team_symmetric_envs.equilibria.sampled.estimates import affordable_draws, estimate
 from team_symmetric_envs.equilibria.sampled.extragradient import extragradient
 from team_symmetric_envs.equilibria.sampled.field import Field
+from team_symmetric_envs.equilibria.sampled.line_search import line_search
 from team_symmetric_envs.equilibria.sampled.newton import newton
 from team_symmetric_envs.errors import SolveError
 from team_symmetric_envs.games.counts import Floats, Strategies
@@ -73,6 +74,8 @@ def _methods(rules: Rules, blurred: bool, rng: np.random.Generator) -> Iterator[
     finish = partial(newton, field, draws=affordable_draws(rules, 1024))
     yield "extragradient", partial(descend, iterations=500, draws=draws, blurred=blurred)
     yield "Newton on fixed draws", partial(finish, iterations=12)
+    if rules.jumps.any():
+        yield "line search", partial(line_search, field, draws=affordable_draws(rules, 1024))
     sharp = partial(descend, iterations=600, draws=4 * draws, blurred=False)
     if rules.jumps.any() and rules.roster.num_teams > 1:
         yield "extragradient", partial(sharp, apart=True)

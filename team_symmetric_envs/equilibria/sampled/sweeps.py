@@ -34,7 +34,7 @@ class Sweeps:
         self._swept = [range(1 if a == 2 else a) for a in roster.num_actions]
         games = rules.num_states * sum(a * len(s) for a, s in zip(roster.num_actions, self._swept))
         affordable = max(GAMES_A_DRAW * max(draws, 256) // games, draws, DRAWS_A_SWEEP)
-        whole = int(_reach(max(roster.team_sizes), np.array(0.5))[1])
+        whole = whole_sweep(max(roster.team_sizes))
         self._longest = min(whole, affordable)
         # About the most probability that lies between two of a sweep's counts.
         self.skipped = min(DEVIATIONS / self._longest, 1.0) * (whole > self._longest)
@@ -115,17 +115,26 @@ class Sweeps:
             steps = offsets.astype(int) + np.arange(points) * strides[:, action, None, None]
             within.append(steps < lengths[:, action, None, None])
             own = np.minimum(lowest[:, action, None, None] + steps, players)
-            parts.append(_with_the_rest(own, players, strategy, action, rng))
+            parts.append(with_the_rest(own, players, strategy, action, rng))
         mates = np.concatenate(parts, axis=2)
         own, first = mates[..., : len(swept)], (slice(None), None, None, slice(len(swept)))
         covers = (own >= lowest[first]) & (own < (lowest + lengths)[first])
         mass = strides[first] * _binomial(own, players, strategy[first])
         density = covers / (mass + 1e-100)  # Of each sweep's points, over the multinomial's.
-        made_by = density[:, :, np.arange(mates.shape[2]), np.repeat(swept, points)]
-        weights = (
-            np.concatenate(within, axis=2) * made_by / (np.square(density).sum(axis=3) + 1e-200)
-        )
+        weights = power_heuristic(density, np.concatenate(within, axis=2))
         return mates, weights / weights.sum(axis=(1, 2), keepdims=True)
+
+
+def whole_sweep(players: int) -> int:
+    """The most counts that a sweep runs through."""
+    return int(_reach(players, np.array(0.5))[1])
+
+
+def power_heuristic(density: Floats, within: np.ndarray) -> Floats:
+    """The weights (..., K) of S sweeps' points in a row, from each sweep's density (..., K, S)."""
+    points, sweeps = density.shape[-2:]
+    made_by = density[..., np.arange(points), np.arange(sweeps).repeat(points // sweeps)]
+    return within * made_by / (np.square(density).sum(axis=-1) + 1e-200)
 
 
 def _reach(players: int, probs: Floats) -> tuple[Ints, Ints]:
@@ -135,10 +144,12 @@ def _reach(players: int, probs: Floats) -> tuple[Ints, Ints]:
     return lowest.astype(np.int64), (highest - lowest + 1).astype(np.int64)
 
 
-def _with_the_rest(
-    own: Ints, players: int, strategy: Floats, action: int, rng: np.random.Generator
+def with_the_rest(
+    own: Ints, players: int | Ints, strategy: Floats, action: int, rng: np.random.Generator
 ) -> Ints:
     """Counts (U, D, K, A) in which `own` (U, D, K) play `action`, and the others are drawn."""
+    if strategy.shape[1] == 1:
+        return own[..., None]
     rest = np.delete(strategy, action, axis=1) + 1e-300
     rest = (rest / rest.sum(axis=1, keepdims=True))[:, None, None]
     left = players - own

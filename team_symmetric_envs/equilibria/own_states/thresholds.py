@@ -1,0 +1,85 @@
+"""Methods for own states where rewards jump. A profile is (T, N): all teams' cells in a row.
+
+A pivotal agent's gain is orders of magnitude above a usual one. A step that never grows again
+cannot serve both, so these are the methods of scenarios with no table, whose steps adapt both ways.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from team_symmetric_envs.equilibria.engine import split
+from team_symmetric_envs.equilibria.own_states.marginal import mean_advantages, usual_episodes
+from team_symmetric_envs.equilibria.own_states.measures import following
+from team_symmetric_envs.equilibria.sampled.extragradient import (
+    AVERAGED,
+    FIRST_STEP,
+    StepControl,
+    extragradient_step,
+)
+from team_symmetric_envs.equilibria.sampled.field import BaseField, GainsAt
+from team_symmetric_envs.equilibria.sampled.line_search import line_search
+from team_symmetric_envs.equilibria.sampled.newton import newton
+from team_symmetric_envs.games.counts import Floats, Strategies
+from team_symmetric_envs.games.own_states import OwnStateRules
+
+ITERATIONS, EPISODES = 160, 2
+
+
+class OwnStateField(BaseField):
+    """Each own state counts as a team, and a draw is an episode. `units` has each team's gain."""
+
+    def __init__(
+        self, rules: OwnStateRules, units: Sequence[float], rng: np.random.Generator
+    ) -> None:
+        roster, states = rules.roster, rules.num_states
+        actions, sizes = np.repeat([roster.num_actions, roster.team_sizes], states, 1).tolist()
+        super().__init__(actions, sizes, rng)
+        self._rules, self._units = rules, units
+
+    def around(self, profile: Floats, draws: int, seed: int) -> tuple[Floats, GainsAt]:
+        return self.gains(profile, draws, seed), self.gains
+
+    def gains(self, profile: Floats, draws: int, seed: int) -> Floats:
+        play, rng = following(self.by_team(profile)), np.random.default_rng(seed)
+        found = mean_advantages(self._rules, play, rng, draws)
+        return _in_a_row([team / unit for team, unit in zip(found, self._units)])
+
+    def by_team(self, profile: Floats) -> Strategies:
+        states = self._rules.num_states
+        teams = split(profile, np.multiply(states, self._rules.roster.num_actions).tolist())
+        return tuple(team.reshape(len(profile), x, -1) for team, x in zip(teams, states))
+
+
+def threshold_methods(
+    rules: OwnStateRules, units: Sequence[float], rng: np.random.Generator
+) -> Iterator[tuple[str, Callable[[Strategies], Strategies]]]:
+    """Each is given the best profile so far."""
+    field, draws = OwnStateField(rules, units, rng), usual_episodes(rules) // 4
+
+    def run(method: Callable[..., Floats], start: Strategies, **options: int) -> Strategies:
+        return field.by_team(method(field, _in_a_row(start), **options))
+
+    for apart, iterations in ((False, 12), (True, 30), (True, 30)):
+        yield "extragradient", partial(run, _descend, apart=apart)
+        yield "Newton on fixed draws", partial(run, newton, iterations=iterations, draws=draws)
+        yield "line search", partial(run, line_search, draws=draws)
+
+
+def _descend(field: OwnStateField, profile: Floats, apart: bool) -> Floats:
+    """The mean of the last iterates. If `apart`, each own state has its own step."""
+    steps, late = np.full((len(profile), 1), FIRST_STEP), list[Floats]()
+    control = StepControl(same_team=field.same_team if apart else None)
+    for progress in np.arange(ITERATIONS) / ITERATIONS:
+        gains_at = partial(field.gains, draws=EPISODES, seed=field.seed())
+        gains = gains_at(profile)
+        profile, steps = extragradient_step(field.project, profile, steps, gains, gains_at, control)
+        late += [profile] * int(progress >= AVERAGED)
+    return np.mean(late, axis=0)
+
+
+def _in_a_row(teams: Sequence[Floats]) -> Floats:
+    return np.hstack([team.reshape(len(team), -1) for team in teams])
