@@ -3,7 +3,6 @@
 import json
 import re
 from collections import defaultdict
-from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -48,9 +47,9 @@ def field():
         yield *name, f"{int(steps):,}", NAMES.get(algo, algo.upper()), len(own), score, seconds
 
 
-def shares_found(steps):
-    yield "env", "policy", "team", "known gain", "seeds", f"found in {steps:,} steps"
-    for (env, kind), own in runs("responses", rf"(\w+)-(.+)-{steps}").items():
+def long_budgets():
+    yield "env", "policy", "team", "known gain", "seeds", "found in 1,000,000 steps"
+    for (env, kind), own in runs("responses", r"(\w+)-(.+)-1000000").items():
         known = json.loads((RECORDS / "responses" / f"{env}-{kind}-known.json").read_text())
         for k, (team, gain) in enumerate(known.items()):
             shares = with_range([run["regret"][k] / gain for run in own], ".0%")
@@ -58,27 +57,17 @@ def shares_found(steps):
 
 
 def studied():
-    yield (
-        "algorithm",
-        "`simple_spread`: return",
-        "gain",
-        "`simple_tag`: a chaser's gain",
-        "the prey's",
-    )
+    yield "algorithm", "seeds", "spread: return", "gain", "tag: a chaser's gain", "the prey's"
     spread, tag = (runs("responses", rf"study-simple_{env}-(\w+)") for env in ("spread", "tag"))
     returns = {key: [run["returns"]["agent"] for run in own] for key, own in spread.items()}
     for key in sorted(spread, key=lambda key: -median(returns[key])):
         teams = (spread[key], 0), (tag[key], 0), (tag[key], 1)
         gains = (with_range([run["regret"][k] for run in own], ".1f") for own, k in teams)
-        yield NAMES.get(key[0], key[0].upper()), with_range(returns[key], ".1f"), *gains
+        name, seeds = NAMES.get(key[0], key[0].upper()), f"{len(spread[key])}, {len(tag[key])}"
+        yield name, seeds, with_range(returns[key], ".1f"), *gains
 
 
-TABLES = {
-    "field": field,
-    "default_budget": partial(shares_found, 100_000),
-    "long_budgets": partial(shares_found, 1_000_000),
-    "studied": studied,
-}
+TABLES = {make.__name__: make for make in (field, long_budgets, studied)}
 
 
 def rewritten(mark):

@@ -46,20 +46,24 @@ def coverage(kinds=KINDS):
 
 def solved(game, seed=0):
     """What `solve` finds, its true regret, and that as a share of the uniform policy's."""
-    found = tse.solve(game, seed=seed)
+    try:
+        found = tse.solve(game, seed=seed)
+    except tse.SolveError as error:
+        found = error  # It holds the best profile.
     true = max(game.true_regret(x[:, 0] if x.ndim == 2 else x) for x in found.strategies)
     return found, true, true / game.true_regret(1 / len(game.teams["a"]))
 
 
 def solving(kinds=KINDS):
-    """game | players | needed | true share of the uniform policy's: median | worst | seconds"""
+    """game | players | needed | true share of the uniform's: median | worst | errors | seconds"""
     for kind in kinds:
         for game in games(kind):
             began = time.process_time()
-            shares = [solved(game, seed)[2] for seed in range(SEEDS)]
+            found, _, shares = zip(*(solved(game, seed) for seed in range(SEEDS)))
+            errors = sum(isinstance(one, tse.SolveError) for one in found)
             seconds = (time.process_time() - began) / SEEDS
             label = kind.__name__, game.team_sizes[0], game.needed
-            row(*label, np.median(shares), max(shares), seconds)
+            row(*label, np.median(shares), max(shares), errors, seconds)
 
 
 if __name__ == "__main__":
