@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import team_symmetric_envs as tse
-from rllib_delac import ALGORITHMS, DelACConfig, SetupError, evaluate, train
+from rllib_delac import ALGORITHMS, DelACConfig, SetupError, cross_play, evaluate, train
 from tests import changing_envs as changing
 from tests import outside_envs as outside
 from tests.driver import Driver
@@ -156,9 +156,12 @@ def test_simple_tag_keeps_the_discount_at_which_it_is_learned():
 
 @pytest.mark.slow
 def test_simple_tag_is_learned():
-    # Random chasers get 4. At a gamma of 0.99 these get 3, and the prey runs away and gets -50.
-    result = train(TAG, steps=100_000, rewards="mean", settings={"estimate_budget": 0})
-    assert result.returns["adversary"] > 12 and result.returns["agent"] > -35
+    # Self-play's returns swing with whichever team is ahead, so each team meets random play.
+    # That gets 4 as chasers, and -15 as the prey.
+    policy = train(TAG, steps=100_000, rewards="mean", settings={"estimate_budget": 0}).policy
+    players = {"trained": policy, "random": lambda *_: [0.2] * 5}
+    returns = cross_play(TAG, players, 300, rewards="mean").returns
+    assert returns[0, 1, 0] > 20 and returns[1, 0, 1] > -9
 
 
 @pytest.mark.parametrize(
