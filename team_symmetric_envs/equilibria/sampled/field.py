@@ -20,6 +20,11 @@ from team_symmetric_envs.games.rules import Rules
 GainsAt = Callable[[Floats, int, int], Floats]  # From a profile, a number of draws and a seed.
 
 
+def share_deviation(share: Floats, players: Ints) -> Floats:
+    """The standard deviation of a team's share of an action, and one player more."""
+    return np.sqrt(np.abs(share * (1 - share)) / players) + 1 / players
+
+
 class BaseField(ABC):
     """What Newton's method and the line search need."""
 

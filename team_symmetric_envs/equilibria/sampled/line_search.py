@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from team_symmetric_envs.equilibria.engine import split
-from team_symmetric_envs.equilibria.sampled.field import BaseField
+from team_symmetric_envs.equilibria.sampled.field import BaseField, share_deviation
 from team_symmetric_envs.games.counts import Floats
 
 # In deviations of the team's share of the response's action.
@@ -20,7 +20,7 @@ REPLICATES = 4
 def line_search(field: BaseField, profile: Floats, draws: int) -> Floats:
     """Each team in each state takes the length with its least mean regret over separate draws."""
     _, gains_at = field.around(profile, draws, field.seed())
-    seeds, same, sizes = [field.seed() for _ in range(REPLICATES)], field.same_team, field.sizes
+    seeds, same = [field.seed() for _ in range(REPLICATES)], field.same_team
 
     def advantages(trial: Floats) -> Floats:
         gains = np.array([gains_at(trial, draws, seed) for seed in seeds])
@@ -35,8 +35,7 @@ def line_search(field: BaseField, profile: Floats, draws: int) -> Floats:
 
     # The action that some draw says would gain most is the one that the team is short of.
     response = best_of(advantages(profile).max(axis=0))
-    share = (response * profile) @ same
-    deviation = np.sqrt(np.abs(share * (1 - share)) / sizes) + 1 / sizes
+    deviation = share_deviation((response * profile) @ same, field.sizes)
     trials = profile + np.multiply.outer(LENGTHS, deviation).clip(max=1) * (response - profile)
     chosen = np.argmin(list(map(regrets, trials)), axis=0)
     return np.take_along_axis(trials, chosen[None], axis=0)[0]

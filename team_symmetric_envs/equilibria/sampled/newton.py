@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from team_symmetric_envs.equilibria.sampled.field import BaseField, GainsAt
+from team_symmetric_envs.equilibria.sampled.field import BaseField, GainsAt, share_deviation
 from team_symmetric_envs.games.counts import Floats
 
 SLOPE_DRAWS, SLOPES_EVERY = 64, 3
@@ -36,7 +36,7 @@ def _jacobian(
     for action, (team, players) in enumerate(zip(field.same_team, field.sizes)):
         share = profile[:, action, None]
         # Half the counts' own spread: a shorter move would shift too few of the draws.
-        length = (np.sqrt(np.abs(share * (1 - share)) / players) + 1 / players) / 2
+        length = share_deviation(share, players) / 2
         reach = np.minimum(length / np.maximum(1 - share, 1e-9), 1)
         moved = profile + reach * team * (np.eye(len(team))[action] - profile)
         columns.append((gains_at(moved, draws, seed) - base) / reach)

@@ -71,11 +71,12 @@ def _methods(rules: Rules, blurred: bool, rng: np.random.Generator) -> Iterator[
     field = Field(rules, rng)
     draws = affordable_draws(rules, 64, _GAMES_AN_ITERATION)
     descend = partial(extragradient, field)
-    finish = partial(newton, field, draws=affordable_draws(rules, 1024))
+    many = affordable_draws(rules, 1024)
+    finish = partial(newton, field, draws=many)
     yield "extragradient", partial(descend, iterations=500, draws=draws, blurred=blurred)
     yield "Newton on fixed draws", partial(finish, iterations=12)
     if rules.jumps.any():
-        yield "line search", partial(line_search, field, draws=affordable_draws(rules, 1024))
+        yield "line search", partial(line_search, field, draws=many)
     sharp = partial(descend, iterations=600, draws=4 * draws, blurred=False)
     if rules.jumps.any() and rules.roster.num_teams > 1:
         yield "extragradient", partial(sharp, apart=True)
