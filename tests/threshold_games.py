@@ -27,10 +27,14 @@ class Quorum(tse.Scenario):
         """What helping earns over resting, where the others help with these probabilities."""
         return binom.pmf(self.needed - 1, self.team_sizes[0] - 1, helping) - self.cost
 
-    def true_regret(self, helping):
-        """`helping` has one probability, or one for each day."""
-        helping = np.broadcast_to(helping, 7)
-        each = np.maximum(self.gains(helping) * (1 - helping), -self.gains(helping) * helping)
+    def payoffs(self, x):
+        """What each action earns over resting, on each day."""
+        return np.outer(self.gains(x[:, 0]), np.eye(x.shape[1])[0])
+
+    def true_regret(self, x):
+        """Of a probability of helping, or of a strategy for each day."""
+        x = self.profile(x)[0] if np.ndim(x) == 0 else x
+        each = self.payoffs(x).max(axis=1) - (x * self.payoffs(x)).sum(axis=1)
         weights = self.discount ** np.arange(7) / (1 - self.discount**7)
         return max(np.roll(each, -day) @ weights for day in range(7))
 
@@ -47,9 +51,35 @@ class Quorum(tse.Scenario):
 
 @dataclass(kw_only=True)
 class WideQuorum(Quorum):
-    """The same, with two ways not to help."""
+    """The same, with two ways not to help. One of them costs a little."""
 
     teams = {"a": ("help", "rest", "leave"), "b": ("help", "rest", "leave")}
+
+    def play(self, state, counts):
+        rewards, levels = super().play(state, counts)
+        return [r - self.cost / 10 * c[:, 2] for r, c in zip(rewards, counts)], levels
+
+    def payoffs(self, x):
+        return super().payoffs(x) - [0, 0, self.cost / 10]
+
+
+@dataclass(kw_only=True)
+class TwoJobs(Quorum):
+    """The same, with a second job that needs one volunteer."""
+
+    teams = {"a": ("help", "guard", "rest"), "b": ("help", "guard", "rest")}
+
+    def play(self, state, counts):
+        rewards, levels = super().play(state, counts)
+        return [r + (c[:, 1] > 0) - self.cost * c[:, 1] for r, c in zip(rewards, counts)], levels
+
+    def payoffs(self, x):
+        guarding = (1 - x[:, 1]) ** (self.team_sizes[0] - 1) - self.cost
+        return super().payoffs(x) + np.outer(guarding, [0, 1, 0])
+
+    def strategy(self, helping):
+        guarding = 1 - self.cost ** (1 / (self.team_sizes[0] - 1))
+        return [helping, guarding, 1 - helping - guarding]
 
 
 @dataclass(kw_only=True)

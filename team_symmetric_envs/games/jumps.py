@@ -12,6 +12,7 @@ from team_symmetric_envs.games.counts import Floats, Ints
 FEWEST_PLAYERS = 16  # A smaller team's counts are few, so draws meet them.
 STEEP = 25  # A jump is this many times one player's part of what its whole team can change.
 LINES, POINTS = 24, 129
+ROUNDING = 1e-6  # Of a jump.
 
 # From a line's number and each team's counts (B, C_i) to some measures of the outcome (B, k).
 Measure = Callable[[int, Sequence[Ints]], Floats]
@@ -37,6 +38,24 @@ def largest_jumps(sizes: Sequence[int], cells: Sequence[int], measure: Measure) 
         steep = step > min(STEEP / players, 0.5) * span + 1e-9 * size
         largest = np.maximum(largest, step * steep)
     return largest
+
+
+def counted_actions(
+    actions: Sequence[int], explains: Callable[[int, int], bool]
+) -> list[list[int]]:
+    """For each team, an action whose count `explains(team, action)` the jumps. Or else all."""
+    return [
+        next(([a] for a in range(count) if explains(team, a)), list(range(count)))
+        for team, count in enumerate(actions)
+    ]
+
+
+def merged(counts: Ints, action: int) -> Ints:
+    """Counts (B, A) in which all who do not play `action` play alike."""
+    alike = np.zeros_like(counts)
+    alike[:, action] = counts[:, action]
+    alike[:, action - 1] += counts.sum(axis=1) - counts[:, action]
+    return alike
 
 
 def _counts_on_line(

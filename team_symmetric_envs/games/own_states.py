@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from team_symmetric_envs.games.counts import Floats, Ints
-from team_symmetric_envs.games.jumps import largest_jumps
+from team_symmetric_envs.games.jumps import ROUNDING, counted_actions, largest_jumps, merged
 from team_symmetric_envs.games.roster import Roster
 
 # From the time, the agents in each own state (B, X_i), and the states that are asked about
@@ -85,17 +85,12 @@ class OwnStateRules(ABC):
 
         def explains(team: int | None = None, action: int | None = None) -> bool:
             def rest(time: Ints, counts: Sequence[Ints]) -> Floats:
-                merged = [_merged(c, action if i == team else None) for i, c in enumerate(counts)]
-                return self.outcomes(time, counts)[0] - self.outcomes(time, merged)[0]
+                alike = [_together(c, action if i == team else None) for i, c in enumerate(counts)]
+                return self.outcomes(time, counts)[0] - self.outcomes(time, alike)[0]
 
-            return bool(self._jumps_in(rest).max() <= 1e-6 * largest)
+            return bool(self._jumps_in(rest).max() <= ROUNDING * largest)
 
-        if not (largest and explains()):
-            return []
-        return [
-            next(([a] for a in range(count) if explains(team, a)), list(range(count)))
-            for team, count in enumerate(actions)
-        ]
+        return counted_actions(actions, explains) if largest and explains() else []
 
     def _jumps_in(self, paid: Callable[[Ints, Sequence[Ints]], Floats]) -> Floats:
         shapes = list(zip(self.num_states, self.roster.num_actions))
@@ -126,12 +121,8 @@ class OwnStateRules(ABC):
         return [0] * math.ceil(math.log(neglected) / math.log(max(self.discount, neglected)))
 
 
-def _merged(counts: Ints, action: int | None) -> Ints:
+def _together(counts: Ints, action: int | None) -> Ints:
     """Counts (B, X, A) with all agents in one state. Those who do not play `action` play alike."""
-    merged, totals = np.zeros_like(counts), counts.sum(axis=1)
-    if action is None:
-        merged[:, 0] = totals
-    else:
-        merged[:, 0, action] = totals[:, action]
-        merged[:, 0, action - 1] += totals.sum(axis=1) - totals[:, action]
-    return merged
+    together, totals = np.zeros_like(counts), counts.sum(axis=1)
+    together[:, 0] = totals if action is None else merged(totals, action)
+    return together

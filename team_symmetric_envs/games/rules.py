@@ -14,7 +14,7 @@ import numpy as np
 
 from team_symmetric_envs.errors import GameError
 from team_symmetric_envs.games.counts import Floats, Ints
-from team_symmetric_envs.games.jumps import largest_jumps
+from team_symmetric_envs.games.jumps import ROUNDING, counted_actions, largest_jumps, merged
 from team_symmetric_envs.games.roster import Roster
 from team_symmetric_envs.games.tables import Game, StochasticTeamGame
 
@@ -76,6 +76,7 @@ class Rules:
     discount: float
     sizes: tuple[int, ...]
     outcomes: Callable[[Ints, Sequence[Ints]], Outcomes]
+    smooth: bool = False  # If so, they are not searched for jumps. A critic's change as it learns.
 
     @property
     def num_states(self) -> int:
@@ -84,12 +85,36 @@ class Rules:
     @cached_property
     def jumps(self) -> Floats:
         """The largest that a search finds: in each team's reward, then in each next level."""
+        if self.smooth:
+            return np.zeros(self.roster.num_teams + len(self.sizes))
+        return self._jumps_in(self._means)
+
+    @cached_property
+    def counted_actions(self) -> list[list[int]]:
+        """For each team, the one action whose count sets every jump. Failing that, all of them."""
+
+        def explains(team: int, action: int) -> bool:
+            if not self.jumps.any():
+                return False
+
+            def rest(states: Ints, counts: Sequence[Ints]) -> Floats:
+                alike = [merged(c, action) if i == team else c for i, c in enumerate(counts)]
+                return self._means(states, counts) - self._means(states, alike)
+
+            return bool((self._jumps_in(rest) <= ROUNDING * self.jumps)[self.jumps > 0].all())
+
+        return counted_actions(self.roster.num_actions, explains)
+
+    def _means(self, states: Ints, counts: Sequence[Ints]) -> Floats:
+        found = self.outcomes(states, counts)
+        levels = np.add.reduceat(found.probs * found.levels, found.starts[:-1])
+        return np.vstack([found.rewards, levels]).T
+
+    def _jumps_in(self, means: Callable[[Ints, Sequence[Ints]], Floats]) -> Floats:
         states = np.random.default_rng(0).permutation(self.num_states)
 
         def measure(line: int, counts: Sequence[Ints]) -> Floats:
-            found = self.outcomes(np.full(len(counts[0]), states[line % len(states)]), counts)
-            levels = np.add.reduceat(found.probs * found.levels, found.starts[:-1])
-            return np.vstack([found.rewards, levels]).T
+            return means(np.full(len(counts[0]), states[line % len(states)]), counts)
 
         found = largest_jumps(self.roster.team_sizes, self.roster.num_actions, measure)
         return np.broadcast_to(found, self.roster.num_teams + len(self.sizes))

@@ -12,6 +12,7 @@ import team_symmetric_envs as tse
 from rllib_delac import cross_play, exploit, train
 from tests.benchmarks.long_runs import trained
 from tests.benchmarks.measure import row, run_parts
+from tests.benchmarks.responses import HALF_TRAINED
 from tests.hidden_games import (
     episode_regret,
     hidden,
@@ -22,7 +23,6 @@ from tests.hidden_games import (
 from tests.signal_games import FORMS, SignalEnv, SignalGame
 
 FIRST = 200  # Lower seeds were used in development.
-HALF_TRAINED = 20_000
 TAG = "mpe2.simple_tag_v4:parallel_env"
 
 

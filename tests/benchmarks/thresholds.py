@@ -6,10 +6,10 @@ import numpy as np
 
 import team_symmetric_envs as tse
 from tests.benchmarks.measure import row, run_parts
-from tests.threshold_games import Quorum, ShiftQuorum, TiredQuorum, WideQuorum
+from tests.threshold_games import Quorum, ShiftQuorum, TiredQuorum, TwoJobs, WideQuorum
 
 SIZES, SEEDS, PROFILES = (100, 1000, 10_000, 100_000), 5, 40
-KINDS = Quorum, WideQuorum, ShiftQuorum, TiredQuorum
+KINDS = Quorum, WideQuorum, TwoJobs, ShiftQuorum, TiredQuorum
 ROUNDING = 1e-12  # A game with a table gets an exact figure, and no interval.
 
 
@@ -44,14 +44,17 @@ def coverage(kinds=KINDS):
             row(kind.__name__, game.team_sizes[0], game.needed, np.mean(covered), np.median(widths))
 
 
-def solved(game, seed=0):
-    """What `solve` finds, its true regret, and that as a share of the uniform policy's."""
+def solved(game, seed):
     try:
-        found = tse.solve(game, seed=seed)
+        return tse.solve(game, seed=seed)
     except tse.SolveError as error:
-        found = error  # It holds the best profile.
-    true = max(game.true_regret(x[:, 0] if x.ndim == 2 else x) for x in found.strategies)
-    return found, true, true / game.true_regret(1 / len(game.teams["a"]))
+        return error  # It holds the best profile.
+
+
+def true_share(game, strategies):
+    """Of the uniform policy's regret."""
+    uniform = np.full_like(strategies[0], 1 / strategies[0].shape[-1])
+    return max(map(game.true_regret, strategies)) / game.true_regret(uniform)
 
 
 def solving(kinds=KINDS):
@@ -59,7 +62,8 @@ def solving(kinds=KINDS):
     for kind in kinds:
         for game in games(kind):
             began = time.process_time()
-            found, _, shares = zip(*(solved(game, seed) for seed in range(SEEDS)))
+            found = [solved(game, seed) for seed in range(SEEDS)]
+            shares = [true_share(game, one.strategies) for one in found]
             errors = sum(isinstance(one, tse.SolveError) for one in found)
             seconds = (time.process_time() - began) / SEEDS
             label = kind.__name__, game.team_sizes[0], game.needed

@@ -9,21 +9,22 @@ from hypothesis import strategies as st
 from scipy.stats import binom
 
 import team_symmetric_envs as tse
-from tests.benchmarks.thresholds import figure, near_equilibrium, solved
-from tests.threshold_games import Quorum, ShiftQuorum, TiredQuorum, WideQuorum
+from tests.benchmarks.thresholds import figure, near_equilibrium, true_share
+from tests.threshold_games import Quorum, ShiftQuorum, TiredQuorum, TwoJobs, WideQuorum
 
 
 @settings(max_examples=6)
 @given(st.sampled_from([1000, 100_000]), st.floats(0, 1), st.integers(0, 999))
-def test_a_team_with_two_actions_is_summed_exactly(size, share, seed):
-    game = Quorum(team_sizes=(size, size), needed=1 + int(share**4 * size / 2))
+@pytest.mark.parametrize("kind", [Quorum, WideQuorum])
+def test_a_threshold_on_one_action_is_summed_exactly(kind, size, share, seed):
+    game = kind(team_sizes=(size, size), needed=1 + int(share**4 * size / 2))
     helping = near_equilibrium(game, np.random.default_rng(seed))
     regret, error = figure(game, helping, seed)
     assert regret == pytest.approx([game.true_regret(helping)] * 2, rel=1e-5, abs=1e-10)
     assert (abs(regret - game.true_regret(helping)) <= error).all()
 
 
-@pytest.mark.parametrize("kind", [WideQuorum, ShiftQuorum])
+@pytest.mark.parametrize("kind", [TwoJobs, ShiftQuorum])
 @pytest.mark.parametrize("needed", [1, 500])
 def test_intervals_allow_for_pivots_that_draws_miss(kind, needed):
     game, rng, covered = kind(needed=needed), np.random.default_rng(0), 0
@@ -34,18 +35,52 @@ def test_intervals_allow_for_pivots_that_draws_miss(kind, needed):
 
 
 @pytest.mark.parametrize(
-    ("kind", "needed"),
+    "game",
     [
-        (Quorum, 1),
-        (Quorum, 500),
-        (ShiftQuorum, 1),
-        pytest.param(WideQuorum, 1, marks=pytest.mark.slow),
-        pytest.param(TiredQuorum, 1, marks=pytest.mark.slow),
+        Quorum(),
+        Quorum(needed=500),
+        WideQuorum(),
+        ShiftQuorum(),
+        TiredQuorum(team_sizes=(100,)),
+        pytest.param(TwoJobs(team_sizes=(100, 100)), marks=pytest.mark.slow),
     ],
+    ids=lambda game: f"{type(game).__name__}-{game.needed}",
 )
-def test_they_are_solved(kind, needed):
-    found, true, share = solved(kind(needed=needed))
-    assert share <= 0.005 and abs(true - found.regret) <= found.regret_error
+def test_they_are_solved(game):
+    found = tse.solve(game)
+    assert true_share(game, found.strategies) <= 0.005
+    assert abs(max(map(game.true_regret, found.strategies)) - found.regret) <= found.regret_error
+
+
+@pytest.mark.parametrize("kind", [Quorum, ShiftQuorum])
+def test_the_action_that_counts_may_come_last(kind):
+    @dataclass(kw_only=True)
+    class Reversed(kind):
+        teams = dict.fromkeys(kind.teams, ("leave", "rest", "help"))
+
+        def play(self, when, counts):
+            counts = [np.stack([c[..., 2], c[..., 0] + c[..., 1]], axis=-1) for c in counts]
+            paid, moves = super().play(when, counts)
+            return paid, moves if kind is Quorum else [0]
+
+    game, rows = Reversed(), (7,) if kind is Quorum else (3, 2)
+    found = tse.regret(game, [np.tile([0.5, 0.494, 0.006], (*rows, 1))] * len(game.teams))
+    assert found[0] == pytest.approx(kind().true_regret(0.006), rel=1e-5)
+
+
+def test_own_states_with_two_jobs_and_own_rewards():
+    @dataclass(kw_only=True)
+    class Chores(ShiftQuorum):
+        teams = {"a": ("help", "guard", "rest")}
+
+        def play(self, time, counts):
+            done = (counts[0].sum(axis=1)[:, :2] > 0).sum(axis=1)
+            return [done[:, None, None] - self.cost * np.array([1, 2, 0])], [0]
+
+    game, x = Chores(horizon=1), np.array([0.005, 0.007, 0.988])
+    gains = ((1 - x) ** 999 - game.cost * np.array([1, 2, 0])) * [1, 1, 0]
+    regret, error = tse.regret_with_error(game, [np.tile(x, (1, 2, 1))])
+    assert abs(regret[0] - (gains.max() - x @ gains)) <= error[0] < 0.1 * regret[0]
 
 
 @settings(max_examples=4)

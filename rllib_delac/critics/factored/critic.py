@@ -71,7 +71,8 @@ class FactoredCritic(Critic):
             CompiledOutcomes(net, self.learner.compiled) if self.learner.compiled else None
             for net in (self.module.net, self.module.mean_net)
         )
-        self.rules = Rules(roster, config.gamma, sizes, partial(self.module.outcomes, net=mean_net))
+        outcomes = partial(self.module.outcomes, net=mean_net)
+        self.rules = Rules(roster, config.gamma, sizes, outcomes, smooth=True)
         self.observations = np.hstack(level_features(sizes), dtype=np.float32)
         width = sum(roster.num_actions) + roster.num_teams + len(sizes)
         capacity = config.replay_capacity or config.total_train_batch_size

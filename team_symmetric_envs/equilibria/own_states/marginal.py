@@ -19,6 +19,7 @@ from scipy.stats import t as student
 
 from team_symmetric_envs.envs.dynamics import draw
 from team_symmetric_envs.equilibria.own_states.sweeps import teammates
+from team_symmetric_envs.equilibria.sampled.draws import Stratified
 from team_symmetric_envs.equilibria.sampled.sweeps import LEFT_OUT, whole_sweep
 from team_symmetric_envs.games.counts import Floats, Ints
 from team_symmetric_envs.games.own_states import OwnStateRules, Play
@@ -105,7 +106,9 @@ def _steps_back(
     worth = [np.zeros((episodes, x, len(teams))) for x in rules.num_states]
     own_values = [np.zeros((episodes, x)) for x in rules.num_states]
     swept = is_swept(rules)
-    for time, counts, strategies in reversed(_episodes(rules, play, rng, episodes)):
+    # The chance to be pivotal swings with the states' counts, which sweeps leave to the draws.
+    played = _episodes(rules, play, Stratified(rng) if swept else rng, episodes)
+    for time, counts, strategies in reversed(played):
         others, advantages = [_without_one(counts, team, rng) for team in teams], []
         found = (
             _swept_effects(rules, i, time, others[i], worth, strategies[i], rng)

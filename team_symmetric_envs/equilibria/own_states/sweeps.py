@@ -10,6 +10,7 @@ import numpy as np
 from team_symmetric_envs.equilibria.sampled.sweeps import (
     DEVIATIONS,
     PLAYERS,
+    normalized,
     power_heuristic,
     with_the_rest,
 )
@@ -41,7 +42,7 @@ def teammates(
     mass = np.take_along_axis(_wrapped(agents, probs, points), played % points, axis=1)
     within = (totals <= highest[..., None]).reshape(games, -1)
     weights = power_heuristic(covers / (mass + 1e-100), within)
-    return mates, weights / weights.sum(axis=1, keepdims=True)
+    return mates, normalized(weights, (1,))
 
 
 def _wrapped(agents: Ints, probs: Floats, points: int) -> Floats:

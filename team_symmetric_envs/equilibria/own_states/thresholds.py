@@ -19,6 +19,7 @@ from team_symmetric_envs.equilibria.sampled.extragradient import (
     FIRST_STEP,
     StepControl,
     extragradient_step,
+    step_aside,
 )
 from team_symmetric_envs.equilibria.sampled.field import BaseField, GainsAt
 from team_symmetric_envs.equilibria.sampled.line_search import line_search
@@ -26,7 +27,7 @@ from team_symmetric_envs.equilibria.sampled.newton import newton
 from team_symmetric_envs.games.counts import Floats, Strategies
 from team_symmetric_envs.games.own_states import OwnStateRules
 
-ITERATIONS, EPISODES = 160, 2
+ITERATIONS, FEWEST_EPISODES = 160, 2
 
 
 class OwnStateField(BaseField):
@@ -37,7 +38,8 @@ class OwnStateField(BaseField):
     ) -> None:
         roster, states = rules.roster, rules.num_states
         actions, sizes = np.repeat([roster.num_actions, roster.team_sizes], states, 1).tolist()
-        super().__init__(actions, sizes, rng)
+        counted = [own for own, x in zip(rules._counted_actions, states) for _ in range(x)]
+        super().__init__(actions, sizes, counted, rng)
         self._rules, self._units = rules, units
 
     def around(self, profile: Floats, draws: int, seed: int) -> tuple[Floats, GainsAt]:
@@ -63,20 +65,22 @@ def threshold_methods(
     def run(method: Callable[..., Floats], start: Strategies, **options: int) -> Strategies:
         return field.by_team(method(field, _in_a_row(start), **options))
 
+    episodes = max(draws // 8, FEWEST_EPISODES)
     for apart, iterations in ((False, 12), (True, 30), (True, 30)):
-        yield "extragradient", partial(run, _descend, apart=apart)
+        yield "extragradient", partial(run, _descend, episodes=episodes, apart=apart)
         yield "Newton on fixed draws", partial(run, newton, iterations=iterations, draws=draws)
         yield "line search", partial(run, line_search, draws=draws)
 
 
-def _descend(field: OwnStateField, profile: Floats, apart: bool) -> Floats:
+def _descend(field: OwnStateField, profile: Floats, episodes: int, apart: bool) -> Floats:
     """The mean of the last iterates. If `apart`, each own state has its own step."""
-    steps, late = np.full((len(profile), 1), FIRST_STEP), list[Floats]()
-    control = StepControl(same_team=field.same_team if apart else None)
+    steps = steps_aside = np.full((len(profile), 1), FIRST_STEP)
+    control, late = StepControl(same_team=field.same_team if apart else None), list[Floats]()
     for progress in np.arange(ITERATIONS) / ITERATIONS:
-        gains_at = partial(field.gains, draws=EPISODES, seed=field.seed())
+        gains_at = partial(field.gains, draws=episodes, seed=field.seed())
         gains = gains_at(profile)
         profile, steps = extragradient_step(field.project, profile, steps, gains, gains_at, control)
+        profile, steps_aside = step_aside(field, profile, steps_aside, gains_at, control)
         late += [profile] * int(progress >= AVERAGED)
     return np.mean(late, axis=0)
 

@@ -9,8 +9,10 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 from scipy.stats import qmc
 
@@ -50,8 +52,31 @@ class Quantiles:
         With fewer `blocs` than players, each bloc acts as one. That blurs the game's kinks.
         """
         probs, movers = np.array(strategies, np.float64, order="C"), int(min(players, blocs))
-        counts = multinomial_quantiles(movers, probs, self._uniform, self._normal)
+        each = np.full(len(probs), movers)
+        counts = multinomial_quantiles(each, probs, self._uniform, self._normal)
         return counts if movers == players else _scaled(counts, players, movers)
+
+
+class Stratified(np.random.Generator):
+    """Its multinomial draws form a Latin hypercube along `axis`. It shares the stream of `rng`.
+
+    Each draw is still exact. Their mean has less noise, so an interval that takes them for
+    independent errs wide.
+    """
+
+    def __init__(self, rng: np.random.Generator, axis: int = 0) -> None:
+        super().__init__(rng.bit_generator)
+        self._axis = axis
+
+    def multinomial(self, n: ArrayLike, pvals: ArrayLike, size: Any = None) -> Ints:
+        shape = np.broadcast_shapes(np.shape(n), np.shape(pvals)[:-1], size or ())
+        actions, rows = np.shape(pvals)[-1], math.prod(shape)
+        strata = self.random((*shape, actions - 1)).argsort(axis=self._axis)
+        uniform = ((strata + self.random(strata.shape)) / shape[self._axis]).reshape(rows, 1, -1)
+        players = np.array(np.broadcast_to(n, shape), np.int64, order="C").ravel()
+        probs = np.array(np.broadcast_to(pvals, (*shape, actions)), np.float64, order="C")
+        counts = multinomial_quantiles(players, probs.reshape(rows, -1), uniform, ndtri(uniform))
+        return counts.reshape(probs.shape)
 
 
 @compiled
@@ -66,12 +91,12 @@ def _scaled(counts: Ints, players: int, blocs: int) -> Ints:
 
 
 @compiled
-def multinomial_quantiles(players: int, probs: Floats, uniform: Floats, normal: Floats) -> Ints:
+def multinomial_quantiles(players: Ints, probs: Floats, uniform: Floats, normal: Floats) -> Ints:
     """Each action takes a binomial share of the players that the earlier ones left."""
     states, draws, last = uniform.shape
     counts = np.empty((states, draws, last + 1), dtype=np.int64)
     for s in range(states):
-        counts[s, :, last] = players
+        counts[s, :, last] = players[s]
         for a in range(last):
             rest = probs[s, a:].sum()
             p = probs[s, a] / rest if rest > 0 else 0.0

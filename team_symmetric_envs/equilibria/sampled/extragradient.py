@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from team_symmetric_envs.equilibria.sampled.field import Field
+from team_symmetric_envs.equilibria.sampled.field import BaseField, Field
 from team_symmetric_envs.games.counts import Floats
 
 EARLY_DRAWS, BACKUPS = 16, 5
@@ -52,7 +52,8 @@ def extragradient(
     hold back another that has a long, flat way to go.
     """
     values = field.values(field.sample(profile, EARLY_DRAWS, field.seed()), profile)
-    steps, total, averaged = np.full((len(profile), 1), FIRST_STEP), 0 * profile, 0
+    steps = steps_aside = np.full((len(profile), 1), FIRST_STEP)
+    total, averaged = 0 * profile, 0
     control = StepControl(same_team=field.same_team if apart else None)
     for progress in np.arange(iterations) / iterations:
         blocs = blocs_at(progress / SHARP, field.sizes.max()) if blurred else math.inf
@@ -63,6 +64,7 @@ def extragradient(
         gains_at = partial(_gains_at, field, values, same_draws)
         gains = field.gains(sample, values)
         profile, steps = extragradient_step(field.project, profile, steps, gains, gains_at, control)
+        profile, steps_aside = step_aside(field, profile, steps_aside, gains_at, control)
         if progress >= AVERAGED:
             total, averaged = total + profile, averaged + 1
     return total / averaged
@@ -87,6 +89,20 @@ def extragradient_step(
     ratio = control.length(corrected - trial) / (control.length(trial - profile) + 1e-12)
     divisor = np.clip(ratio / CORRECTION, control.least_divisor, control.greatest_divisor)
     return np.where(ratio < 1, corrected, profile), np.minimum(steps / divisor, control.longest)
+
+
+def step_aside(
+    field: BaseField,
+    profile: Floats,
+    steps: Floats,
+    gains_at: Callable[[Floats], Floats],
+    control: StepControl,
+) -> tuple[Floats, Floats]:
+    """A step among the actions with no threshold. It can be far longer than one across it."""
+    if not field.has_choices_aside:
+        return profile, steps
+    project = partial(field.project_aside, profile)
+    return extragradient_step(project, profile, steps, gains_at(profile), gains_at, control)
 
 
 def _gains_at(field: Field, values: Floats, draws: tuple[int, int, float], trial: Floats) -> Floats:

@@ -26,15 +26,21 @@ def share_deviation(share: Floats, players: Ints) -> Floats:
 
 
 class BaseField(ABC):
-    """What Newton's method and the line search need."""
+    """What the methods need. Each team's actions that are not `counted` have no threshold."""
 
     def __init__(
-        self, num_actions: Sequence[int], team_sizes: Sequence[int], rng: np.random.Generator
+        self,
+        num_actions: Sequence[int],
+        team_sizes: Sequence[int],
+        counted: Sequence[Sequence[int]],
+        rng: np.random.Generator,
     ) -> None:
         self.num_actions, self.rng = num_actions, rng
         owner = np.repeat(np.arange(len(num_actions)), num_actions)
         self.sizes = np.array(team_sizes)[owner]  # (N,)
         self.same_team = (owner[:, None] == owner).astype(float)  # (N, N)
+        self._aside = ~np.hstack([np.isin(range(a), own) for a, own in zip(num_actions, counted)])
+        self.has_choices_aside = bool((self._aside @ self.same_team).max() > 1)
 
     @abstractmethod
     def around(self, profile: Floats, draws: int, seed: int) -> tuple[Floats, GainsAt]:
@@ -46,6 +52,12 @@ class BaseField(ABC):
     def project(self, points: Floats) -> Floats:
         return np.hstack([project(team, np.True_) for team in split(points, self.num_actions)])
 
+    def project_aside(self, held: Floats, points: Floats) -> Floats:
+        """As `project`, with the counted actions' probabilities kept at those of `held`."""
+        mass = (held * self._aside) @ self.same_team
+        scaled = np.where(self._aside, points / (mass + 1e-9), -1e30)
+        return np.where(self._aside, mass * self.project(scaled), held)
+
     def gaps(self, profile: Floats, gains: Floats) -> Floats:
         """The teams' summed one-step regret in each state. Shape (S,)."""
         best = sum(team.max(axis=1) for team in split(gains, self.num_actions))
@@ -56,7 +68,9 @@ class Field(BaseField):
     """Gains are in each team's own unit, so that no team's payoff scale or size matters."""
 
     def __init__(self, rules: Rules, rng: np.random.Generator, unit: Floats | None = None) -> None:
-        super().__init__(rules.roster.num_actions, rules.roster.team_sizes, rng)
+        super().__init__(
+            rules.roster.num_actions, rules.roster.team_sizes, rules.counted_actions, rng
+        )
         self.rules, self._teams, self._points = rules, rules.roster.num_teams, dict[int, Points]()
         self._sweeps: dict[int, Sweeps] = {}
         self._means = self.same_team / self.same_team.sum(axis=1)

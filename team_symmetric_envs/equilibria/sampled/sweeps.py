@@ -1,8 +1,8 @@
 """Draws for games with thresholds, in which a player matters only when it is pivotal.
 
 Plain draws seldom meet that one count. A *sweep* runs through every likely count of one action in
-the player's own team, and draws only the rest. With two actions, the sum over the team is exact.
-With more, each has a sweep, and the power heuristic (Veach and Guibas, 1995) weighs them.
+the player's own team, and draws only the rest. If that count sets the jumps, the sum is exact.
+Otherwise each action has a sweep, and the power heuristic (Veach and Guibas, 1995) weighs them.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import gammaln, xlog1py, xlogy
 
-from team_symmetric_envs.equilibria.sampled.draws import Points, Quantiles
+from team_symmetric_envs.equilibria.sampled.draws import Points, Quantiles, Stratified
 from team_symmetric_envs.equilibria.sampled.moves import mean_moves
 from team_symmetric_envs.equilibria.sampled.problems import GAMES_AT_ONCE, Deviations, check_moves
 from team_symmetric_envs.games.counts import Floats, Ints
@@ -31,16 +31,19 @@ class Sweeps:
 
     def __init__(self, rules: Rules, draws: int, rng: np.random.Generator) -> None:
         self._rules, roster = rules, rules.roster
-        self._swept = [range(1 if a == 2 else a) for a in roster.num_actions]
+        self._swept = rules.counted_actions
         games = rules.num_states * sum(a * len(s) for a, s in zip(roster.num_actions, self._swept))
         affordable = max(GAMES_A_DRAW * max(draws, 256) // games, draws, DRAWS_A_SWEEP)
         whole = whole_sweep(max(roster.team_sizes))
         self._longest = min(whole, affordable)
         # About the most probability that lies between two of a sweep's counts.
         self.skipped = min(DEVIATIONS / self._longest, 1.0) * (whole > self._longest)
-        repeats = max(min(draws // DRAWS_A_SWEEP, affordable // self._longest), 1)
-        self.draws = 1 << (repeats.bit_length() - 1)  # Of all but the swept count.
+        self._affordable, self._wanted = affordable, draws // DRAWS_A_SWEEP
+        self.draws = self._repeats(self._longest)  # Of all but the swept count.
         self._points = Points(roster.num_actions, self.draws, rng)
+
+    def _repeats(self, length: int) -> int:
+        return 1 << (max(min(self._wanted, self._affordable // length), 1).bit_length() - 1)
 
     def deviations(self, profile: Floats, seed: int, states: Ints | None = None) -> Deviations:
         """As `problems.deviations`."""
@@ -77,7 +80,9 @@ class Sweeps:
         """What follows each action of one of its players: rewards (U, A, m), moves (U * A, S)."""
         rules, actions = self._rules, strategies[team].shape[1]
         mates, weights = self._teammates(team, strategies[team], rng)
-        shape = len(states), actions, *weights.shape[1:]
+        # Several draws of the teammates may share one of the other teams.
+        weights = weights.reshape(len(states), self.draws, -1)
+        mates, shape = mates.reshape(*weights.shape, -1), (len(states), actions, *weights.shape[1:])
         counts = []
         for index, (players, own) in enumerate(zip(rules.roster.team_sizes, quantiles)):
             if index == team:
@@ -108,21 +113,22 @@ class Sweeps:
         players, swept = self._rules.roster.team_sizes[team] - 1, self._swept[team]
         strategy = strategy.clip(min=0) / strategy.clip(min=0).sum(axis=1, keepdims=True)
         lowest, lengths = _reach(players, strategy)
-        points = min(int(lengths.max()), self._longest)
+        points = min(int(lengths[:, swept].max()), self._longest)
         strides, parts, within = -(-lengths // points), [], []
+        draws = self._repeats(points) if len(swept) > 1 else self.draws  # One alone has no noise.
         for action in swept:
-            offsets = rng.random((len(strategy), self.draws, 1)) * strides[:, action, None, None]
+            offsets = rng.random((len(strategy), draws, 1)) * strides[:, action, None, None]
             steps = offsets.astype(int) + np.arange(points) * strides[:, action, None, None]
             within.append(steps < lengths[:, action, None, None])
             own = np.minimum(lowest[:, action, None, None] + steps, players)
-            parts.append(with_the_rest(own, players, strategy, action, rng))
+            parts.append(with_the_rest(own, players, strategy, action, Stratified(rng, axis=1)))
         mates = np.concatenate(parts, axis=2)
-        own, first = mates[..., : len(swept)], (slice(None), None, None, slice(len(swept)))
+        own, first = mates[..., swept], (slice(None), None, None, swept)
         covers = (own >= lowest[first]) & (own < (lowest + lengths)[first])
         mass = strides[first] * _binomial(own, players, strategy[first])
         density = covers / (mass + 1e-100)  # Of each sweep's points, over the multinomial's.
         weights = power_heuristic(density, np.concatenate(within, axis=2))
-        return mates, weights / weights.sum(axis=(1, 2), keepdims=True)
+        return mates, normalized(weights / draws, (1, 2))
 
 
 def whole_sweep(players: int) -> int:
@@ -135,6 +141,13 @@ def power_heuristic(density: Floats, within: np.ndarray) -> Floats:
     points, sweeps = density.shape[-2:]
     made_by = density[..., np.arange(points), np.arange(sweeps).repeat(points // sweeps)]
     return within * made_by / (np.square(density).sum(axis=-1) + 1e-200)
+
+
+def normalized(weights: Floats, axes: tuple[int, ...]) -> Floats:
+    """The heavy points make up the sum. Its noise would otherwise scale the rare, pivotal ones."""
+    total, squares = (x.sum(axis=axes, keepdims=True) for x in (weights, np.square(weights)))
+    tilted = weights * total ** -(weights * total / squares).clip(max=2)
+    return tilted / tilted.sum(axis=axes, keepdims=True)
 
 
 def _reach(players: int, probs: Floats) -> tuple[Ints, Ints]:
