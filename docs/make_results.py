@@ -13,6 +13,12 @@ RECORDS = PAGE.parents[1] / "tests" / "benchmarks" / "records"
 MARKED = re.compile(r"(<!-- `make results-page` writes the table `(\w+)`\. -->\n\n)(?:\|.*\n)*")
 NAMES = {
     "delac": "DelAC",
+    "epymarl_qmix": "EPyMARL's QMIX",
+    "epymarl_mappo": "EPyMARL's MAPPO",
+    "benchmarl_mappo": "BenchMARL's MAPPO",
+    "balance": "VMAS `balance`",
+    "navigation": "VMAS `navigation`",
+    "simple_spread": "`simple_spread`",
     "kuhn_poker": "Kuhn poker",
     "leduc_poker": "Leduc poker",
     "tic_tac_toe": "tic-tac-toe",
@@ -41,8 +47,9 @@ def with_range(values, form):
 def field():
     yield "env", "score", "steps", "algorithm", "seeds", "median", "CPU seconds"
     for (env, algo, steps), own in runs("field", r"(.+)-(\w+)-(\d+)").items():
-        name = (NAMES[env], "NashConv") if "poker" in env else (f"foraging, `{env}`", "return")
-        score = with_range([run["score"] for run in own], "#.2g")
+        name = NAMES.get(env, f"foraging, `{env}`"), "NashConv" if "poker" in env else "return"
+        scores = [run["score"] for run in own]
+        score = with_range(scores, "#.3g" if abs(median(scores)) > 1 else "#.2g")
         seconds = f"{median(run['cpu_seconds'] for run in own):,.0f}"
         yield *name, f"{int(steps):,}", NAMES.get(algo, algo.upper()), len(own), score, seconds
 
