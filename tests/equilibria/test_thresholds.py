@@ -43,11 +43,12 @@ def test_intervals_allow_for_pivots_that_draws_miss(kind, needed):
         ShiftQuorum(),
         TiredQuorum(team_sizes=(100,)),
         pytest.param(TwoJobs(team_sizes=(100, 100)), marks=pytest.mark.slow),
+        pytest.param(TwoJobs(team_sizes=(100_000, 100_000)), marks=pytest.mark.slow),
     ],
-    ids=lambda game: f"{type(game).__name__}-{game.needed}",
+    ids=lambda game: f"{type(game).__name__}-{game.team_sizes[0]}-{game.needed}",
 )
 def test_they_are_solved(game):
-    found = tse.solve(game)
+    found = tse.solve(game, seed=2)
     assert true_share(game, found.strategies) <= 0.005
     assert abs(max(map(game.true_regret, found.strategies)) - found.regret) <= found.regret_error
 

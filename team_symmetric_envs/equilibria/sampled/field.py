@@ -68,10 +68,9 @@ class Field(BaseField):
     """Gains are in each team's own unit, so that no team's payoff scale or size matters."""
 
     def __init__(self, rules: Rules, rng: np.random.Generator, unit: Floats | None = None) -> None:
-        super().__init__(
-            rules.roster.num_actions, rules.roster.team_sizes, rules.counted_actions, rng
-        )
-        self.rules, self._teams, self._points = rules, rules.roster.num_teams, dict[int, Points]()
+        roster = rules.roster
+        super().__init__(roster.num_actions, roster.team_sizes, rules.counted_actions, rng)
+        self.rules, self._teams, self._points = rules, roster.num_teams, dict[int, Points]()
         self._sweeps: dict[int, Sweeps] = {}
         self._means = self.same_team / self.same_team.sum(axis=1)
         self.unit = np.ones(len(self.sizes)) if unit is None else unit

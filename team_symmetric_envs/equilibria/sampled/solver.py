@@ -75,14 +75,15 @@ def _methods(rules: Rules, blurred: bool, rng: np.random.Generator) -> Iterator[
     finish = partial(newton, field, draws=many)
     yield "extragradient", partial(descend, iterations=500, draws=draws, blurred=blurred)
     yield "Newton on fixed draws", partial(finish, iterations=12)
-    has_jumps = bool(rules.jumps.any())
-    to_cheap_side = [("line search", partial(line_search, field, draws=many))] * has_jumps
-    yield from to_cheap_side
+    # A line search mends one threshold at a time.
+    thresholds = min(max(map(len, rules.counted_actions)), 4) if rules.jumps.any() else 0
+    line_searches = [("line search", partial(line_search, field, draws=many))] * thresholds
+    yield from line_searches
     sharp = partial(descend, iterations=600, draws=4 * draws, blurred=False)
-    if has_jumps and rules.roster.num_teams > 1:
+    if thresholds and rules.roster.num_teams > 1:
         yield "extragradient", partial(sharp, apart=True)
     yield "extragradient", sharp
-    yield from to_cheap_side * 3  # Each mends one threshold.
+    yield from line_searches
     yield "Newton on fixed draws", partial(finish, iterations=30)
 
     def restart(_: Floats) -> Floats:
