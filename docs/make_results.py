@@ -54,27 +54,28 @@ def field():
         yield *name, f"{int(steps):,}", NAMES.get(algo, algo.upper()), len(own), score, seconds
 
 
-def long_budgets():
-    yield "env", "policy", "team", "known gain", "seeds", "found in 1,000,000 steps"
-    for (env, kind), own in runs("responses", r"(\w+)-(.+)-1000000").items():
+def responses():
+    yield "env", "policy", "team", "known gain", "found in 100,000 steps", "in 1,000,000"
+    budgets = [runs("responses", rf"(?!study)(\w+)-(.+)-{steps}") for steps in (10**5, 10**6)]
+    for env, kind in sorted(set().union(*budgets)):
         known = json.loads((RECORDS / "responses" / f"{env}-{kind}-known.json").read_text())
         for k, (team, gain) in enumerate(known.items()):
-            shares = with_range([run["regret"][k] / gain for run in own], ".0%")
-            yield NAMES[env], kind, f"`{team}`", f"{gain:#.3g}", len(own), shares
+            shares = ([run["regret"][k] / gain for run in own[env, kind]] for own in budgets)
+            cells = (with_range(own, ".0%") if own else "" for own in shares)
+            yield NAMES[env], kind, f"`{team}`", f"{gain:#.3g}", *cells
 
 
 def studied():
-    yield "algorithm", "seeds", "spread: return", "gain", "tag: a chaser's gain", "the prey's"
+    yield "algorithm", "spread: return", "gain", "tag: a chaser's gain", "the prey's"
     spread, tag = (runs("responses", rf"study-simple_{env}-(\w+)") for env in ("spread", "tag"))
     returns = {key: [run["returns"]["agent"] for run in own] for key, own in spread.items()}
     for key in sorted(spread, key=lambda key: -median(returns[key])):
         teams = (spread[key], 0), (tag[key], 0), (tag[key], 1)
         gains = (with_range([run["regret"][k] for run in own], ".1f") for own, k in teams)
-        name, seeds = NAMES.get(key[0], key[0].upper()), f"{len(spread[key])}, {len(tag[key])}"
-        yield name, seeds, with_range(returns[key], ".1f"), *gains
+        yield NAMES.get(key[0], key[0].upper()), with_range(returns[key], ".1f"), *gains
 
 
-TABLES = {make.__name__: make for make in (field, long_budgets, studied)}
+TABLES = {make.__name__: make for make in (field, responses, studied)}
 
 
 def rewritten(mark):
