@@ -97,6 +97,7 @@ class ShiftQuorum(tse.OwnStateScenario):
     strategy = Quorum.strategy
     # By own state and action: the multiple of `cost`, and the chance of the second state next.
     COSTS, TO_SECOND = np.array([[1, 0], [1, 0]]), np.array([[1, 1], [0, 0]])
+    COUNTS = np.array([1, 1])  # Whether each state's helpers do.
 
     def states(self):
         return [("early", "late")]
@@ -105,7 +106,7 @@ class ShiftQuorum(tse.OwnStateScenario):
         return [(0.5, 0.5)]
 
     def met(self, counts):
-        return counts[..., 0].sum(axis=1) >= self.needed
+        return counts[..., 0] @ self.COUNTS >= self.needed
 
     def play(self, time, counts):
         paid = self.met(counts[0]) - self.cost * (counts[0] * self.COSTS).sum(axis=(1, 2))
@@ -118,13 +119,22 @@ class ShiftQuorum(tse.OwnStateScenario):
         moves = np.stack([1 - self.TO_SECOND, self.TO_SECOND], axis=2)
         shares, rewards = self.initial[0], []
         for x in strategies:
-            pivotal = self.gains(shares @ x[:, 0]) + self.cost
+            pivotal = self.COUNTS[:, None] * (
+                self.gains(shares * self.COUNTS @ x[:, 0]) + self.cost
+            )
             rewards.append(pivotal * np.eye(x.shape[1])[0] - self.cost * self.COSTS)
             shares = np.einsum("x,xa,xay->y", shares, x, moves)
         best = own = np.zeros(2)
         for x, paid in zip(strategies[::-1], rewards[::-1]):
             best, own = (paid + moves @ best).max(axis=1), (x * (paid + moves @ own)).sum(axis=1)
         return self.initial[0] @ (best - own)
+
+
+@dataclass(kw_only=True)
+class EarlyQuorum(ShiftQuorum):
+    """Only the helpers in one state count."""
+
+    COUNTS = np.array([1, 0])
 
 
 @dataclass(kw_only=True)

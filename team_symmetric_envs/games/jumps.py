@@ -40,16 +40,6 @@ def largest_jumps(sizes: Sequence[int], cells: Sequence[int], measure: Measure) 
     return largest
 
 
-def counted_actions(
-    actions: Sequence[int], explains: Callable[[int, int], bool]
-) -> list[list[int]]:
-    """For each team, an action whose count `explains(team, action)` the jumps. Or else all."""
-    return [
-        next(([a] for a in range(count) if explains(team, a)), list(range(count)))
-        for team, count in enumerate(actions)
-    ]
-
-
 def merged(counts: Ints, action: int) -> Ints:
     """Counts (B, A) in which all who do not play `action` play alike."""
     alike = np.zeros_like(counts)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from team_symmetric_envs.games.counts import Floats, Ints
-from team_symmetric_envs.games.jumps import ROUNDING, counted_actions, largest_jumps, merged
+from team_symmetric_envs.games.jumps import ROUNDING, largest_jumps, merged
 from team_symmetric_envs.games.roster import Roster
 
 # From the time, the agents in each own state (B, X_i), and the states that are asked about
@@ -54,6 +54,22 @@ class Moves(NamedTuple):
         return totals.reshape(games, -1).astype(np.float64, copy=False)
 
 
+class Counted(NamedTuple):
+    """The agents of a team who play each of `actions`, in one own state or in any."""
+
+    actions: list[int]
+    state: int | None = None
+
+    def merged(self, counts: Ints) -> Ints:
+        """Counts (B, X, A) with the same such numbers, and all other agents in one cell."""
+        if self.state is not None:
+            cell = self.state * counts.shape[2] + self.actions[0]
+            return merged(counts.reshape(len(counts), -1), cell).reshape(counts.shape)
+        together, totals = np.zeros_like(counts), counts.sum(axis=1)
+        together[:, 0] = merged(totals, self.actions[0]) if len(self.actions) == 1 else totals
+        return together
+
+
 class OwnStateRules(ABC):
     roster: Roster
     num_states: tuple[int, ...]
@@ -79,18 +95,25 @@ class OwnStateRules(ABC):
         return self._jumps_in(lambda time, counts: self.outcomes(time, counts)[0])
 
     @cached_property
-    def _counted_actions(self) -> list[list[int]]:
-        """Each team's actions, if rewards jump only with how many play those. Otherwise empty."""
-        actions, largest = self.roster.num_actions, self._reward_jumps.max()
+    def _counted(self) -> list[Counted]:
+        """For each team, the simplest counts that set every jump in rewards. Empty if none do."""
+        largest = self._reward_jumps.max()
 
-        def explains(team: int | None = None, action: int | None = None) -> bool:
+        def explains(team: int, counted: Counted) -> bool:
             def rest(time: Ints, counts: Sequence[Ints]) -> Floats:
-                alike = [_together(c, action if i == team else None) for i, c in enumerate(counts)]
+                alike = [counted.merged(c) if i == team else c for i, c in enumerate(counts)]
                 return self.outcomes(time, counts)[0] - self.outcomes(time, alike)[0]
 
             return bool(self._jumps_in(rest).max() <= ROUNDING * largest)
 
-        return counted_actions(actions, explains) if largest and explains() else []
+        def simplest(team: int) -> Counted | None:
+            actions, states = range(self.roster.num_actions[team]), range(self.num_states[team])
+            kinds = [*(Counted([a]) for a in actions), Counted(list(actions))]
+            kinds += [Counted([a], x) for x in states for a in actions]
+            return next((kind for kind in kinds if explains(team, kind)), None)
+
+        found = [*filter(None, map(simplest, range(self.roster.num_teams)))] if largest else []
+        return found if len(found) == self.roster.num_teams else []
 
     def _jumps_in(self, paid: Callable[[Ints, Sequence[Ints]], Floats]) -> Floats:
         shapes = list(zip(self.num_states, self.roster.num_actions))
@@ -119,10 +142,3 @@ class OwnStateRules(ABC):
         if self.horizon:
             return list(range(self.horizon))
         return [0] * math.ceil(math.log(neglected) / math.log(max(self.discount, neglected)))
-
-
-def _together(counts: Ints, action: int | None) -> Ints:
-    """Counts (B, X, A) with all agents in one state. Those who do not play `action` play alike."""
-    together, totals = np.zeros_like(counts), counts.sum(axis=1)
-    together[:, 0] = totals if action is None else merged(totals, action)
-    return together

@@ -14,7 +14,7 @@ import numpy as np
 
 from team_symmetric_envs.errors import GameError
 from team_symmetric_envs.games.counts import Floats, Ints
-from team_symmetric_envs.games.jumps import ROUNDING, counted_actions, largest_jumps, merged
+from team_symmetric_envs.games.jumps import ROUNDING, largest_jumps, merged
 from team_symmetric_envs.games.roster import Roster
 from team_symmetric_envs.games.tables import Game, StochasticTeamGame
 
@@ -103,7 +103,10 @@ class Rules:
 
             return bool((self._jumps_in(rest) <= ROUNDING * self.jumps)[self.jumps > 0].all())
 
-        return counted_actions(self.roster.num_actions, explains)
+        return [
+            next(([a] for a in range(count) if explains(team, a)), list(range(count)))
+            for team, count in enumerate(self.roster.num_actions)
+        ]
 
     def _means(self, states: Ints, counts: Sequence[Ints]) -> Floats:
         found = self.outcomes(states, counts)

@@ -6,10 +6,10 @@ import numpy as np
 
 import team_symmetric_envs as tse
 from tests.benchmarks.measure import row, run_parts
-from tests.threshold_games import Quorum, ShiftQuorum, TiredQuorum, TwoJobs, WideQuorum
+from tests.threshold_games import EarlyQuorum, Quorum, ShiftQuorum, TiredQuorum, TwoJobs, WideQuorum
 
 SIZES, SEEDS, PROFILES = (100, 1000, 10_000, 100_000), 5, 40
-KINDS = Quorum, WideQuorum, TwoJobs, ShiftQuorum, TiredQuorum
+KINDS = Quorum, WideQuorum, TwoJobs, ShiftQuorum, EarlyQuorum, TiredQuorum
 ROUNDING = 1e-12  # A game with a table gets an exact figure, and no interval.
 
 

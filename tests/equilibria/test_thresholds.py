@@ -10,7 +10,7 @@ from scipy.stats import binom
 
 import team_symmetric_envs as tse
 from tests.benchmarks.thresholds import figure, near_equilibrium, true_share
-from tests.threshold_games import Quorum, ShiftQuorum, TiredQuorum, TwoJobs, WideQuorum
+from tests.threshold_games import EarlyQuorum, Quorum, ShiftQuorum, TiredQuorum, TwoJobs, WideQuorum
 
 
 @settings(max_examples=6)
@@ -41,6 +41,7 @@ def test_intervals_allow_for_pivots_that_draws_miss(kind, needed):
         Quorum(needed=500),
         WideQuorum(),
         ShiftQuorum(),
+        EarlyQuorum(),
         TiredQuorum(team_sizes=(100,)),
         pytest.param(TwoJobs(team_sizes=(100, 100)), marks=pytest.mark.slow),
         pytest.param(TwoJobs(team_sizes=(100_000, 100_000)), marks=pytest.mark.slow),
@@ -100,16 +101,21 @@ def test_own_states_that_play_differently_are_weighed_by_their_shares():
     assert abs(regret[0] - game.true_regret(x)) <= error[0] < 0.1 * regret[0]
 
 
-def test_a_threshold_among_one_states_agents_keeps_its_allowance():
-    @dataclass(kw_only=True)
-    class EarlyOnly(ShiftQuorum):
-        def met(self, counts):
-            return counts[:, 0, 0] >= self.needed
+def test_a_threshold_among_one_states_agents_is_swept():
+    game = EarlyQuorum()
+    regret, error = figure(game, 0.012, 0)
+    assert abs(regret[0] - game.true_regret(0.012)) <= error[0] < 0.1 * regret[0]
 
-    game, helping = EarlyOnly(horizon=1), 0.012
-    early, late = (1 - helping / 2) ** 999 - game.cost, game.cost
+
+def test_thresholds_in_several_states_keep_their_allowance():
+    @dataclass(kw_only=True)
+    class EachShift(ShiftQuorum):
+        def met(self, counts):
+            return (counts[..., 0] >= self.needed).sum(axis=1)
+
+    game, helping = EachShift(horizon=1), 0.012
     regret, error = figure(game, helping, 0)
-    assert abs(regret[0] - (early * (1 - helping) + late * helping) / 2) <= error[0]
+    assert abs(regret[0] - ((1 - helping / 2) ** 999 - game.cost) * (1 - helping)) <= error[0]
     assert error[0] > 3 / 4096
 
 

@@ -52,9 +52,9 @@ def is_swept(rules: OwnStateRules) -> bool:
 def _swept_episodes(rules: OwnStateRules) -> int:
     """It is 0 where sweeps would miss a jump, or cost too much."""
     fit = _SWEPT_WORK // (episode_work(rules) * whole_sweep(max(rules.roster.team_sizes)))
-    if fit < FEWEST_SWEPT or not rules._counted_actions:
+    if fit < FEWEST_SWEPT or not rules._counted:
         return 0
-    return max(fit // max(map(len, rules._counted_actions)), FEWEST_SWEPT)
+    return max(fit // max(len(own.actions) for own in rules._counted), FEWEST_SWEPT)
 
 
 def marginal_regret(
@@ -187,9 +187,7 @@ def _swept_effects(
     """As `_effects`, with this step's rewards averaged over what the teammates may play."""
     total, lands, _ = _effects(rules, team, time, others, worth)
     later = total - _effects(rules, team, time, others, ())[0]
-    mates, weights = teammates(
-        others[team].sum(axis=2), strategy, rules._counted_actions[team], rng
-    )
+    mates, weights = teammates(others[team].sum(axis=2), strategy, rules._counted[team], rng)
     many = [c.repeat(weights.shape[1], axis=0) for c in others]
     many[team] = mates.reshape(many[team].shape)
     rewards, _, own = _effects(rules, team, time, many, ())

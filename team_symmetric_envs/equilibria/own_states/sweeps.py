@@ -1,4 +1,4 @@
-"""Sweeps through every likely number of teammates who play an action, whatever their own states.
+"""Sweeps through every likely number of teammates who play an action, in one own state or any.
 
 That number's probabilities are exact. Its split among the states is drawn as if it were normal.
 """
@@ -15,12 +15,25 @@ from team_symmetric_envs.equilibria.sampled.sweeps import (
     with_the_rest,
 )
 from team_symmetric_envs.games.counts import Floats, Ints
+from team_symmetric_envs.games.own_states import Counted
 
 
 def teammates(
-    spread: Ints, strategy: Floats, swept: list[int], rng: np.random.Generator
+    spread: Ints, strategy: Floats, counted: Counted, rng: np.random.Generator
 ) -> tuple[Ints, Floats]:
     """For those in each state (B, X) and their play (B, X, A): counts (B, K, X, A), and weights."""
+    if counted.state is None:
+        return _sweep(spread, strategy, counted.actions, rng)
+    there = slice(counted.state, counted.state + 1)
+    own, weights = _sweep(spread[:, there], strategy[:, there], counted.actions, rng)
+    mates = rng.multinomial(spread, strategy)[:, None].repeat(own.shape[1], axis=1)
+    mates[:, :, there] = own
+    return mates, weights
+
+
+def _sweep(
+    spread: Ints, strategy: Floats, swept: list[int], rng: np.random.Generator
+) -> tuple[Ints, Floats]:
     (games, states, actions), strategy = strategy.shape, strategy.clip(0, 1).astype(float)
     agents, probs = spread[..., None], strategy[..., swept]
     mean = (agents * probs).sum(axis=1)

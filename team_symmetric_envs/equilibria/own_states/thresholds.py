@@ -38,7 +38,11 @@ class OwnStateField(BaseField):
     ) -> None:
         roster, states = rules.roster, rules.num_states
         actions, sizes = np.repeat([roster.num_actions, roster.team_sizes], states, 1).tolist()
-        counted = [own for own, x in zip(rules._counted_actions, states) for _ in range(x)]
+        counted = [
+            own.actions if own.state in (None, x) else []
+            for own, count in zip(rules._counted, states)
+            for x in range(count)
+        ]
         super().__init__(actions, sizes, counted, rng)
         self._rules, self._units = rules, units
 
