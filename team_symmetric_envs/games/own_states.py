@@ -55,18 +55,19 @@ class Moves(NamedTuple):
 
 
 class Counted(NamedTuple):
-    """The agents of a team who play each of `actions`, in one own state or in any."""
+    """How many of a team play each of `actions`: in each of `states`, or else in all together."""
 
     actions: list[int]
-    state: int | None = None
+    states: tuple[int, ...] = ()
 
     def merged(self, counts: Ints) -> Ints:
         """Counts (B, X, A) with the same such numbers, and all other agents in one cell."""
-        if self.state is not None:
-            cell = self.state * counts.shape[2] + self.actions[0]
-            return merged(counts.reshape(len(counts), -1), cell).reshape(counts.shape)
-        together, totals = np.zeros_like(counts), counts.sum(axis=1)
-        together[:, 0] = merged(totals, self.actions[0]) if len(self.actions) == 1 else totals
+        together, totals, action = np.zeros_like(counts), counts.sum(axis=1), self.actions[0]
+        if self.states:
+            together[:, self.states, action] = counts[:, self.states, action]
+            together[:, 0, action - 1] += (counts - together).sum(axis=(1, 2))
+        else:
+            together[:, 0] = merged(totals, action) if len(self.actions) == 1 else totals
         return together
 
 
@@ -109,7 +110,8 @@ class OwnStateRules(ABC):
         def simplest(team: int) -> Counted | None:
             actions, states = range(self.roster.num_actions[team]), range(self.num_states[team])
             kinds = [*(Counted([a]) for a in actions), Counted(list(actions))]
-            kinds += [Counted([a], x) for x in states for a in actions]
+            places = [*((x,) for x in states), tuple(states)] if len(actions) > 1 else []
+            kinds += [Counted([a], own) for own in places for a in actions]
             return next((kind for kind in kinds if explains(team, kind)), None)
 
         found = [*filter(None, map(simplest, range(self.roster.num_teams)))] if largest else []

@@ -107,15 +107,32 @@ def test_a_threshold_among_one_states_agents_is_swept():
     assert abs(regret[0] - game.true_regret(0.012)) <= error[0] < 0.1 * regret[0]
 
 
-def test_thresholds_in_several_states_keep_their_allowance():
+@pytest.mark.parametrize("size", [100, 1000, 100_000])
+def test_each_state_may_need_its_own_volunteer(size):
     @dataclass(kw_only=True)
     class EachShift(ShiftQuorum):
         def met(self, counts):
             return (counts[..., 0] >= self.needed).sum(axis=1)
 
-    game, helping = EachShift(horizon=1), 0.012
-    regret, error = figure(game, helping, 0)
-    assert abs(regret[0] - ((1 - helping / 2) ** 999 - game.cost) * (1 - helping)) <= error[0]
+    def true_regret(helping):
+        gains = (1 - helping / 2) ** (size - 1) - game.cost
+        return np.maximum(gains * (1 - helping), -gains * helping).mean()
+
+    game = EachShift(horizon=1, team_sizes=(size,))
+    regret, error = figure(game, 12 / size, 0)
+    assert abs(regret[0] - true_regret(12 / size)) <= error[0] < 0.1 * regret[0]
+    assert true_regret(tse.solve(game).strategies[0][0, :, 0]) <= 0.005 * true_regret(0.5)
+
+
+def test_a_threshold_on_how_many_are_in_a_state_keeps_its_allowance():
+    @dataclass(kw_only=True)
+    class Crowded(ShiftQuorum):
+        def met(self, counts):
+            return counts[:, 0].sum(axis=1) >= 500
+
+    game = Crowded(horizon=1)
+    regret, error = figure(game, 0.5, 0)
+    assert abs(regret[0] - game.cost / 2) <= error[0]
     assert error[0] > 3 / 4096
 
 

@@ -54,7 +54,7 @@ def _swept_episodes(rules: OwnStateRules) -> int:
     fit = _SWEPT_WORK // (episode_work(rules) * whole_sweep(max(rules.roster.team_sizes)))
     if fit < FEWEST_SWEPT or not rules._counted:
         return 0
-    return max(fit // max(len(own.actions) for own in rules._counted), FEWEST_SWEPT)
+    return max(fit // max(len(own.states or own.actions) for own in rules._counted), FEWEST_SWEPT)
 
 
 def marginal_regret(
@@ -187,15 +187,26 @@ def _swept_effects(
     """As `_effects`, with this step's rewards averaged over what the teammates may play."""
     total, lands, _ = _effects(rules, team, time, others, worth)
     later = total - _effects(rules, team, time, others, ())[0]
-    mates, weights = teammates(others[team].sum(axis=2), strategy, rules._counted[team], rng)
-    many = [c.repeat(weights.shape[1], axis=0) for c in others]
-    many[team] = mates.reshape(many[team].shape)
-    rewards, _, own = _effects(rules, team, time, many, ())
+    actions, states = rules._counted[team]
 
-    def mean(x: Floats) -> Floats:
-        return np.einsum("bk,bk...->b...", weights, x.reshape(*weights.shape, *x.shape[1:]))
+    def sweep(state: int | None) -> list[Floats]:
+        mates, weights = teammates(others[team].sum(axis=2), strategy, actions, state, rng)
+        many = [c.repeat(weights.shape[1], axis=0) for c in others]
+        many[team] = mates.reshape(many[team].shape)
+        found = (x for x in _effects(rules, team, time, many, ())[::2] if x is not None)
+        by_point = (x.reshape(*weights.shape, *x.shape[1:]) for x in found)
+        return [np.einsum("bk,bk...->b...", weights, x) for x in by_point]
 
-    return mean(rewards) + later, lands, None if own is None else mean(own)
+    def joined(*sweeps: Floats) -> Floats:
+        """Each state's own sweep says what its counted action earns over the one before it."""
+        result, counted = np.mean(sweeps, axis=0), actions[0]
+        for x, one in zip(states, sweeps):
+            result[:, x, counted] = result[:, x, counted - 1] + one[:, x, counted]
+            result[:, x, counted] -= one[:, x, counted - 1]
+        return result
+
+    rewards, *own = map(joined, *(sweep(state) for state in states or [None]))
+    return rewards + later, lands, own[0] if own else None
 
 
 def _reactions(

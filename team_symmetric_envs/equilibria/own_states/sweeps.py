@@ -15,17 +15,16 @@ from team_symmetric_envs.equilibria.sampled.sweeps import (
     with_the_rest,
 )
 from team_symmetric_envs.games.counts import Floats, Ints
-from team_symmetric_envs.games.own_states import Counted
 
 
 def teammates(
-    spread: Ints, strategy: Floats, counted: Counted, rng: np.random.Generator
+    spread: Ints, strategy: Floats, swept: list[int], state: int | None, rng: np.random.Generator
 ) -> tuple[Ints, Floats]:
     """For those in each state (B, X) and their play (B, X, A): counts (B, K, X, A), and weights."""
-    if counted.state is None:
-        return _sweep(spread, strategy, counted.actions, rng)
-    there = slice(counted.state, counted.state + 1)
-    own, weights = _sweep(spread[:, there], strategy[:, there], counted.actions, rng)
+    if state is None:
+        return _sweep(spread, strategy, swept, rng)
+    there = slice(state, state + 1)
+    own, weights = _sweep(spread[:, there], strategy[:, there], swept, rng)
     mates = rng.multinomial(spread, strategy)[:, None].repeat(own.shape[1], axis=1)
     mates[:, :, there] = own
     return mates, weights

@@ -39,7 +39,7 @@ class OwnStateField(BaseField):
         roster, states = rules.roster, rules.num_states
         actions, sizes = np.repeat([roster.num_actions, roster.team_sizes], states, 1).tolist()
         counted = [
-            own.actions if own.state in (None, x) else []
+            own.actions if x in own.states or not own.states else []
             for own, count in zip(rules._counted, states)
             for x in range(count)
         ]
