@@ -56,7 +56,7 @@ def field():
 
 def responses():
     yield "env", "policy", "team", "known gain", "found in 100,000 steps", "in 1,000,000"
-    budgets = [runs("responses", rf"(?!study)(\w+)-(.+)-{steps}") for steps in (10**5, 10**6)]
+    budgets = [runs("responses", rf"(\w+)-(.+)-{steps}") for steps in (10**5, 10**6)]
     for env, kind in sorted(set().union(*budgets)):
         known = json.loads((RECORDS / "responses" / f"{env}-{kind}-known.json").read_text())
         for k, (team, gain) in enumerate(known.items()):

@@ -1,8 +1,8 @@
 """EPyMARL and BenchMARL on the tasks of `field`, for the same steps and in its records.
 
 Both are installed outside the project. PEERS_PYTHON names a Python that has their dependencies and
-the envs, and EPYMARL a checkout of uoe-agents/epymarl. The records are of its commit cbc38c0, and
-of BenchMARL 1.5.2. EPyMARL imports `smaclite` without using it here, so an empty module will do.
+the envs, and EPYMARL a checkout of uoe-agents/epymarl. This runs with its commit cbc38c0, and with
+BenchMARL 1.5.2. EPyMARL imports `smaclite` without using it here, so an empty module will do.
 CPU seconds count all of a run's processes, and leave out its scoring.
 """
 
@@ -15,7 +15,7 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from tests.benchmarks.field import FORAGING, PHYSICS, SEEDS, summarise
+from tests.benchmarks.field import EPISODES, FORAGING, PHYSICS, SEEDS, summarise
 from tests.benchmarks.long_runs import FRESH
 from tests.benchmarks.measure import run_parts
 
@@ -55,7 +55,7 @@ def epymarl_run(task, algo, steps, seed):
         _, seconds = main(seed=seed, t_max=steps + 500, **saving, **testing)
         last = max(Path(folder).glob("models/*/*"), key=lambda saved: int(saved.name))
         assert int(last.name) >= steps
-        playing = {"runner": "episode", "batch_size_run": 1, "test_nepisode": 500}
+        playing = {"runner": "episode", "batch_size_run": 1, "test_nepisode": EPISODES}
         text, _ = main(seed=FRESH, evaluate=True, checkpoint_path=last.parent, **playing)
     score = float(re.search(r"test_return_mean:\s*(\S+)", text)[1])
     return {"cpu_seconds": round(seconds), "score": score}

@@ -60,8 +60,8 @@ class Quantiles:
 class Stratified(np.random.Generator):
     """Its multinomial draws form a Latin hypercube along `axis`. It shares the stream of `rng`.
 
-    Each draw is still exact. Their mean has less noise, so an interval that takes them for
-    independent errs wide.
+    Each draw is as accurate as `binomial_quantile`. Their mean has less noise, so an interval that
+    takes them for independent errs wide.
     """
 
     def __init__(self, rng: np.random.Generator, axis: int = 0) -> None:
