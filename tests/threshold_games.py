@@ -146,3 +146,96 @@ class TiredQuorum(ShiftQuorum):
 
     def states(self):
         return [("fresh", "tired")]
+
+
+@dataclass(kw_only=True)
+class PostQuorum(ShiftQuorum):
+    """It counts those who are at their posts, which is where helping leads."""
+
+    horizon: int = 3
+    TO_SECOND = np.array([[0, 1], [0, 1]])
+
+    def states(self):
+        return [("at post", "home")]
+
+    def start(self):
+        return [(0, 1)]
+
+    def met(self, counts):
+        return counts[:, 0].sum(axis=1) >= self.needed
+
+    def true_regret(self, strategies):
+        if np.ndim(strategies) == 0:
+            strategies = np.tile(self.strategy(strategies), (self.horizon, 2, 1))
+        shares, regret = self.initial[0], 0
+        for time, x in enumerate(strategies):
+            helping = shares @ x[:, 0]
+            gain = self.gains(helping) if time < self.horizon - 1 else -self.cost
+            regret, shares = (
+                regret + max(gain, 0) - helping * gain,
+                np.array([helping, 1 - helping]),
+            )
+        return regret
+
+
+@dataclass(kw_only=True)
+class Dyke(ShiftQuorum):
+    """With too few helpers, all are flooded for the next step. That costs the team 1."""
+
+    def states(self):
+        return [("dry", "flooded")]
+
+    def start(self):
+        return [(1, 0)]
+
+    def damage(self, flooded):
+        return flooded
+
+    def play(self, time, counts):
+        paid = -self.damage(self.shares(counts)[0][:, 1].sum(axis=1))
+        return [paid - self.cost * counts[0][..., 0].sum(axis=1)], [
+            1 - self.met(counts[0])[:, None, None]
+        ]
+
+    def true_regret(self, strategies):
+        """All agents share their state, so the deviator faces a small decision process."""
+        if np.ndim(strategies) == 0:
+            strategies = np.tile(self.strategy(strategies), (self.horizon, 2, 1))
+        others, best, own = self.team_sizes[0] - 1, np.zeros(2), np.zeros(2)
+        for x in strategies[::-1]:
+            flood = binom.cdf(self.needed - np.array([2, 1]), others, x[:, :1])
+            moves = np.stack([1 - flood, flood], axis=2)
+            paid = -np.array([[0], [1]]) - self.cost * (others * x[:, :1] + [1, 0])
+            best, own = (paid + moves @ best).max(axis=1), (x * (paid + moves @ own)).sum(axis=1)
+        return best[0] - own[0]
+
+
+@dataclass(kw_only=True)
+class SteepDyke(Dyke):
+    """The same, where a few flooded agents would cost nothing. First order sees no damage."""
+
+    def damage(self, flooded):
+        return flooded**4
+
+
+@dataclass(kw_only=True)
+class TownQuorum(ShiftQuorum):
+    """`ShiftQuorum` in a town too large for whole sweeps. Agents walk round its districts."""
+
+    districts: int = 150
+
+    def states(self):
+        return [[f"district {x}" for x in range(self.districts)]]
+
+    def start(self):
+        return [np.full(self.districts, 1 / self.districts)]
+
+    def play(self, time, counts):
+        helpers, onward = counts[0][..., 0].sum(axis=1), np.roll(range(self.districts), -1)
+        return [(helpers >= self.needed) - self.cost * helpers], [onward[:, None]]
+
+    def true_regret(self, strategies):
+        if np.ndim(strategies) == 0:
+            strategies = np.tile(self.strategy(strategies), (self.horizon, 1, 1))
+        helping = strategies[..., 0].mean(axis=1)
+        return (self.gains(helping).clip(min=0) - helping * self.gains(helping)).sum()

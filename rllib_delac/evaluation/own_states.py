@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from rllib_delac.evaluation.scorer import Scorer, Scores
 from rllib_delac.sampling.info import EnvInfo
+from team_symmetric_envs.equilibria.own_states.budgets import episode_work, usual_episodes
 from team_symmetric_envs.equilibria.own_states.exact import MAX_WORK, work
-from team_symmetric_envs.equilibria.own_states.marginal import episode_work, usual_episodes
 from team_symmetric_envs.equilibria.sampled.estimates import worst_of
 from team_symmetric_envs.games.counts import Floats
 from team_symmetric_envs.policies.networks import Network

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,26 +19,48 @@ ROUNDING = 1e-6  # Of a jump.
 Measure = Callable[[int, Sequence[Ints]], Floats]
 
 
+class Jump(NamedTuple):
+    """Between two neighbouring counts on a line, one measure changes by `size`."""
+
+    team: int
+    line: int
+    measure: int
+    size: float
+    ends: list[Ints]  # Each team's counts (2, C_i).
+
+
 def largest_jumps(sizes: Sequence[int], cells: Sequence[int], measure: Measure) -> Floats:
-    """The largest jump in each measure, or 0 where it has none. A cell is a way to play.
+    """The largest jump in each measure (k,), or 0 where it has none. With no jump, k is 1."""
+    largest = np.zeros(1)
+    for jump in find_jumps(sizes, cells, measure):
+        measures = measure(jump.line, jump.ends).shape[1]
+        largest = np.maximum(largest, jump.size * np.eye(measures)[jump.measure])
+    return largest
+
+
+def find_jumps(
+    sizes: Sequence[int], cells: Sequence[int], measure: Measure, lines: int = LINES
+) -> Iterator[Jump]:
+    """Up to one for each line and measure. A cell is a way to play.
 
     Along a line, one cell's count runs from 0 to its whole team. The rest of the team keeps random
     shares of the other cells, and the other teams stand still at random counts.
     """
-    rng, largest = np.random.default_rng(0), np.zeros(1)
+    rng = np.random.default_rng(0)
     for team, players in enumerate(sizes):
         if players < FEWEST_PLAYERS or cells[team] == 1:
             continue
-        found = []
-        for line, cell in enumerate(np.resize(rng.permutation(cells[team]), LINES).tolist()):
+        found, paths = [], []
+        for line, cell in enumerate(np.resize(rng.permutation(cells[team]), lines).tolist()):
             others = [rng.multinomial(n, rng.dirichlet(np.ones(c))) for n, c in zip(sizes, cells)]
             shares = rng.dirichlet(np.ones(cells[team] - 1))
-            counts_at = partial(_counts_on_line, others, team, cell, shares)
-            found.append(_steepest(partial(measure, line), counts_at, players))
-        step, span, size = np.max(found, axis=0)
-        steep = step > min(STEEP / players, 0.5) * span + 1e-9 * size
-        largest = np.maximum(largest, step * steep)
-    return largest
+            paths.append(partial(_counts_on_line, others, team, cell, shares))
+            found.append(_steepest(partial(measure, line), paths[-1], players))
+        steps, places, spans, scales = np.swapaxes(found, 0, 1)
+        least = min(STEEP / players, 0.5) * spans.max(axis=0) + 1e-9 * scales.max(axis=0)
+        for line, k in np.argwhere(steps > least).tolist():
+            ends = paths[line](int(places[line, k]) + np.arange(2))
+            yield Jump(team, line, k, steps[line, k], ends)
 
 
 def merged(counts: Ints, action: int) -> Ints:
@@ -61,8 +84,8 @@ def _steepest(
     measure: Callable[[Sequence[Ints]], Floats],
     counts_at: Callable[[Ints], list[Ints]],
     players: int,
-) -> tuple[Floats, Floats, Floats]:
-    """Each measure's largest step of one player, its range, and its size.
+) -> tuple[Floats, Ints, Floats, Floats]:
+    """Each measure's largest step of one player, where it starts, its range, and its size.
 
     On a long line, it zooms in where some measure's slope differs most from its usual one.
     """
@@ -73,6 +96,7 @@ def _steepest(
         whole = values if whole is None else whole
         slopes, span = np.diff(values, axis=0) / np.diff(own)[:, None], np.ptp(whole, axis=0)
         if len(own) == high - low + 1:
-            return np.abs(slopes).max(axis=0), span, np.abs(whole).max(axis=0)
+            steps = np.abs(slopes)
+            return steps.max(axis=0), own[steps.argmax(axis=0)], span, np.abs(whole).max(axis=0)
         unusual = np.abs(slopes - np.median(slopes, axis=0)) / (span + 1e-300)
         low, high = own[unusual.max(axis=1).argmax() :][:2].tolist()

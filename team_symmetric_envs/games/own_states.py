@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from team_symmetric_envs.games.counts import Floats, Ints
-from team_symmetric_envs.games.jumps import ROUNDING, largest_jumps, merged
+from team_symmetric_envs.games.pivots import Thresholds, find_thresholds
 from team_symmetric_envs.games.roster import Roster
 
 # From the time, the agents in each own state (B, X_i), and the states that are asked about
@@ -32,6 +32,12 @@ class Moves(NamedTuple):
         """Where one agent of each game goes from these cells (B,). Shape (B, X)."""
         games = np.arange(len(cells))
         return self._gather(self.probs[games, cells], self.targets[games, cells])
+
+    def dense(self, some: slice) -> Floats:
+        """Where an agent goes from each cell, in some of the games. Shape (B, X * A, X)."""
+        games, cells, branches = (probs := self.probs[some]).shape
+        going = self._gather(probs.reshape(-1, branches), self.targets[some])
+        return going.reshape(games, cells, -1)
 
     def expected(self, counts: Ints) -> Floats:
         """How many of the agents in each cell (B, X * A) reach each state. Shape (B, X)."""
@@ -54,23 +60,6 @@ class Moves(NamedTuple):
         return totals.reshape(games, -1).astype(np.float64, copy=False)
 
 
-class Counted(NamedTuple):
-    """How many of a team play each of `actions`: in each of `states`, or else in all together."""
-
-    actions: list[int]
-    states: tuple[int, ...] = ()
-
-    def merged(self, counts: Ints) -> Ints:
-        """Counts (B, X, A) with the same such numbers, and all other agents in one cell."""
-        together, totals, action = np.zeros_like(counts), counts.sum(axis=1), self.actions[0]
-        if self.states:
-            together[:, self.states, action] = counts[:, self.states, action]
-            together[:, 0, action - 1] += (counts - together).sum(axis=(1, 2))
-        else:
-            together[:, 0] = merged(totals, action) if len(self.actions) == 1 else totals
-        return together
-
-
 class OwnStateRules(ABC):
     roster: Roster
     num_states: tuple[int, ...]
@@ -91,42 +80,17 @@ class OwnStateRules(ABC):
         """
 
     @cached_property
-    def _reward_jumps(self) -> Floats:
-        """The largest that a search finds in each team's reward. Shape (m,)."""
-        return self._jumps_in(lambda time, counts: self.outcomes(time, counts)[0])
-
-    @cached_property
-    def _counted(self) -> list[Counted]:
-        """For each team, the simplest counts that set every jump in rewards. Empty if none do."""
-        largest = self._reward_jumps.max()
-
-        def explains(team: int, counted: Counted) -> bool:
-            def rest(time: Ints, counts: Sequence[Ints]) -> Floats:
-                alike = [counted.merged(c) if i == team else c for i, c in enumerate(counts)]
-                return self.outcomes(time, counts)[0] - self.outcomes(time, alike)[0]
-
-            return bool(self._jumps_in(rest).max() <= ROUNDING * largest)
-
-        def simplest(team: int) -> Counted | None:
-            actions, states = range(self.roster.num_actions[team]), range(self.num_states[team])
-            kinds = [*(Counted([a]) for a in actions), Counted(list(actions))]
-            places = [*((x,) for x in states), tuple(states)] if len(actions) > 1 else []
-            kinds += [Counted([a], own) for own in places for a in actions]
-            return next((kind for kind in kinds if explains(team, kind)), None)
-
-        found = [*filter(None, map(simplest, range(self.roster.num_teams)))] if largest else []
-        return found if len(found) == self.roster.num_teams else []
-
-    def _jumps_in(self, paid: Callable[[Ints, Sequence[Ints]], Floats]) -> Floats:
+    def _thresholds(self) -> Thresholds:
         shapes = list(zip(self.num_states, self.roster.num_actions))
-        times = np.arange(self.horizon or 1)[::-1]
+        return find_thresholds(self.roster.team_sizes, shapes, self.horizon or 1, self._means)
 
-        def measure(line: int, counts: Sequence[Ints]) -> Floats:
-            time = np.full(len(counts[0]), times[line % len(times)])
-            return paid(time, [c.reshape(-1, *x) for c, x in zip(counts, shapes)])
-
-        found = largest_jumps(self.roster.team_sizes, [x * a for x, a in shapes], measure)
-        return np.broadcast_to(found, len(shapes))
+    def _means(self, time: Ints, counts: Sequence[Ints]) -> Floats:
+        """Each team's reward, then one number for each team that shows where it goes (B, 2m)."""
+        rewards, moves = self.outcomes(time, counts)
+        # No two states have the same mark, and no two pairs of them the same sum.
+        marks = (np.cos(np.arange(x) + 1) for x in self.num_states)
+        going = (m.expected(c.reshape(len(c), -1)) @ x for m, c, x in zip(moves, counts, marks))
+        return np.column_stack([rewards, *going])
 
     def reset(self, games: int, rng: np.random.Generator) -> list[Ints]:
         """The agents in each own state at the start. Shape (B, X_i)."""

@@ -6,10 +6,22 @@ import numpy as np
 
 import team_symmetric_envs as tse
 from tests.benchmarks.measure import row, run_parts
-from tests.threshold_games import EarlyQuorum, Quorum, ShiftQuorum, TiredQuorum, TwoJobs, WideQuorum
+from tests.threshold_games import (
+    Dyke,
+    EarlyQuorum,
+    PostQuorum,
+    Quorum,
+    ShiftQuorum,
+    SteepDyke,
+    TiredQuorum,
+    TownQuorum,
+    TwoJobs,
+    WideQuorum,
+)
 
 SIZES, SEEDS, PROFILES = (100, 1000, 10_000, 100_000), 5, 40
 KINDS = Quorum, WideQuorum, TwoJobs, ShiftQuorum, EarlyQuorum, TiredQuorum
+KINDS += PostQuorum, Dyke, SteepDyke, TownQuorum
 ROUNDING = 1e-12  # A game with a table gets an exact figure, and no interval.
 
 

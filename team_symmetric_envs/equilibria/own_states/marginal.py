@@ -17,44 +17,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import t as student
 
-from team_symmetric_envs.envs.dynamics import draw
-from team_symmetric_envs.equilibria.own_states.sweeps import teammates
-from team_symmetric_envs.equilibria.sampled.draws import Stratified
-from team_symmetric_envs.equilibria.sampled.sweeps import LEFT_OUT, whole_sweep
+from team_symmetric_envs.equilibria.own_states.budgets import sweeping
+from team_symmetric_envs.equilibria.own_states.effects import effects, without_one
+from team_symmetric_envs.equilibria.own_states.episodes import NEGLECTED, played
+from team_symmetric_envs.equilibria.own_states.origins import traced
+from team_symmetric_envs.equilibria.own_states.swept import Doubts, SweptStep
 from team_symmetric_envs.games.counts import Floats, Ints
 from team_symmetric_envs.games.own_states import OwnStateRules, Play
-
-EPISODES = 128, 4096  # The fewest and the most.
-_WORK = 2**24
-FEWEST_SWEPT, _SWEPT_WORK = 32, 2**27
-NEGLECTED = 1e-3  # An endless game is followed until the discount has fallen to this.
-_BLOCK_NUMBERS = 2**20
-
-
-def episode_work(rules: OwnStateRules) -> int:
-    cells = int(np.dot(rules.num_states, rules.roster.num_actions))
-    return len(rules.times(NEGLECTED)) * (cells + 16) ** 2
-
-
-def plain_episodes(rules: OwnStateRules) -> int:
-    return int(np.clip(_WORK // episode_work(rules), *EPISODES))
-
-
-def usual_episodes(rules: OwnStateRules) -> int:
-    return min(plain_episodes(rules), _swept_episodes(rules) or EPISODES[1])
-
-
-def is_swept(rules: OwnStateRules) -> bool:
-    """Whether rewards are summed over teammates' counts, which meets every pivotal one."""
-    return _swept_episodes(rules) > 0
-
-
-def _swept_episodes(rules: OwnStateRules) -> int:
-    """It is 0 where sweeps would miss a jump, or cost too much."""
-    fit = _SWEPT_WORK // (episode_work(rules) * whole_sweep(max(rules.roster.team_sizes)))
-    if fit < FEWEST_SWEPT or not rules._counted:
-        return 0
-    return max(fit // max(len(own.states or own.actions) for own in rules._counted), FEWEST_SWEPT)
 
 
 def marginal_regret(
@@ -63,15 +32,31 @@ def marginal_regret(
     """Each team's regret, and half its 95% interval. The deviator sees its state and the time."""
     # For three responses: one chosen on all episodes, and one on each half of them.
     gains = [np.zeros((3, episodes, x)) for x in rules.num_states]
+    doubts, largest = [], []
     for step in _steps_back(rules, play, rng, episodes):
         for team, (advantages, moves) in enumerate(zip(step.advantages, step.moves)):
             later = rules.discount * np.einsum("bxay,kby->kbxa", moves, gains[team])
-            gains[team] = _respond(advantages + later)
-    regret, error = np.array([_interval(g @ x) for g, x in zip(gains, rules.initial)]).T
-    if is_swept(rules):
-        return regret, error + LEFT_OUT * rules._reward_jumps * len(rules.times(NEGLECTED))
-    # The rule of three, for a pivotal step that no episode met, or too few for Student's t.
-    return regret, error + 3 * rules._reward_jumps / episodes
+            gains[team] = _respond(advantages + later, step.presence[team])
+        doubts.append(step.doubts)
+        largest.append([np.abs(x).max() for x in map(_mean, step.advantages, step.presence)])
+    intervals = [_interval(g @ x, step.weights) for g, x in zip(gains, rules.initial)]
+    regret, error = np.array(intervals).T
+    return regret, error + _allowance(rules, np.array(doubts), np.array(largest), episodes)
+
+
+def _allowance(rules: OwnStateRules, doubts: Floats, largest: Floats, episodes: int) -> Floats:
+    """For what the episodes cannot show, from each step's doubts and largest advantage (T, m).
+
+    Both come with the last step first.
+    """
+    missed, unseen, upheaval = np.moveaxis(doubts[::-1], 2, 0)
+    found, discounts = rules._thresholds, rules.discount ** np.arange(len(doubts))
+    stakes = found.in_rewards + found.in_moves.any() * found.reward_spans * discounts[1:].sum()
+    rare = 3 / episodes  # The rule of three, for what no episode met, or too few for Student's t.
+    # After a move of many, the deviator's later gains are those of another course of the game.
+    ahead = (discounts[::-1, None] * largest).cumsum(axis=0)[::-1]
+    diverted = (upheaval[:-1] * ahead[1:]).sum(axis=0)
+    return stakes * (discounts @ missed + rare * unseen.max(axis=0)) + diverted
 
 
 def mean_advantages(
@@ -82,7 +67,7 @@ def mean_advantages(
     An endless game has one time, in which each step counts by its discounted visits.
     """
     steps = list(_steps_back(rules, play, rng, episodes))[::-1]
-    means = [np.mean(team, axis=1) for team in zip(*(step.advantages for step in steps))]
+    means = [np.array(x) for x in zip(*(map(_mean, s.advantages, s.presence) for s in steps))]
     if rules.horizon:
         return means
     discounts = rules.discount ** np.arange(len(steps))[:, None]
@@ -97,6 +82,9 @@ class _Step(NamedTuple):
     counts: Sequence[Ints]  # (B, X, A)
     advantages: Sequence[Floats]  # (B, X, A): one agent's, who follows the policy afterwards.
     moves: Sequence[Floats]  # (B, X, A, X): that agent's.
+    doubts: Sequence[Doubts]
+    weights: Floats  # (B,)
+    presence: Sequence[Floats]  # (B, X): how much each episode counts for an agent in each state.
 
 
 def _steps_back(
@@ -105,112 +93,50 @@ def _steps_back(
     teams = range(rules.roster.num_teams)
     worth = [np.zeros((episodes, x, len(teams))) for x in rules.num_states]
     own_values = [np.zeros((episodes, x)) for x in rules.num_states]
-    swept = is_swept(rules)
-    # The chance to be pivotal swings with the states' counts, which sweeps leave to the draws.
-    played = _episodes(rules, play, Stratified(rng) if swept else rng, episodes)
-    for time, counts, strategies in reversed(played):
-        others, advantages = [_without_one(counts, team, rng) for team in teams], []
-        found = (
-            _swept_effects(rules, i, time, others[i], worth, strategies[i], rng)
-            if swept
-            else _effects(rules, i, time, others[i], worth)
-            for i in teams
-        )
-        effects, moves, paid = zip(*found)
+    plan, times = sweeping(rules), rules.times(NEGLECTED)
+    if plan:
+        steps, weights = traced(rules, play, episodes, rng)
+    else:
+        forward = played(rules, play, times, rules.reset(episodes, rng), rng)
+        steps, weights = [(step, []) for step in forward], np.ones(episodes)
+    for index, (step, origins) in reversed(list(enumerate(steps))):
+        time, counts, advantages = step.time, step.counts, []
+        others = [[*counts[:i], without_one(counts[i], rng), *counts[i + 1 :]] for i in teams]
+        plain = [effects(rules, i, time, others[i], worth) for i in teams]
+        found, doubts = tuple(plain), (Doubts(unseen=1.0),) * len(teams)
+        if plan:
+            swept = SweptStep(
+                rules, play, times[index:], step, origins, worth, own_values, plan, rng
+            )
+            found, doubts = zip(*map(swept.effects, teams, others))
+        brought, moves, paid = zip(*found)
         for team in teams:
-            strategy, reaction = _reactions(play, team, time, others[team], effects)
-            kept = np.einsum("bxa,bxam->bxm", strategy, effects[team])
+            strategy, reaction = _reactions(play, team, time, others[team], brought)
+            kept = np.einsum("bxa,bxam->bxm", strategy, brought[team])
             worth[team] = kept + reaction - (kept + reaction).mean(axis=1, keepdims=True)
-            q, v = effects[team][..., team], kept[..., team]
+            q, v = brought[team][..., team], kept[..., team]
             if (own := paid[team]) is not None:
                 q = own + rules.discount * np.einsum("bxay,by->bxa", moves[team], own_values[team])
                 v = own_values[team] = (strategy * q).sum(axis=2)
             advantages.append(q - v[..., None])
-        yield _Step(counts, advantages, moves)
+        # The deviator goes on as the others did in its own episode, and not as in the sweeps.
+        lands, presence = [x.lands for x in plain], [_presence(rules, c, weights) for c in counts]
+        yield _Step(counts, advantages, lands, doubts, weights, presence)
 
 
-def _episodes(
-    rules: OwnStateRules, play: Play, rng: np.random.Generator, episodes: int
-) -> list[tuple[int, list[Ints], list[Floats]]]:
-    """Each step's time, counts and strategies (B, X_i, A_i)."""
-    states, steps = rules.reset(episodes, rng), []
-    for time in rules.times(NEGLECTED):
-        strategies = play(time, states, [x > 0 for x in states])
-        counts = [rng.multinomial(n, x) for n, x in zip(states, strategies)]
-        steps.append((time, counts, strategies))
-        _, states = rules.step(np.full(episodes, time), counts, rng)
-    return steps
+def _presence(rules: OwnStateRules, counts: Ints, weights: Floats) -> Floats:
+    """Where many move at once, an agent's own state tells it which kind of episode it is in."""
+    there = counts.sum(axis=2) + 1e-30 if rules._thresholds.in_moves.any() else 1
+    return np.broadcast_to(weights[:, None] * there, counts.shape[:2])
 
 
-def _without_one(counts: Sequence[Ints], team: int, rng: np.random.Generator) -> list[Ints]:
-    own = counts[team].reshape(len(counts[team]), -1).copy()
-    own[np.arange(len(own)), draw(own.astype(float), rng)] -= 1
-    return [own.reshape(c.shape) if i == team else c for i, c in enumerate(counts)]
-
-
-def _effects(
-    rules: OwnStateRules, team: int, time: int, others: Sequence[Ints], worth: Sequence[Floats]
-) -> tuple[Floats, Floats, Floats | None]:
-    """What one agent in each cell does for each team (B, X, A, m), and its move (B, X, A, X).
-
-    Last come its own rewards (B, X, A), if it has such.
-    """
-    episodes, states, actions = others[team].shape
-    cells, parts, paid = states * actions, [], []
-    block = max(1, _BLOCK_NUMBERS // sum(c[0].size for c in others))
-    for first in range(0, episodes * cells, block):
-        game, cell = np.divmod(np.arange(first, min(first + block, episodes * cells)), cells)
-        counts = [c[game] for c in others]
-        counts[team][np.arange(len(game)), *np.divmod(cell, actions)] += 1
-        effect, moves = rules.outcomes(np.full(len(game), time), counts)
-        shared = any(move.paid is None for move in moves)  # Only such a team reads the worth.
-        for move, played, values in zip(moves, counts, worth) if shared else ():
-            arriving = move.expected(played.reshape(len(game), -1))
-            effect += rules.discount * np.einsum("bx,bxm->bm", arriving, values[game])
-        parts.append((effect, moves[team].of(cell)))
-        if (own := moves[team].paid) is not None:
-            paid.append(own[np.arange(len(game)), cell])
-    total, lands = (np.concatenate(x).reshape(episodes, states, actions, -1) for x in zip(*parts))
-    own = np.concatenate(paid).reshape(others[team].shape) if paid else None
-    return total - total.mean(axis=(1, 2), keepdims=True), lands, own
-
-
-def _swept_effects(
-    rules: OwnStateRules,
-    team: int,
-    time: int,
-    others: Sequence[Ints],
-    worth: Sequence[Floats],
-    strategy: Floats,
-    rng: np.random.Generator,
-) -> tuple[Floats, Floats, Floats | None]:
-    """As `_effects`, with this step's rewards averaged over what the teammates may play."""
-    total, lands, _ = _effects(rules, team, time, others, worth)
-    later = total - _effects(rules, team, time, others, ())[0]
-    actions, states = rules._counted[team]
-
-    def sweep(state: int | None) -> list[Floats]:
-        mates, weights = teammates(others[team].sum(axis=2), strategy, actions, state, rng)
-        many = [c.repeat(weights.shape[1], axis=0) for c in others]
-        many[team] = mates.reshape(many[team].shape)
-        found = (x for x in _effects(rules, team, time, many, ())[::2] if x is not None)
-        by_point = (x.reshape(*weights.shape, *x.shape[1:]) for x in found)
-        return [np.einsum("bk,bk...->b...", weights, x) for x in by_point]
-
-    def joined(*sweeps: Floats) -> Floats:
-        """Each state's own sweep says what its counted action earns over the one before it."""
-        result, counted = np.mean(sweeps, axis=0), actions[0]
-        for x, one in zip(states, sweeps):
-            result[:, x, counted] = result[:, x, counted - 1] + one[:, x, counted]
-            result[:, x, counted] -= one[:, x, counted - 1]
-        return result
-
-    rewards, *own = map(joined, *(sweep(state) for state in states or [None]))
-    return rewards + later, lands, own[0] if own else None
+def _mean(values: Floats, presence: Floats) -> Floats:
+    """Over the episodes. (B, X, A) -> (X, A)."""
+    return (values * presence[..., None]).sum(axis=0) / presence.sum(axis=0)[:, None]
 
 
 def _reactions(
-    play: Play, team: int, time: int, others: Sequence[Ints], effects: Sequence[Floats]
+    play: Play, team: int, time: int, others: Sequence[Ints], brought: Sequence[Floats]
 ) -> tuple[Floats, Floats]:
     """With one agent in each state: its strategy (B, X, A), and what all others' earn (B, X, m)."""
     spreads, own, earned = [c.sum(axis=2) for c in others], [], []
@@ -218,21 +144,27 @@ def _reactions(
         everyone = [x + unit if i == team else x for i, x in enumerate(spreads)]
         strategies = play(time, everyone, [x > 0 for x in everyone])
         own.append(strategies[team][:, state])
-        teams = zip(spreads, strategies, effects)
+        teams = zip(spreads, strategies, brought)
         earned.append(sum(np.einsum("bxa,bxam->bm", n[..., None] * x, e) for n, x, e in teams))
     return np.stack(own, axis=1), np.stack(earned, axis=1)
 
 
-def _respond(gains: Floats) -> Floats:
+def _respond(gains: Floats, presence: Floats) -> Floats:
     """Each response takes the action that is best on its episodes. (3, B, X, A) -> (3, B, X)."""
-    means = gains[0].mean(axis=0), gains[1, ::2].mean(axis=0), gains[2, 1::2].mean(axis=0)
+    halves = slice(None), slice(0, None, 2), slice(1, None, 2)
+    means = [_mean(own[some], presence[some]) for own, some in zip(gains, halves)]
     return np.take_along_axis(gains, np.argmax(means, axis=2)[:, None, :, None], axis=3)[..., 0]
 
 
-def _interval(gains: Floats) -> tuple[float, float]:
+def _interval(gains: Floats, weights: Floats) -> tuple[float, float]:
     """A response errs high on the episodes that chose it, and low on others. This covers both."""
-    fitted, held_out = gains[0], np.concatenate([gains[1, 1::2], gains[2, ::2]])
-    reach = student.ppf(0.975, len(fitted) - 1) / len(fitted) ** 0.5
-    regret = max(fitted.mean(), 0.0)
-    lowest = max(held_out.mean() - reach * held_out.std(ddof=1), 0.0)
-    return regret, max(reach * fitted.std(ddof=1), regret - lowest)
+    held_out = np.where(np.arange(len(weights)) % 2, gains[1], gains[2])
+    reach = student.ppf(0.975, len(weights) - 1) / len(weights) ** 0.5
+
+    def with_error(values: Floats) -> tuple[float, float]:
+        mean = (weights * values).mean()
+        return mean, reach * (weights * (values - mean)).std(ddof=1)
+
+    (fitted, error), (held, held_error) = with_error(gains[0]), with_error(held_out)
+    regret = max(fitted, 0.0)
+    return regret, max(error, regret - max(held - held_error, 0.0))

@@ -7,13 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from team_symmetric_envs.equilibria.own_states.budgets import plain_episodes, usual_episodes
+from team_symmetric_envs.equilibria.own_states.episodes import NEGLECTED
 from team_symmetric_envs.equilibria.own_states.exact import MAX_WORK, exact_regret, work
-from team_symmetric_envs.equilibria.own_states.marginal import (
-    NEGLECTED,
-    marginal_regret,
-    plain_episodes,
-    usual_episodes,
-)
+from team_symmetric_envs.equilibria.own_states.marginal import marginal_regret
 from team_symmetric_envs.games import checks
 from team_symmetric_envs.games.counts import Floats, Strategies
 from team_symmetric_envs.games.own_states import OwnStateRules, Play

@@ -13,13 +13,8 @@ from functools import partial
 import numpy as np
 
 from team_symmetric_envs.equilibria.engine import Equilibrium
-from team_symmetric_envs.equilibria.own_states.marginal import (
-    episode_work,
-    is_swept,
-    marginal_regret,
-    mean_advantages,
-    usual_episodes,
-)
+from team_symmetric_envs.equilibria.own_states.budgets import episode_work, sweeping, usual_episodes
+from team_symmetric_envs.equilibria.own_states.marginal import marginal_regret, mean_advantages
 from team_symmetric_envs.equilibria.own_states.measures import (
     following,
     mean_returns,
@@ -60,7 +55,7 @@ def search(
         best, (regret, error), method = near, checked(near), "near"
     if regret <= error:
         return best, method
-    swept = is_swept(rules)
+    swept = sweeping(rules) is not None
     methods = threshold_methods(rules, units, rng) if swept else _ascents(rules, units, best, rng)
     for name, step in methods:
         # On a threshold, the line search can still leave the tie whose noise makes the error.

@@ -12,7 +12,8 @@ from functools import partial
 import numpy as np
 
 from team_symmetric_envs.equilibria.engine import split
-from team_symmetric_envs.equilibria.own_states.marginal import mean_advantages, usual_episodes
+from team_symmetric_envs.equilibria.own_states.budgets import usual_episodes
+from team_symmetric_envs.equilibria.own_states.marginal import mean_advantages
 from team_symmetric_envs.equilibria.own_states.measures import following
 from team_symmetric_envs.equilibria.sampled.extragradient import (
     AVERAGED,
@@ -26,6 +27,7 @@ from team_symmetric_envs.equilibria.sampled.line_search import line_search
 from team_symmetric_envs.equilibria.sampled.newton import newton
 from team_symmetric_envs.games.counts import Floats, Strategies
 from team_symmetric_envs.games.own_states import OwnStateRules
+from team_symmetric_envs.games.pivots import Cells, of_states
 
 ITERATIONS, FEWEST_EPISODES = 160, 2
 
@@ -39,9 +41,7 @@ class OwnStateField(BaseField):
         roster, states = rules.roster, rules.num_states
         actions, sizes = np.repeat([roster.num_actions, roster.team_sizes], states, 1).tolist()
         counted = [
-            own.actions if x in own.states or not own.states else []
-            for own, count in zip(rules._counted, states)
-            for x in range(count)
+            np.flatnonzero(x).tolist() for own in rules._thresholds.sets for x in _counted(own)
         ]
         super().__init__(actions, sizes, counted, rng)
         self._rules, self._units = rules, units
@@ -87,6 +87,11 @@ def _descend(field: OwnStateField, profile: Floats, episodes: int, apart: bool) 
         profile, steps_aside = step_aside(field, profile, steps_aside, gains_at, control)
         late += [profile] * int(progress >= AVERAGED)
     return np.mean(late, axis=0)
+
+
+def _counted(sets: Cells) -> Cells:
+    """The cells (X, A) that lead into a set. Any action may, if the set is of whole states."""
+    return sets.any(axis=0) | of_states(sets).any()
 
 
 def _in_a_row(teams: Sequence[Floats]) -> Floats:
