@@ -112,10 +112,14 @@ class ShiftQuorum(tse.OwnStateScenario):
         paid = self.met(counts[0]) - self.cost * (counts[0] * self.COSTS).sum(axis=(1, 2))
         return [paid], [[(self.TO_SECOND, 1), (1 - self.TO_SECOND, 0)]]
 
+    def by_time(self, play):
+        """Strategies (T, X, A), from such or from a probability of helping."""
+        shape = self.horizon, self.num_states[0], 1
+        return play if np.ndim(play) else np.tile(self.strategy(play), shape)
+
     def true_regret(self, strategies):
-        """Of a probability of helping, or of strategies (T, X, A). Agents move independently."""
-        if np.ndim(strategies) == 0:
-            strategies = np.tile(self.strategy(strategies), (self.horizon, 2, 1))
+        """Agents move independently."""
+        strategies = self.by_time(strategies)
         moves = np.stack([1 - self.TO_SECOND, self.TO_SECOND], axis=2)
         shares, rewards = self.initial[0], []
         for x in strategies:
@@ -152,7 +156,6 @@ class TiredQuorum(ShiftQuorum):
 class PostQuorum(ShiftQuorum):
     """It counts those who are at their posts, which is where helping leads."""
 
-    horizon: int = 3
     TO_SECOND = np.array([[0, 1], [0, 1]])
 
     def states(self):
@@ -165,10 +168,8 @@ class PostQuorum(ShiftQuorum):
         return counts[:, 0].sum(axis=1) >= self.needed
 
     def true_regret(self, strategies):
-        if np.ndim(strategies) == 0:
-            strategies = np.tile(self.strategy(strategies), (self.horizon, 2, 1))
         shares, regret = self.initial[0], 0
-        for time, x in enumerate(strategies):
+        for time, x in enumerate(self.by_time(strategies)):
             helping = shares @ x[:, 0]
             gain = self.gains(helping) if time < self.horizon - 1 else -self.cost
             regret, shares = (
@@ -180,7 +181,13 @@ class PostQuorum(ShiftQuorum):
 
 @dataclass(kw_only=True)
 class Dyke(ShiftQuorum):
-    """With too few helpers, all are flooded for the next step. That costs the team 1."""
+    """With too few helpers, all are flooded for the next step, which costs the team 1.
+
+    A few flooded agents would cost next to nothing, so first order sees no damage.
+    """
+
+    lasting: bool = False
+    selfish: bool = False  # Whether only a helper pays for its help.
 
     def states(self):
         return [("dry", "flooded")]
@@ -188,34 +195,23 @@ class Dyke(ShiftQuorum):
     def start(self):
         return [(1, 0)]
 
-    def damage(self, flooded):
-        return flooded
-
     def play(self, time, counts):
-        paid = -self.damage(self.shares(counts)[0][:, 1].sum(axis=1))
-        return [paid - self.cost * counts[0][..., 0].sum(axis=1)], [
-            1 - self.met(counts[0])[:, None, None]
-        ]
+        damage = self.shares(counts)[0][:, 1].sum(axis=1) ** 4
+        own = -damage[:, None, None] - self.cost * np.array([1, 0])
+        paid = own if self.selfish else -damage - self.cost * counts[0][..., 0].sum(axis=1)
+        return [paid], [~self.met(counts[0])[:, None, None] | [[False], [self.lasting]]]
 
     def true_regret(self, strategies):
         """All agents share their state, so the deviator faces a small decision process."""
-        if np.ndim(strategies) == 0:
-            strategies = np.tile(self.strategy(strategies), (self.horizon, 2, 1))
         others, best, own = self.team_sizes[0] - 1, np.zeros(2), np.zeros(2)
-        for x in strategies[::-1]:
+        for x in self.by_time(strategies)[::-1]:
             flood = binom.cdf(self.needed - np.array([2, 1]), others, x[:, :1])
+            flood[1] = np.maximum(flood[1], self.lasting)
             moves = np.stack([1 - flood, flood], axis=2)
-            paid = -np.array([[0], [1]]) - self.cost * (others * x[:, :1] + [1, 0])
+            helpers = (not self.selfish) * others * x[:, :1] + [1, 0]
+            paid = -np.array([[0], [1]]) - self.cost * helpers
             best, own = (paid + moves @ best).max(axis=1), (x * (paid + moves @ own)).sum(axis=1)
         return best[0] - own[0]
-
-
-@dataclass(kw_only=True)
-class SteepDyke(Dyke):
-    """The same, where a few flooded agents would cost nothing. First order sees no damage."""
-
-    def damage(self, flooded):
-        return flooded**4
 
 
 @dataclass(kw_only=True)
@@ -235,7 +231,5 @@ class TownQuorum(ShiftQuorum):
         return [(helpers >= self.needed) - self.cost * helpers], [onward[:, None]]
 
     def true_regret(self, strategies):
-        if np.ndim(strategies) == 0:
-            strategies = np.tile(self.strategy(strategies), (self.horizon, 1, 1))
-        helping = strategies[..., 0].mean(axis=1)
+        helping = self.by_time(strategies)[..., 0] @ self.initial[0]
         return (self.gains(helping).clip(min=0) - helping * self.gains(helping)).sum()

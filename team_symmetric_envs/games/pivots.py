@@ -83,7 +83,7 @@ def _is_slight(jump: Jump, measure: Measure) -> bool:
 
 
 def _counted(jump: Jump, measure: Measure) -> Cells:
-    """The side of the pivot with fewer cells, or else fewer agents. Empty on a mere steep slope."""
+    """The side of the pivot with fewer agents. It is empty on a mere steep slope."""
     values = partial(_values, jump, measure, jump.team)
     # Between the ends, several agents may have moved. One of them made the jump.
     before, after = jump.ends[jump.team]
@@ -98,14 +98,17 @@ def _counted(jump: Jump, measure: Measure) -> Cells:
     others = path[mover] - left[mover]
     found = values(others + unit)
     high = found > (found.min() + found.max()) / 2
-    return min(high, ~high, key=lambda side: (side.sum(), others @ side))
+    return min(high, ~high, key=lambda side: others @ side)
 
 
 def _simplest(sets: Cells) -> Cells:
-    """Without those that smaller ones make up, which is how two pivots at once look."""
+    """Without those that smaller ones make up, which is how two pivots at once look.
+
+    A set and the rest are one threshold, for which the one with fewer cells stands.
+    """
     kept = sets[:0]
     for cells in sorted(np.unique(sets, axis=0), key=np.sum):
-        parts = ((side, kept[~(kept & ~side).any(axis=1)]) for side in (cells, ~cells))
-        if not any((inside.any(axis=0) == side).all() for side, inside in parts):
+        parts = kept[(kept <= cells).all(axis=1)]
+        if (parts.any(axis=0) != cells).any() and not (kept == ~cells).all(axis=1).any():
             kept = np.vstack([kept, cells])
-    return kept
+    return kept ^ (kept.mean(axis=1, keepdims=True) > 0.5)

@@ -12,7 +12,6 @@ from tests.threshold_games import (
     PostQuorum,
     Quorum,
     ShiftQuorum,
-    SteepDyke,
     TiredQuorum,
     TownQuorum,
     TwoJobs,
@@ -21,7 +20,7 @@ from tests.threshold_games import (
 
 SIZES, SEEDS, PROFILES = (100, 1000, 10_000, 100_000), 5, 40
 KINDS = Quorum, WideQuorum, TwoJobs, ShiftQuorum, EarlyQuorum, TiredQuorum
-KINDS += PostQuorum, Dyke, SteepDyke, TownQuorum
+KINDS += PostQuorum, Dyke, TownQuorum
 ROUNDING = 1e-12  # A game with a table gets an exact figure, and no interval.
 
 

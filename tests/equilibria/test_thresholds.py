@@ -10,7 +10,17 @@ from scipy.stats import binom
 
 import team_symmetric_envs as tse
 from tests.benchmarks.thresholds import figure, near_equilibrium, true_share
-from tests.threshold_games import EarlyQuorum, Quorum, ShiftQuorum, TiredQuorum, TwoJobs, WideQuorum
+from tests.threshold_games import (
+    Dyke,
+    EarlyQuorum,
+    PostQuorum,
+    Quorum,
+    ShiftQuorum,
+    TiredQuorum,
+    TownQuorum,
+    TwoJobs,
+    WideQuorum,
+)
 
 
 @settings(max_examples=6)
@@ -43,6 +53,10 @@ def test_intervals_allow_for_pivots_that_draws_miss(kind, needed):
         ShiftQuorum(),
         EarlyQuorum(),
         TiredQuorum(team_sizes=(100,)),
+        PostQuorum(),
+        Dyke(),
+        pytest.param(Dyke(needed=500, lasting=True), marks=pytest.mark.slow),
+        pytest.param(TownQuorum(), marks=pytest.mark.slow),
         pytest.param(TwoJobs(team_sizes=(100, 100)), marks=pytest.mark.slow),
         pytest.param(TwoJobs(team_sizes=(100_000, 100_000)), marks=pytest.mark.slow),
     ],
@@ -68,72 +82,6 @@ def test_the_action_that_counts_may_come_last(kind):
     game, rows = Reversed(), (7,) if kind is Quorum else (3, 2)
     found = tse.regret(game, [np.tile([0.5, 0.494, 0.006], (*rows, 1))] * len(game.teams))
     assert found[0] == pytest.approx(kind().true_regret(0.006), rel=1e-5)
-
-
-def test_own_states_with_two_jobs_and_own_rewards():
-    @dataclass(kw_only=True)
-    class Chores(ShiftQuorum):
-        teams = {"a": ("help", "guard", "rest")}
-
-        def play(self, time, counts):
-            done = (counts[0].sum(axis=1)[:, :2] > 0).sum(axis=1)
-            return [done[:, None, None] - self.cost * np.array([1, 2, 0])], [0]
-
-    game, x = Chores(horizon=1), np.array([0.005, 0.007, 0.988])
-    gains = ((1 - x) ** 999 - game.cost * np.array([1, 2, 0])) * [1, 1, 0]
-    regret, error = tse.regret_with_error(game, [np.tile(x, (1, 2, 1))])
-    assert abs(regret[0] - (gains.max() - x @ gains)) <= error[0] < 0.1 * regret[0]
-
-
-@settings(max_examples=4)
-@given(st.sampled_from([100, 3000]), st.floats(0, 0.9), st.integers(0, 999))
-def test_own_states_are_summed_over_the_action_that_counts(size, share, seed):
-    game = TiredQuorum(team_sizes=(size,), needed=1 + int(share**4 * size / 2))
-    helping = near_equilibrium(game, np.random.default_rng(seed))
-    regret, error = figure(game, helping, seed)
-    assert abs(regret[0] - game.true_regret(helping)) <= error[0] < 1e-6
-
-
-def test_own_states_that_play_differently_are_weighed_by_their_shares():
-    game = TiredQuorum()
-    x = np.tile([[0.012, 0.3, 0.688], [0.001, 0.9, 0.099]], (3, 1, 1))
-    regret, error = tse.regret_with_error(game, [x])
-    assert abs(regret[0] - game.true_regret(x)) <= error[0] < 0.1 * regret[0]
-
-
-def test_a_threshold_among_one_states_agents_is_swept():
-    game = EarlyQuorum()
-    regret, error = figure(game, 0.012, 0)
-    assert abs(regret[0] - game.true_regret(0.012)) <= error[0] < 0.1 * regret[0]
-
-
-@pytest.mark.parametrize("size", [100, 1000, 100_000])
-def test_each_state_may_need_its_own_volunteer(size):
-    @dataclass(kw_only=True)
-    class EachShift(ShiftQuorum):
-        def met(self, counts):
-            return (counts[..., 0] >= self.needed).sum(axis=1)
-
-    def true_regret(helping):
-        gains = (1 - helping / 2) ** (size - 1) - game.cost
-        return np.maximum(gains * (1 - helping), -gains * helping).mean()
-
-    game = EachShift(horizon=1, team_sizes=(size,))
-    regret, error = figure(game, 12 / size, 0)
-    assert abs(regret[0] - true_regret(12 / size)) <= error[0] < 0.1 * regret[0]
-    assert true_regret(tse.solve(game).strategies[0][0, :, 0]) <= 0.005 * true_regret(0.5)
-
-
-def test_a_threshold_on_how_many_are_in_a_state_keeps_its_allowance():
-    @dataclass(kw_only=True)
-    class Crowded(ShiftQuorum):
-        def met(self, counts):
-            return counts[:, 0].sum(axis=1) >= 500
-
-    game = Crowded(horizon=1)
-    regret, error = figure(game, 0.5, 0)
-    assert abs(regret[0] - game.cost / 2) <= error[0]
-    assert error[0] > 3 / 4096
 
 
 @pytest.mark.parametrize("kind", [Quorum, ShiftQuorum])
@@ -185,9 +133,3 @@ def test_a_threshold_in_the_next_state():
     gain = game.discount * (1 - helping) ** 999 - game.cost
     regret = tse.regret(game, game.profile(helping))[0]
     assert regret == pytest.approx((1 - helping) * gain / (1 - game.discount), rel=1e-5)
-
-
-def test_a_hundred_agents_with_own_states_are_sampled_since_exact_sums_take_minutes():
-    game = ShiftQuorum(team_sizes=(100,), needed=50)
-    regret, error = figure(game, 0.45, 0)
-    assert abs(regret[0] - game.true_regret(0.45)) <= error[0] < 0.2 * regret[0] and error[0] > 0

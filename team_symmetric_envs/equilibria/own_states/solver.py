@@ -53,13 +53,11 @@ def search(
     uniform, units = regret, _units(rules, best, rng)
     if near is not None:
         best, (regret, error), method = near, checked(near), "near"
-    if regret <= error:
-        return best, method
-    swept = sweeping(rules) is not None
+    swept, rounding = sweeping(rules) is not None, 1e-13 * rules._thresholds.reward_spans.max()
     methods = threshold_methods(rules, units, rng) if swept else _ascents(rules, units, best, rng)
     for name, step in methods:
-        # On a threshold, the line search can still leave the tie whose noise makes the error.
-        if regret <= max(SHARE * uniform, 0 if swept else error):
+        # On a threshold, the error may be an allowance, or noise from a tie that a method can leave.
+        if regret <= max(SHARE * uniform, rounding if swept else error):
             return best, method
         if (found := checked(profile := step(best)))[0] < regret:
             best, (regret, error), method = profile, found, name
