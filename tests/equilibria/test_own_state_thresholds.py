@@ -128,6 +128,32 @@ def test_one_agent_may_decide_where_all_go(options, needed, helping):
     assert_covered(Dyke(needed=needed, **options), helping, 0.05)
 
 
+def test_a_lone_agent_may_stand_for_the_weather():
+    @dataclass(kw_only=True)
+    class Weather(Dyke):
+        teams = {"a": ("help", "rest"), "land": ("lie",)}
+
+        def states(self):
+            return [("here", "away"), ("dry", "flooded")]
+
+        def start(self):
+            return [(1, 0), (1, 0)]
+
+        def play(self, time, counts):
+            paid = -counts[1][:, 1, 0] - self.cost * counts[0][..., 0].sum(axis=1)
+            return [paid, 0], [0, ~self.met(counts[0])[:, None, None]]
+
+    assert_covered(Weather(team_sizes=(1000, 1)), 0.006, 0.05, [np.ones((3, 2, 1))])
+
+
+@pytest.mark.parametrize("kind, delay", [(ShiftQuorum, 1), (Dyke, 0.5)])
+def test_an_endless_game_allows_for_the_steps_left_out(kind, delay):
+    game = kind(horizon=None, discount=0.5)
+    regret, error = tse.regret_with_error(game, [np.tile([0.006, 0.994], (1, 2, 1))])
+    truth = 0.994 * (delay * 0.994**999 - game.cost) / (1 - game.discount)
+    assert abs(regret[0] - truth) <= error[0] < 0.1 * truth
+
+
 def test_bad_play_after_a_rare_turn_counts():
     """Floods come once in 100,000 steps. Nobody helps in one, and that is most of the regret."""
     game = Dyke(cost=1e-5)

@@ -47,7 +47,7 @@ def effects(
 
 
 def in_each_cell(team: int, others: Sequence[Ints]) -> Iterator[tuple[Ints, Ints, list[Ints]]]:
-    """Each game with one more agent in each cell, in blocks: the games, the cells and the counts."""
+    """Each game with one more agent in each cell, in blocks of games, cells and counts."""
     episodes, cells = len(others[team]), others[team][0].size
     block = max(1, _BLOCK_NUMBERS // sum(c[0].size for c in others))
     for first in range(0, episodes * cells, block):

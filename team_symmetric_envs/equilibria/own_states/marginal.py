@@ -41,6 +41,7 @@ def marginal_regret(
         largest.append([np.abs(x).max() for x in map(_mean, step.advantages, step.presence)])
     intervals = [_interval(g @ x, step.weights) for g, x in zip(gains, rules.initial)]
     regret, error = np.array(intervals).T
+    error += 0 if rules.horizon else 2 * NEGLECTED * regret  # For the steps that were not played.
     return regret, error + _allowance(rules, np.array(doubts), np.array(largest), episodes)
 
 

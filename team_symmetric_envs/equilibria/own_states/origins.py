@@ -117,7 +117,7 @@ def _divert(
 
 
 def _after_feedback(counts: Ints, strategy: Floats, moves: Moves, sets: Cells) -> Origin:
-    """Who is in a counted state is left to the last actions too, if the counts did not sway that."""
+    """Who is in a counted state is left to the last actions too, unless the counts swayed it."""
     entering = ((moves.probs * own[moves.targets, 0]).sum(axis=2) for own in sets)
     if not of_states(sets).all() or _differ(*entering):
         return Origin.after(counts, moves)

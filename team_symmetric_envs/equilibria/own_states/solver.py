@@ -56,7 +56,7 @@ def search(
     swept, rounding = sweeping(rules) is not None, 1e-13 * rules._thresholds.reward_spans.max()
     methods = threshold_methods(rules, units, rng) if swept else _ascents(rules, units, best, rng)
     for name, step in methods:
-        # On a threshold, the error may be an allowance, or noise from a tie that a method can leave.
+        # On a threshold, the error may be an allowance, or the noise of a tie that can be left.
         if regret <= max(SHARE * uniform, rounding if swept else error):
             return best, method
         if (found := checked(profile := step(best)))[0] < regret:

@@ -1,4 +1,4 @@
-"""Sweeps through the likely numbers of a team's agents in each set of cells that a threshold counts.
+"""Sweeps through the likely numbers of a team's agents in each set of cells that is counted.
 
 Those numbers' probabilities are exact. Their split among an origin's groups is drawn as if normal.
 """

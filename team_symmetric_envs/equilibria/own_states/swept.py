@@ -95,10 +95,8 @@ class SweptStep:
             counts = [sweeps.counts(index, places, rng) for index in range(len(sets))]
             used, rates = list(sweeps.within.swapaxes(0, 1)), 1.0 * sweeps.within
         else:
-            players, drawn = (
-                self.rules.roster.team_sizes[swept],
-                [c[some] for c in self.step.counts],
-            )
+            players = self.rules.roster.team_sizes[swept]
+            drawn = [c[some] for c in self.step.counts]
             measure = partial(in_jumps, self.rules, self.step.time, drawn, swept)
             found = [thinned(sweeps, index, players, measure, rng) for index in range(len(sets))]
             counts, used = [x.counts for x in found], [x.used for x in found]

@@ -91,7 +91,7 @@ def _descend(field: OwnStateField, profile: Floats, episodes: int, apart: bool) 
 
 def _counted(sets: Cells) -> Cells:
     """The cells (X, A) that lead into a set. Any action may, if the set is of whole states."""
-    return sets.any(axis=0) | of_states(sets).any()
+    return np.logical_or(sets.any(axis=0), of_states(sets).any())
 
 
 def _in_a_row(teams: Sequence[Floats]) -> Floats:
