@@ -172,6 +172,42 @@ def test_thinned_sweeps_find_the_pivot(share, seed):
     assert abs(regret[0] - game.true_regret(helping)) <= error[0] < 1e-6
 
 
+@settings(max_examples=5)
+@given(st.integers(2, 5), st.integers(2, 3), st.sampled_from([5000, 100_000]), st.integers(0, 9999))
+def test_any_set_of_cells_may_be_counted(states, actions, size, seed):
+    rng = np.random.default_rng(seed)
+    counted = rng.permutation(np.arange(states * actions)).reshape(states, actions)
+    counted = counted < rng.integers(1, states * actions)
+    costs = rng.random((states, actions)) / 1000
+    moves = rng.dirichlet(np.full(states, 0.5), (states, actions))
+    play = rng.dirichlet(np.ones(actions), (2, states))
+    shares = [first := rng.dirichlet(np.ones(states))]
+    shares.append(np.einsum("x,xa,xay->y", first, play[0], moves))
+    chances = np.einsum("tx,txa,xa->t", shares, play, counted)
+    needed = int(binom.ppf(rng.choice([1e-4, 0.3, 0.999]), size, chances[1]).clip(1, size))
+
+    @dataclass(kw_only=True)
+    class Random(tse.OwnStateScenario):
+        teams = {"a": tuple("xyz"[:actions])}
+
+        def states(self):
+            return [list("pqrst"[:states])]
+
+        def start(self):
+            return [first]
+
+        def play(self, time, counts):
+            inside, paid = ((counts[0] * x).sum(axis=(1, 2)) for x in (counted, costs))
+            return [(inside >= needed) - paid], [[(moves[..., y], y) for y in range(states)]]
+
+    best = own = np.zeros(states)
+    for x, chance in zip(play[::-1], chances[::-1]):
+        paid = binom.pmf(needed - 1, size - 1, chance) * counted - costs
+        best, own = (paid + moves @ best).max(axis=1), (x * (paid + moves @ own)).sum(axis=1)
+    regret, error = tse.regret_with_error(Random(team_sizes=(size,), horizon=2), [play])
+    assert abs(regret[0] - first @ (best - own)) <= error[0] < 1e-7
+
+
 def test_a_scenario_with_many_states_is_swept():
     assert_covered(TownQuorum(districts=60, horizon=2, team_sizes=(100_000,)), 6e-5, 1e-4)
 
