@@ -17,7 +17,7 @@ from team_symmetric_envs.games.jumps import FEWEST_PLAYERS, LINES, STEEP, Jump, 
 
 Cells = NDArray[np.bool_]
 SUDDEN = 8  # A jump is this many times the median step near it.
-SLIGHT = 3
+SLIGHT = 3  # A jump for another team is this many times what one of its own agents changes.
 
 
 class Thresholds(NamedTuple):

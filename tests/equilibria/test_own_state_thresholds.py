@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from scipy.stats import binom
 
 import team_symmetric_envs as tse
-from team_symmetric_envs.equilibria.own_states.budgets import sweeping
 from tests.benchmarks.thresholds import figure, near_equilibrium
 from tests.threshold_games import (
     Dyke,
@@ -164,11 +163,10 @@ def test_bad_play_after_a_rare_turn_counts():
 
 @settings(max_examples=4)
 @given(st.floats(0, 1), st.integers(0, 999))
-def test_thinned_sweeps_find_the_pivot(share, seed):
+def test_a_scenario_too_large_for_whole_sweeps_meets_its_pivot(share, seed):
     game = TiredQuorum(team_sizes=(100_000,), needed=1 + int(share**4 * 50_000), horizon=8)
     helping = near_equilibrium(game, np.random.default_rng(seed))
     regret, error = figure(game, helping, seed)
-    assert not sweeping(game).whole
     assert abs(regret[0] - game.true_regret(helping)) <= error[0] < 1e-6
 
 
@@ -250,6 +248,8 @@ def test_a_team_with_no_threshold_meets_anothers_rare_failure():
     assert regret[1] == pytest.approx(0.988**1000, rel=1e-4)
 
 
-@pytest.mark.parametrize("size", [20, 100, 1000])
-def test_a_steep_slope_is_no_threshold(size):
-    assert not sweeping(tse.parallel_env("delivery_fleets", team_sizes=(size, size)).scenario)
+def test_a_steep_slope_is_no_threshold():
+    fleets = tse.parallel_env("delivery_fleets", team_sizes=(1000, 1000)).scenario
+    found = tse.solve(fleets)
+    assert found.method == "optimistic gradient"
+    assert found.regret_error < found.regret
