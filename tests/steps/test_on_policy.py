@@ -205,6 +205,16 @@ def test_a_gaussians_samples_are_what_the_env_got_with_torchs_densities(drive):
     assert points @ [1, 10, 100, 0.1] == pytest.approx(run.batch.team_rewards[:, 0], abs=1e-3)
 
 
+def test_an_action_that_its_gaussian_has_left_behind_keeps_a_finite_ratio(drive):
+    run = drive(Aim, "ippo", **STILL | RAW)
+    samples(run)
+    output = run.teams[0].policy_layers[-1]
+    output.bias.data.copy_(torch.tensor([3.0, 3.0, -5.0, -5.0]))
+    found = samples(run, batch=run.batch)
+    floor = torch.distributions.Normal(0.0, np.exp(-5.0)).log_prob(torch.tensor(6 * np.exp(-5.0)))
+    assert found["action_logp"] == pytest.approx(2 * float(floor), rel=1e-4)
+
+
 def joint(state, counts, alone=False):
     """CA2C's critic reads the state, and then each agent's action or each row's shares."""
     parts = [own / (1 if alone else own.sum(axis=(1, 2), keepdims=True)) for own in counts]

@@ -121,6 +121,14 @@ def test_a_point_is_played_exactly_and_a_response_finds_a_better_one():
     assert exploit(small.Aim, fixed, 2000).regret[0] == pytest.approx((0.7**2 + 4**2) / 4, rel=0.2)
 
 
+@pytest.mark.slow
+def test_mappo_keeps_its_balance_early_in_a_long_run():
+    """Uniform play returns -9.5. At ten times the rate, this seed's loss became infinite."""
+    suite, settings = SUITES["balance"], QUICK | {"schedule_steps": 600_000}
+    policy = train(suite.source, "mappo", 100_000, 100, settings=settings, **suite.options).policy
+    assert returns(suite, policy, 128, 10**6).mean() > 25
+
+
 def test_an_unbounded_box_suits_a_gaussian_head():
     does = spaces.Box(-np.inf, np.inf, (2,))
     policy = learned(lambda: small.Aim(does=does), "ippo", 64, TINY).policy

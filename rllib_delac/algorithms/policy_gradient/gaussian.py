@@ -9,6 +9,8 @@ import numpy as np
 from rllib_delac.data.transitions import Transitions
 from team_symmetric_envs.envs.spec import TeamSpec
 
+FARTHEST = 6.0  # Deviations from the mean. One draw in 500 million lies beyond.
+
 
 def with_one_view_each(batch: Transitions, rows_each: list[int]) -> Transitions:
     """All of an agent's rows get its first row's observation, so networks run once for them."""
@@ -29,7 +31,12 @@ def centred_actions(team: TeamSpec, counts: np.ndarray) -> np.ndarray:
 
 
 def log_densities(outputs: np.ndarray, actions: np.ndarray) -> np.ndarray:
-    """From means and log deviations (N, 2 K), those of the actions (N, K). Shape (N,)."""
+    """From means and log deviations (N, 2 K), those of the actions (N, K). Shape (N,).
+
+    The inputs' statistics move between a draw and its update, and so does a narrow Gaussian. An
+    action that it has left far behind would get an infinite ratio. With a floor, it gets none.
+    """
     means, logs = np.hsplit(outputs, 2)
-    each = -0.5 * ((actions - means) / np.exp(logs)) ** 2 - logs - 0.5 * np.log(2 * np.pi)
+    distances = ((actions - means) / np.exp(logs)).clip(-FARTHEST, FARTHEST)
+    each = -0.5 * distances**2 - logs - 0.5 * np.log(2 * np.pi)
     return each.sum(axis=1)

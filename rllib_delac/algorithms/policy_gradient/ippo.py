@@ -39,6 +39,12 @@ from team_symmetric_envs.envs.spec import EnvSpec, TeamSpec
 NO_CLIP = 1e9
 
 
+def _rate_by_head(config: Any, spec: EnvSpec) -> Any:
+    """Over many passes at the usual rate, a Gaussian narrows and leaves its samples behind."""
+    gaussian = config.sampler != "stock" and any(map(config.is_gaussian, spec.teams))
+    return Derived(3e-4, "actions come from a Gaussian head") if gaussian else 3e-3
+
+
 def _entropy_for_large_teams(config: Any, spec: EnvSpec) -> Any:
     """One agent's effect shrinks as its team grows, and a fixed bonus would swamp it.
 
@@ -89,7 +95,7 @@ class IPPOConfig(TeamConfig, PPOConfig):
     DEFAULTS = {
         "own_views": {
             **OWN_VIEWS,
-            "lr": unless_frames(3e-3, 5e-4),
+            "lr": unless_frames(_rate_by_head, 5e-4),
             "critic_lr": unless_frames(3e-3, 5e-4),
             "train_batch_size": batch_of(1024),
             "minibatch_size": minibatch_of(256),
