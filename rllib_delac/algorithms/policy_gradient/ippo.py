@@ -39,10 +39,14 @@ from team_symmetric_envs.envs.spec import EnvSpec, TeamSpec
 NO_CLIP = 1e9
 
 
+def _if_gaussian(value: float, config: Any, spec: EnvSpec) -> Derived | None:
+    gaussian = config.sampler != "stock" and any(map(config.is_gaussian, spec.teams))
+    return Derived(value, "actions come from a Gaussian head") if gaussian else None
+
+
 def _rate_by_head(config: Any, spec: EnvSpec) -> Any:
     """Over many passes at the usual rate, a Gaussian narrows and leaves its samples behind."""
-    gaussian = config.sampler != "stock" and any(map(config.is_gaussian, spec.teams))
-    return Derived(3e-4, "actions come from a Gaussian head") if gaussian else 3e-3
+    return _if_gaussian(3e-4, config, spec) or 3e-3
 
 
 def _entropy_for_large_teams(config: Any, spec: EnvSpec) -> Any:
@@ -140,9 +144,8 @@ class IPPOConfig(TeamConfig, PPOConfig):
 
     def env_defaults(self, spec: EnvSpec) -> tuple[Mapping[str, Any], str]:
         defaults, reason = super().env_defaults(spec)
-        if self.sampler != "stock" and any(map(self.is_gaussian, spec.teams)):
+        if none := _if_gaussian(0.0, self, spec):
             # A bonus would widen it without end, since the env clips what lies outside its Box.
-            none = Derived(0.0, "actions come from a Gaussian head")
             defaults = {**defaults, "entropy_coeff": none}
         return defaults, reason
 

@@ -23,7 +23,6 @@ class MassMoves(NamedTuple):
     cells: np.ndarray  # (N, X, A)
     arrivals: list[Floats]  # (N, X_i): how many more that outcome brings to each state.
     returns: Floats  # (N, m): how much more each team then earns, in episodes played out.
-    repeats: int
 
 
 def mass_moves(
@@ -58,4 +57,4 @@ def mass_moves(
 
     cells = (moved > moved.max(axis=1, keepdims=True) / 2).reshape(-1, *others[team].shape[1:])
     gained = returns(farthest) - returns(0 * farthest)
-    return MassMoves(games, cells, [x[games, farthest] for x in more], gained, repeats)
+    return MassMoves(games, cells, [x[games, farthest] for x in more], gained)

@@ -85,10 +85,10 @@ def traced(
     return steps, weights / weights.mean()
 
 
-def blocks(episodes: int, rules: OwnStateRules, team: int, points: int = 0) -> list[slice]:
+def blocks(episodes: int, rules: OwnStateRules, team: int, points: int = 1) -> list[slice]:
     """As many episodes at a time as memory allows, with each cell tried at `points` counts."""
     cells = int(np.dot(rules.num_states, rules.roster.num_actions))
-    each = whole_sweep(rules.roster.team_sizes[team]) + max(points, 1) * sum(rules.num_states)
+    each = whole_sweep(rules.roster.team_sizes[team]) + points * sum(rules.num_states)
     size = max(1, _BLOCK_NUMBERS // (cells * each))
     return [slice(first, first + size) for first in range(0, episodes, size)]
 

@@ -158,7 +158,7 @@ def _reach(players: int, probs: Floats) -> tuple[Ints, Ints]:
 
 
 def with_the_rest(
-    own: Ints, players: int | Ints, strategy: Floats, action: int, rng: np.random.Generator
+    own: Ints, players: int, strategy: Floats, action: int, rng: np.random.Generator
 ) -> Ints:
     """Counts (U, D, K, A) in which `own` (U, D, K) play `action`, and the others are drawn."""
     if strategy.shape[1] == 1:
